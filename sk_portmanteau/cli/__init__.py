@@ -1,0 +1,1 @@
+"""The command line: read a file, run a test, set the exit code."""

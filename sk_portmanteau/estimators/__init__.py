@@ -1,0 +1,1 @@
+"""What users construct: parameters, validation and the libraries' contracts."""

@@ -1,0 +1,1 @@
+"""P-values: limiting laws, the Monte-Carlo loop, innovations and combining rows."""

@@ -1,0 +1,47 @@
+"""Monte-Carlo p-values for each row of a test, and one for all rows together."""
+
+import numpy as np
+
+from .._types import Array
+
+#: Statistics this close are ties: they differ by the order of a sum, not by the data.
+_TIE = 1e-9
+
+
+def _just_below(values: Array) -> Array:
+    return values - _TIE * np.abs(values)
+
+
+def row_pvalues(observed: Array, null: Array) -> Array:
+    """Return (1 + #{replicate >= observed}) / (B + 1) for each column of ``null``."""
+    return (1 + (null >= _just_below(observed)).sum(axis=0)) / (len(null) + 1)
+
+
+def as_extreme(observed: Array, null: Array) -> Array:
+    """Mark the replicates that are at least as extreme as the data over all rows.
+
+    Each is judged by its smallest row p-value; the sum of log p-values breaks ties.
+    """
+    if null.shape[1] == 1:
+        return null[:, 0] >= _just_below(observed[0])
+    pooled = np.vstack([observed, null]).T
+    ranks = np.array([len(row) - np.searchsorted(np.sort(row), _just_below(row)) for row in pooled])
+    smallest, logs = ranks.min(axis=0), np.log(ranks).sum(axis=0)
+    tied = (smallest[1:] == smallest[0]) & (logs[1:] <= logs[0] + _TIE)
+    return (smallest[1:] < smallest[0]) | tied
+
+
+def bonferroni(pvalues: Array) -> float:
+    """Combine the rows that have a p-value."""
+    known = pvalues[~np.isnan(pvalues)]
+    return float(min(1.0, known.min() * len(known)))
+
+
+def false_discovery(pvalues: Array) -> Array:
+    """Return Benjamini-Hochberg q-values; NaN stays NaN and is not counted."""
+    from scipy.stats import false_discovery_control
+
+    qvalues, known = np.full(len(pvalues), np.nan), ~np.isnan(pvalues)
+    if known.any():
+        qvalues[known] = false_discovery_control(pvalues[known])
+    return qvalues

@@ -1,0 +1,1 @@
+"""Fitted models that can be simulated and refitted a batch at a time."""

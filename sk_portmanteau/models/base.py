@@ -1,0 +1,90 @@
+"""The seam between models and inference."""
+
+import numpy as np
+
+from .._types import Array
+
+
+class FittedModel:
+    """A fitted model as the tests see it.
+
+    Attributes
+    ----------
+    residuals
+        Shape (time, variable), after start-up; NaN at gaps.
+    model_df, seasonal_df
+        Free dynamic parameters (lag matrices, with several variables), and the seasonal ones.
+    arch_terms
+        Lagged terms in the variance equation; ``None`` without one.
+    location
+        The mean that innovations are given.
+    slow
+        Whether each replicate calls another library.
+    last_error
+        Why the latest failed refit failed, if a library said.
+    """
+
+    residuals: Array
+    model_df: int = 0
+    seasonal_df: int = 0
+    arch_terms: int | None = None
+    location: Array | float = 0.0
+    slow: bool = False
+    last_error: str | None = None
+
+    def replicate(self, innovations: Array) -> Array:
+        """Drive the model with a batch of innovations, refit, and return the new residuals.
+
+        Both have shape (replicate, time, variable). A failed refit is all NaN.
+        """
+        return self.refit(self.simulate(innovations))
+
+    def simulate(self, innovations: Array) -> Array:
+        """Return the batch of series, start-up values included, that the innovations drive."""
+        raise NotImplementedError
+
+    def refit(self, series: Array) -> Array:
+        """Fit the model to each series of a batch and return the residuals."""
+        raise NotImplementedError
+
+    def gradients(self, length: int) -> Array | None:
+        """Return how the whitened residuals move with each dynamic parameter, if known.
+
+        Entry [l - 1, :, :, j] is the weight of the innovation l steps back in the derivative
+        by parameter j, for l up to ``length``.
+        """
+        return None
+
+
+class WhiteNoise(FittedModel):
+    """No dynamics: the series is its own residuals."""
+
+    def __init__(self, residuals: Array) -> None:
+        self.residuals = residuals
+        # Squares and absolute values depend on the mean, so replicates keep it.
+        self.location = np.nanmean(residuals, axis=0)
+
+    def simulate(self, innovations: Array) -> Array:
+        return innovations
+
+    def refit(self, series: Array) -> Array:
+        return series
+
+    def gradients(self, length: int) -> Array:
+        k = self.residuals.shape[1]
+        return np.zeros((length, k, k, 0))
+
+
+def magnitude(values: Array) -> Array:
+    """Return a power of two near each column's largest size: dividing by it loses no digits."""
+    return np.ldexp(1.0, np.frexp(np.nanmax(np.abs(values), axis=0))[1] - 1)
+
+
+def orthonormal(regressors: Array, n_fit: int) -> Array:
+    """Recombine columns to be orthonormal over the first ``n_fit`` rows; drop redundant ones."""
+    if regressors.shape[1] == 0 or n_fit == 0:
+        return regressors[:, :0]
+    scaled = regressors / magnitude(regressors)
+    _, values, right = np.linalg.svd(scaled[:n_fit], full_matrices=False)
+    kept = values > 1e-11 * values[0]
+    return scaled @ (right[kept].T / values[kept])

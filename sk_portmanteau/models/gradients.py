@@ -1,0 +1,49 @@
+"""Derivatives of residuals by ARMA parameters, as filters of past innovations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._types import Array
+from .polynomials import Factor
+
+
+def arma_gradients(factors: Sequence[Factor], length: int) -> Array:
+    """For one variable: the coefficient at lag j of a factor f gives the filter B^j / f(B)."""
+    from scipy.signal import lfilter
+
+    lags = np.arange(1, length + 1)
+    columns = [
+        lfilter([1.0], factor.polynomial(), (lags == lag).astype(float))
+        for factor in factors
+        for lag in factor.lags[factor.free]
+    ]
+    return np.reshape(columns, (len(columns), length)).T[:, None, None, :]
+
+
+def impulse_responses(ar: Array, ma: Array, length: int) -> Array:
+    """Return the first ``length`` weights of (I - sum(ar B^i))^-1 (I + sum(ma B^j))."""
+    k = ar.shape[1]
+    weights = np.zeros((length + len(ma), k, k))
+    weights[0], weights[1 : len(ma) + 1] = np.eye(k), ma
+    for lag in range(1, length):
+        used = min(lag, len(ar))
+        weights[lag] += (ar[:used] @ weights[lag - used : lag][::-1]).sum(axis=0)
+    return weights[:length]
+
+
+def varma_gradients(ar: Array, ma: Array, residuals: Array, length: int) -> Array:
+    """For several variables, with every entry of every lag matrix free."""
+    from scipy.signal import fftconvolve
+
+    k = ar.shape[1]
+    root = np.linalg.cholesky(np.ma.cov(np.ma.masked_invalid(residuals), rowvar=False).data)
+    outer = np.linalg.solve(root, impulse_responses(-ma, ma[:0], length))
+    columns = []
+    for terms, inner in ((ar, impulse_responses(ar, ma, length) @ root), (ma, root[None])):
+        # Entry (a, b) at one lag gives outer[:, a] convolved with inner[b, :].
+        left, right = outer[:, :, None, :, None], inner.swapaxes(1, 2)[:, None, :, None, :]
+        filters = fftconvolve(left, right, axes=0)[:length].reshape(length, k, k, k * k)
+        for lag in range(len(terms)):
+            columns.append(np.concatenate([np.zeros((lag, k, k, k * k)), filters])[:length])
+    return np.concatenate([np.zeros((length, k, k, 0)), *columns], axis=-1)

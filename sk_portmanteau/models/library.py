@@ -1,0 +1,50 @@
+"""Models that another library refits, one replicate at a time."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from .._exceptions import describe
+from .._types import Array
+from .base import FittedModel
+
+
+class LibraryModel(FittedModel):
+    """A model given as two functions.
+
+    ``simulate`` maps a batch of innovations to a sequence of series, and ``fit`` maps one series
+    to its residuals.
+    """
+
+    slow = True
+
+    def __init__(
+        self,
+        residuals: Array,
+        simulate: Callable[[Array], Array],
+        fit: Callable[[Array], Array],
+        model_df: int = 0,
+        gradients: Callable[[int], Array | None] | None = None,
+    ) -> None:
+        self.residuals, self.model_df = residuals, model_df
+        self._simulate, self._fit, self._gradients = simulate, fit, gradients
+
+    def simulate(self, innovations: Array) -> Array:
+        return self._simulate(innovations)
+
+    def refit(self, series: Array) -> Array:
+        n, k = self.residuals.shape
+        refitted = np.full((len(series), n, k), np.nan)
+        for out, one in zip(refitted, series, strict=True):
+            # A thousand convergence warnings would say nothing about the user's own fit.
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                try:
+                    out[:] = np.asarray(self._fit(one), float).reshape(-1, k)[-n:]
+                except Exception as error:  # counted by the caller, who also quotes it
+                    self.last_error = describe(error)
+        return refitted
+
+    def gradients(self, length: int) -> Array | None:
+        return self._gradients(length) if self._gradients else None

@@ -1,0 +1,1 @@
+"""Pure functions from arrays of shape (replicate, time, variable) to statistics."""

@@ -1,0 +1,108 @@
+"""Autocorrelations of a batch of series, and what every statistic needs from them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Correlogram:
+    """Correlations at lags 0..m of a batch.
+
+    ``correlations[b, l, i, j]`` pairs variable i at time t with variable j at time t - l.
+    ``n`` counts the observed time points.
+    """
+
+    correlations: Array
+    n: int
+
+    @property
+    def k(self) -> int:
+        return self.correlations.shape[-1]
+
+    def tapered(self, weights: Array) -> "Correlogram":
+        """Multiply the correlations at each lag 0..m by a weight."""
+        return replace(self, correlations=self.correlations * weights[:, None, None])
+
+    @cached_property
+    def squares(self) -> Array:
+        """Sum of the squared whitened correlations at lags 1..m, a row a series."""
+        if self.k == 1:
+            return self.correlations[:, 1:, 0, 0] ** 2
+        return self._block_terms[0]
+
+    @cached_property
+    def partials(self) -> Array:
+        """Partial autocorrelations of one variable at lags 1..m, by Durbin-Levinson."""
+        r = np.ascontiguousarray(self.correlations[:, 1:, 0, 0].T)
+        partials, ar = np.empty_like(r), np.empty_like(r)
+        variance = np.ones(r.shape[1])
+        for lag in range(len(r)):
+            explained = np.einsum("lb,lb->b", ar[:lag], r[:lag][::-1])
+            # Rescaling for gaps can push a near-deterministic series past one.
+            last = np.clip((r[lag] - explained) / variance, -1 + 1e-12, 1 - 1e-12)
+            ar[:lag] -= last * ar[:lag][::-1]
+            partials[lag] = ar[lag] = last
+            variance = np.maximum(variance * (1 - last**2), 1e-300)
+        return partials.T
+
+    @cached_property
+    def log_determinants(self) -> Array:
+        """Log determinant of the block Toeplitz matrix of lags 0..l, for l = 1..m."""
+        steps = np.log1p(-(self.partials**2)) if self.k == 1 else self._block_terms[1]
+        return steps.cumsum(axis=1).cumsum(axis=1)
+
+    @cached_property
+    def _block_terms(self) -> tuple[Array, Array]:
+        from .block_recursion import block_terms
+
+        return block_terms(np.ascontiguousarray(self.correlations))
+
+
+def lagged_products(padded: Array, n: int) -> Array:
+    """Sum x[i, t + l] x[j, t] over t, for series of n points followed by m zeros.
+
+    Maps shape (batch, k, n + m) to (batch, m + 1, k, k).
+    """
+    windows = sliding_window_view(padded, n, axis=-1).transpose(0, 2, 1, 3)
+    if padded.shape[1] > 4:  # matrix products win once the matrices are big enough
+        return windows @ padded[:, None, :, :n].swapaxes(-1, -2)
+    return np.vecdot(windows[:, :, :, None], padded[:, None, None, :, :n])
+
+
+def pair_counts(observed: Array, m: int) -> Array:
+    """Count the pairs of observed points at each lag 0..m."""
+    padded = np.concatenate([observed, np.zeros(m)])
+    return lagged_products(padded[None, None], len(observed)).ravel()
+
+
+def correlogram(batch: Array, m: int, observed: Array | None = None) -> Correlogram:
+    """Correlate each series of a batch with itself at lags 0..m.
+
+    ``observed`` marks the time points that are not gaps. Each lag then uses the pairs it has,
+    rescaled to the variance it would have in an unbroken series of as many points.
+    """
+    size, n, k = batch.shape
+    series = batch.transpose(0, 2, 1)
+    padded = np.empty((size, k, n + m))
+    padded[..., n:] = 0.0
+    if observed is None:
+        if k > 1:
+            series = np.ascontiguousarray(series)
+        np.subtract(series, series.mean(axis=-1, keepdims=True), out=padded[..., :n])
+    else:
+        mean = np.ascontiguousarray(series[..., observed]).mean(axis=-1, keepdims=True)
+        padded[..., :n] = np.where(observed, series - mean, 0.0)
+    products = lagged_products(padded, n)
+    if observed is not None:
+        n = int(observed.sum())
+        pairs = np.maximum(pair_counts(observed, m), 1)
+        products *= np.sqrt((n - np.arange(m + 1)) / pairs)[:, None, None]
+    with np.errstate(all="ignore"):
+        inverse = np.einsum("bii->bi", products[:, 0]) ** -0.5
+        products *= (inverse[:, :, None] * inverse[:, None, :])[:, None]
+    return Correlogram(products, n)
