@@ -1,7 +1,7 @@
 """Small argument checkers. Each says what a value must be and what it got."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -30,6 +30,19 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
     if high is not None and int(value) > high:
         raise ValueError(f"{name} is limited to {high:,}; got {int(value):,}")
     return int(value)
+
+
+def integers(name: str, value: Any, low: int) -> tuple[int, ...]:
+    """Return one integer or several as a tuple, without repeats."""
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not values:
+        raise ValueError(f"{name} must not be empty")
+    return tuple(dict.fromkeys(integer(name, item, low) for item in values))
+
+
+def replicates(value: Any) -> int:
+    """Return a number of replicates within the limit."""
+    return integer("n_replicates", value, 1, MAX_REPLICATES)
 
 
 def between(name: str, value: Any, low: float, high: float) -> float:

@@ -107,7 +107,12 @@ def adapt(results: Any, library: bool, n_fit: int | None = None) -> Subject:
     plain = not (model.measurement_error or model.state_regression)
     usual_start = compiled.burn == len(compiled.delta) - 1 + compiled.diffuse * model._k_order
     usual_start &= "initialization" not in model._init_keys
-    if plain and usual_start and not library and (burg or method in ("statespace", "innovations_mle")):
+    if (
+        plain
+        and usual_start
+        and not library
+        and (burg or method in ("statespace", "innovations_mle"))
+    ):
         how = BY_LIKELIHOOD.replace("exact likelihood", "Burg's method") if burg else BY_LIKELIHOOD
         return replace(subject, model=compiled, refitted=how)
     own = subject.model

@@ -43,7 +43,9 @@ def adapt(model: Any, data: Data) -> Subject:
     if np.isinf(residuals).any():
         raise UntestableError("fit returned infinite residuals")
     # Simulation happens inside the refit, so that its errors also count as failed replicates.
-    fitted = LibraryModel(residuals, np.asarray, partial(_round_trip, model, state, n), model.model_df)
+    fitted = LibraryModel(
+        residuals, np.asarray, partial(_round_trip, model, state, n), model.model_df
+    )
     k = residuals.shape[1]
     return Subject(
         fitted,

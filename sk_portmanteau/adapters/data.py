@@ -93,7 +93,9 @@ def time_order(index: pd.Index) -> tuple[pd.Index, Array | slice]:
     if index.hasnans:
         raise UntestableError(f"the time index has a missing label at row {index.isna().argmax()}")
     if not index.is_unique:
-        raise UntestableError(f"the time index has duplicates, first {index[index.duplicated()][0]}")
+        raise UntestableError(
+            f"the time index has duplicates, first {index[index.duplicated()][0]}"
+        )
     timed = index.dtype.kind in "iufmM" or isinstance(index, pd.PeriodIndex)
     if not timed or index.is_monotonic_increasing:
         return index, slice(None)

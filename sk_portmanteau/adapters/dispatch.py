@@ -49,7 +49,9 @@ def _from_results(results: Any, y: Any, library: bool) -> Subject:
             raise ValueError("the results have had their data removed; pass results that keep them")
         seen = column(model.data.orig_endog)
         if not (np.nanmax(seen, axis=0) > np.nanmin(seen, axis=0)).all():
-            raise UntestableError("the series is constant, so its residuals have no autocorrelation")
+            raise UntestableError(
+                "the series is constant, so its residuals have no autocorrelation"
+            )
         given = seen if y is None else column(as_pandas(y))
         if given.shape != seen.shape or not np.allclose(given, seen, 1e-6, 0, equal_nan=True):
             raise ValueError("y is not the series that these results were fitted to; leave it out")
@@ -195,7 +197,9 @@ def panel_members(
             mine = {t: m if isinstance(m, str) else m.get(key, "none") for t, m in rolled.items()}
             members.append(partial(_pooled_subject, own, mine, type(share.forecaster).__name__))
         else:
-            members.append(partial(_from_forecaster, share, own, regressors.get(key), library, Workers()))
+            members.append(
+                partial(_from_forecaster, share, own, regressors.get(key), library, Workers())
+            )
     names = y.index.names[:-1]
     if len(names) > 1:
         return pd.MultiIndex.from_tuples(list(series), names=names), members

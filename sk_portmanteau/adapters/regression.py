@@ -28,7 +28,9 @@ def estimation_sample(design: Array, residuals: Array) -> int:
     return len(design) - int(orthogonal[::-1].argmax()) if orthogonal.any() else 0
 
 
-def _subject(model: LeastSquares, series: Array, index: pd.Index, title: str, **more: Any) -> Subject:
+def _subject(
+    model: LeastSquares, series: Array, index: pd.Index, title: str, **more: Any
+) -> Subject:
     source = f"in-sample residuals of {title}"
     if model.start:
         source += f", after {model.start} start-up point{'s' * (model.start > 1)}"
@@ -100,7 +102,15 @@ def adapt_var(results: Any, library: bool) -> Subject:
 
 
 def _vecm_refit(model: Any, series: Array) -> Array:
-    kept = "exog", "exog_coint", "k_ar_diff", "coint_rank", "deterministic", "seasons", "first_season"
+    kept = (
+        "exog",
+        "exog_coint",
+        "k_ar_diff",
+        "coint_rank",
+        "deterministic",
+        "seasons",
+        "first_season",
+    )
     return type(model)(series, **{name: getattr(model, name) for name in kept}).fit().resid
 
 
@@ -189,7 +199,9 @@ def adapt_design(
             n_fit = n
         else:
             refit = None
-    fitted = LeastSquares(series, residuals, lags, ar, fixed, n_fit, fixed.shape[1] == ones.shape[1])
+    fitted = LeastSquares(
+        series, residuals, lags, ar, fixed, n_fit, fixed.shape[1] == ones.shape[1]
+    )
     n_params = int(np.count_nonzero(coefficients)) + ones.shape[1] + 1
     subject = _subject(fitted, series, index, title, n_params=n_params)
     return through_library(subject, refit) if refit else _or_library(subject, fixed, library)

@@ -100,7 +100,9 @@ def _parts(forecaster: Any, key: Any, pools: list[bool]) -> list[_Part]:
         inner = _parts(forecaster.forecaster_, key, pools)
         if forecaster.transformers_post_:  # they change the forecasts
             raise UnknownModel
-        steps = [t for _, step in forecaster.transformers_pre_ for t in _own_transformers(step, key)]
+        steps = [
+            t for _, step in forecaster.transformers_pre_ for t in _own_transformers(step, key)
+        ]
         return [replace(part, transformers=(*steps, *part.transformers)) for part in inner]
     if "sktime.ColumnEnsembleForecaster" in names:
         return [
@@ -171,12 +173,16 @@ def labelled(y: Any, forecaster: Any) -> Any:
         return y.set_axis(pd.period_range(end=end[0], periods=len(y)))
     if isinstance(end, pd.DatetimeIndex) and end.freq:
         return y.set_axis(pd.date_range(end=end[0], periods=len(y), freq=end.freq))
-    return y.set_axis(pd.RangeIndex(end[0] + 1 - len(y), end[0] + 1)) if end.dtype.kind in "iu" else y
+    return (
+        y.set_axis(pd.RangeIndex(end[0] + 1 - len(y), end[0] + 1)) if end.dtype.kind in "iu" else y
+    )
 
 
 def _check_same_series(part: _Part, given: Data, seen: Data) -> None:
     shared = seen.index.intersection(given.index)
-    own = [t for t in part.transformers if t is not getattr(part.forecaster, "deseasonalizer_", None)]
+    own = [
+        t for t in part.transformers if t is not getattr(part.forecaster, "deseasonalizer_", None)
+    ]
     same = len(shared) > 0 and seen.index[0] >= given.index[0]
     if same and not own:
         left, right = (d.values[d.index.get_indexer(shared)] for d in (given, seen))
@@ -196,7 +202,9 @@ def _from_parts(unwrapped: Unwrapped, data: Data, library: bool) -> Subject:
         seen = leaf.training()
         _check_same_series(part, own, seen)
         if not (np.nanmax(seen.values, axis=0) > np.nanmin(seen.values, axis=0)).all():
-            raise UntestableError("the series is constant, so its residuals have no autocorrelation")
+            raise UntestableError(
+                "the series is constant, so its residuals have no autocorrelation"
+            )
         subject = replace(_leaf_adapter(part.forecaster)(leaf), columns=own.columns)
         subject, first = adjusted(subject, part.transformers, own, seen)
         subjects.append(subject)

@@ -85,7 +85,9 @@ def _naive(leaf: Leaf) -> Subject:
         start, forecast = sp, y.shift(sp)
     elif strategy == "mean":
         start = window // sp * sp
-        forecast = y.groupby(y.index % sp).transform(lambda s: s.shift().rolling(window // sp).mean())
+        forecast = y.groupby(y.index % sp).transform(
+            lambda s: s.shift().rolling(window // sp).mean()
+        )
     elif window:
         start, forecast = window, y.shift() + y.shift().diff(window - 1) / (window - 1)
     else:
@@ -107,7 +109,9 @@ def _trend(leaf: Leaf) -> Subject:
 
     forecaster, data = leaf.forecaster, leaf.training()
     times = _get_X_numpy_int_from_pandas(data.index) - forecaster._trend_origin_
-    subject = adapt_regressor(forecaster.regressor_, times, data.values[:, 0], data.index, leaf.library)
+    subject = adapt_regressor(
+        forecaster.regressor_, times, data.values[:, 0], data.index, leaf.library
+    )
     return replace(subject, source=f"{subject.source} on time")
 
 
@@ -124,7 +128,9 @@ def _reduction(leaf: Leaf) -> Subject:
         raise UnknownModel
     windows = np.lib.stride_tricks.sliding_window_view(table[:-1], width, axis=0)
     features, target = windows.reshape(len(windows), -1), table[width:, 0]
-    return adapt_regressor(forecaster.estimator_, features, target, data.index[width:], leaf.library)
+    return adapt_regressor(
+        forecaster.estimator_, features, target, data.index[width:], leaf.library
+    )
 
 
 def _y_from_x(leaf: Leaf) -> Subject:
@@ -136,7 +142,9 @@ def _y_from_x(leaf: Leaf) -> Subject:
     if forecaster._cur_X is None or forecaster.pooling != "local":
         raise UnknownModel
     features = prep_skl_df(forecaster._cur_X.loc[data.index], copy_df=True)
-    return adapt_regressor(forecaster.estimator_, features, data.values[:, 0], data.index, leaf.library)
+    return adapt_regressor(
+        forecaster.estimator_, features, data.values[:, 0], data.index, leaf.library
+    )
 
 
 def _long_memory(leaf: Leaf) -> Subject:

@@ -78,7 +78,9 @@ def adapt_ets(results: Any, library: bool) -> Subject:
     """Adapt `ETSResults`."""
     model, params = results.model, np.asarray(results.params, float)
     values = model._internal_params(params)
-    held = {n: v for n, v in zip(model.param_names, params, strict=True) if n in results.fixed_params}
+    held = {
+        n: v for n, v in zip(model.param_names, params, strict=True) if n in results.fixed_params
+    }
     estimated = hasattr(results, "mlefit")
     # statsmodels searches beta / alpha and gamma / (1 - alpha) unless they are given bounds.
     own_beta, own_gamma = (
@@ -88,12 +90,21 @@ def adapt_ets(results: Any, library: bool) -> Subject:
     values[1] /= 1 if own_beta else values[0]
     values[2] /= 1 if own_gamma or not values[2] else 1 - values[0]
     rows = [
-        (value, *bounds) if estimated and name in model.param_names and name not in held else fixed(value)
-        for name, value, bounds in zip(model._internal_param_names, values, _ets_bounds(model), strict=False)
+        (value, *bounds)
+        if estimated and name in model.param_names and name not in held
+        else fixed(value)
+        for name, value, bounds in zip(
+            model._internal_param_names, values, _ets_bounds(model), strict=False
+        )
     ]
     rows[6:] = rows[6:][::-1] if model.seasonal else [fixed(0.0)]
     form = Form(
-        model.error == "mul", model.trend == "mul", model.seasonal == "mul", True, -own_beta, -own_gamma
+        model.error == "mul",
+        model.trend == "mul",
+        model.seasonal == "mul",
+        True,
+        -own_beta,
+        -own_gamma,
     )
     title = "ETS" + _title(model, model.error[0].upper() + ",")
     series, residuals = np.asarray(model.endog, float).ravel(), np.asarray(results.resid)
@@ -102,7 +113,9 @@ def adapt_ets(results: Any, library: bool) -> Subject:
 
 
 def _ets_bounds(model: Any) -> list[tuple[float, float]]:
-    usual = [(_EDGE, 1 - _EDGE)] * 3 + [(0.8, 0.98)] + [(-np.inf, np.inf)] * model._k_params_internal
+    usual = (
+        [(_EDGE, 1 - _EDGE)] * 3 + [(0.8, 0.98)] + [(-np.inf, np.inf)] * model._k_params_internal
+    )
     return [
         tuple(model.bounds.get(name, bounds))
         for name, bounds in zip(model._internal_param_names, usual, strict=False)

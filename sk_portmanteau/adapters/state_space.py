@@ -108,7 +108,9 @@ def _simulate(filtered: Any, endog: Array, errors: Array, innovations: Array) ->
             variance = filtered.forecasts_error_cov[..., t]
             surprise = (innovations[:, i] - errors[i]) @ np.linalg.cholesky(variance).T
             series[:, t] += surprise
-            state += surprise @ np.linalg.solve(variance, design @ filtered.predicted_state_cov[..., t])
+            state += surprise @ np.linalg.solve(
+                variance, design @ filtered.predicted_state_cov[..., t]
+            )
         state = state @ at(filtered.transition, t).T
     return series
 
@@ -117,7 +119,9 @@ def _fit_options(results: Any) -> dict[str, Any]:
     settings = getattr(results, "mle_settings", None) or {}
     options = {"disp": False, "maxiter": settings.get("maxiter", 50)}
     options["method"] = settings.get("optimizer", "lbfgs")
-    return {"method_kwargs": options} if "statsmodels.ARIMA" in class_names(results.model) else options
+    return (
+        {"method_kwargs": options} if "statsmodels.ARIMA" in class_names(results.model) else options
+    )
 
 
 def adapt(
@@ -137,7 +141,9 @@ def adapt(
         )
     burn = int(max(results.loglikelihood_burn, results.nobs_diffuse))
     errors = standardized_errors(filtered, burn)
-    fixed = {n: v for n, v in zip(model.param_names, params, strict=True) if n in results.fixed_params}
+    fixed = {
+        n: v for n, v in zip(model.param_names, params, strict=True) if n in results.fixed_params
+    }
     n_fit = estimation_sample(results) if n_fit is None else n_fit
     refit = Refit(model, fixed, options or _fit_options(results), n_fit, burn, wide)
     n_params = len(params) - len(fixed) + int(filtered.filter_concentrated)

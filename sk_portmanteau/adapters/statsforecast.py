@@ -30,10 +30,17 @@ def adapt_arima(model: Any, library: bool) -> Subject:
     values, free = np.array(list(fit["coef"].values()), float), np.asarray(fit["mask"], bool)
     residuals, delta = np.asarray(fit["residuals"], float), differencing(d, ds, sp)
     factors, start = [], 0
-    for autoregressive, count, step in ((True, p, 1), (False, q, 1), (True, ps, sp), (False, qs, sp)):
+    for autoregressive, count, step in (
+        (True, p, 1),
+        (False, q, 1),
+        (True, ps, sp),
+        (False, qs, sp),
+    ):
         own = slice(start, start := start + count)
         if count:
-            factors.append(Factor(autoregressive, step * np.arange(1, count + 1), values[own], free[own]))
+            factors.append(
+                Factor(autoregressive, step * np.arange(1, count + 1), values[own], free[own])
+            )
     n, burn, mean = len(residuals), len(delta) - 1, "intercept" in fit["coef"]
     exog = fit.get("xreg")
     regressors = np.hstack([np.ones((n, int(mean))), np.empty((n, 0)) if exog is None else exog])
@@ -79,5 +86,7 @@ def adapt_ets(model: Any, library: bool) -> Subject:
     form = Form(error == "M", trend == "M", season == "M", new_level=False, gamma_power=1)
     title = f"ETS({error},{trend}{'d' * (damped == 'D')},{season})"
     subject = smoothing_subject(series, form, rows, residuals, pd.RangeIndex(len(series)), title)
-    subject = replace(subject, sp=subject.sp or (model.season_length > 1 and model.season_length) or None)
+    subject = replace(
+        subject, sp=subject.sp or (model.season_length > 1 and model.season_length) or None
+    )
     return through_library(subject, partial(_ets_refit, model)) if library else subject

@@ -67,7 +67,11 @@ def _filled(index: pd.Index, positions: Array) -> pd.Index:
     step: Any = second - first
     if isinstance(index, pd.DatetimeIndex) and step.days >= 26 and _ticks(index)[1] == 12:
         months = 12 * (second.year - first.year) + second.month - first.month
-        step = pd.offsets.MonthEnd(months) if index.is_month_end.all() else pd.DateOffset(months=months)
+        step = (
+            pd.offsets.MonthEnd(months)
+            if index.is_month_end.all()
+            else pd.DateOffset(months=months)
+        )
     labels = index[before].to_list()
     for i in np.flatnonzero(skipped):
         labels[i] += int(skipped[i]) * step
@@ -91,7 +95,9 @@ def on_grid(subjects: Sequence[Subject], first: Sequence[Any] = ()) -> Subject:
     present = np.ones(len(index), bool)
     places = []
     for subject in subjects:
-        where = np.arange(len(index)) if index is subject.index else index.get_indexer(subject.index)
+        where = (
+            np.arange(len(index)) if index is subject.index else index.get_indexer(subject.index)
+        )
         known = ~np.isnan(subject.model.residuals).any(axis=1)
         present &= np.bincount(where[known & (where >= 0)], minlength=len(index)) > 0
         places.append(where)

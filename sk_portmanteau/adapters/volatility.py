@@ -44,7 +44,9 @@ def _simulate(model: Any, params: Array, series: Array, x: Any, innovations: Arr
     simulated = []
     for shocks in innovations[..., 0]:
         # arch draws from its distribution, so stand the innovations in for it.
-        model.distribution.simulate = lambda _, drawn=shocks: lambda size: np.resize(drawn[::-1], size)[::-1]
+        model.distribution.simulate = lambda _, drawn=shocks: (
+            lambda size: np.resize(drawn[::-1], size)[::-1]
+        )
         simulated.append(model.simulate(params, len(series), burn=0, x=x, **options)["data"])
     return np.array(simulated)[..., None]
 
@@ -73,7 +75,10 @@ def adapt(results: Any, library: bool) -> Subject:
         x = np.asarray(x, float).reshape(len(model._y), -1)[span] if np.size(x) > 1 else None
         simulate = partial(_simulate, model, np.asarray(results.params), series, x)
         model_df = lags.shape[1] if hasattr(model, "_lags") else model.lags
-        fitted, how = LibraryModel(residuals, simulate, partial(_refit, model, x), model_df), BY_LIBRARY
+        fitted, how = (
+            LibraryModel(residuals, simulate, partial(_refit, model, x), model_df),
+            BY_LIBRARY,
+        )
         if type(model.volatility).__name__ != "ConstantVariance":
             p, o, q = (getattr(model.volatility, name, 0) for name in "poq")
             fitted.arch_terms = max(p, o) + q

@@ -63,7 +63,9 @@ def _stable(laws: list[StableParameters], n: int, rng: np.random.Generator, size
     return np.stack(columns, axis=-1)
 
 
-def _driven(simulate: Callable[[Array], Array], n: int, unit: float, rng: np.random.Generator, size: int) -> Array:
+def _driven(
+    simulate: Callable[[Array], Array], n: int, unit: float, rng: np.random.Generator, size: int
+) -> Array:
     return simulate(rng.standard_normal((size, n, 1))) * unit
 
 

@@ -108,7 +108,9 @@ class Limits:
 
     def _weighted(self, row: Row, value: float, covariance: Array) -> float:
         roots = np.sqrt(np.repeat(STATISTICS[row.name].weights(row.span), self.k**2))
-        weights = np.linalg.eigvalsh(roots[:, None] * covariance[: len(roots), : len(roots)] * roots)
+        weights = np.linalg.eigvalsh(
+            roots[:, None] * covariance[: len(roots), : len(roots)] * roots
+        )
         return tail_probability(value, weights) if weights[-1] > 1e-9 else np.nan
 
     def imhof(self, values: Array) -> Array:
@@ -127,7 +129,9 @@ class Limits:
         from scipy.signal import fftconvolve
 
         if self.k > 1:
-            raise ValueError(f'method="weak_arma" needs one variable; got {self.k}. Use method="mc"')
+            raise ValueError(
+                f'method="weak_arma" needs one variable; got {self.k}. Use method="mc"'
+            )
         whole = self._series(None, trim=False)
         n = len(whole)
         filters = self._gradients("weak_arma", n)[:, 0, 0]
@@ -157,7 +161,9 @@ class Limits:
         law = mcculloch(residuals[~np.isnan(residuals)])
         alpha, fitted = law.alpha, describe_stable([law])
         if alpha >= 2:
-            return self.asymptotic(values), f"chi-square or gamma, as the tails are light ({fitted})"
+            return self.asymptotic(
+                values
+            ), f"chi-square or gamma, as the tails are light ({fitted})"
 
         def tail_constant(a: float) -> float:
             return 2 / np.pi * gamma(a) * np.sin(np.pi * a / 2)

@@ -119,7 +119,9 @@ def diagnose(subject: Subject, settings: Settings, workers: Workers) -> Diagnosi
         raise UntestableError(f"statistic {name} is not finite on the residuals")
     limits, simulation = Limits(model, measure, model_df, n), None
     if settings.simulated:
-        simulation, text = _monte_carlo(subject, settings, measure, multiply, statistics[0], workers)
+        simulation, text = _monte_carlo(
+            subject, settings, measure, multiply, statistics[0], workers
+        )
         pvalues, pvalue, text = simulation.row_pvalues, simulation.pvalue, text + wild_text
         warnings += simulation.warnings
         if settings.model_df and isinstance(model, WhiteNoise) and not settings.transform:
@@ -140,7 +142,9 @@ def diagnose(subject: Subject, settings: Settings, workers: Workers) -> Diagnosi
     }
     source = subject.source + (f", {settings.transform}" if settings.transform else "")
     if any(settings.trim):
-        source += ", trimmed by {:.3g}% below and {:.3g}% above".format(*(100 * np.array(settings.trim)))
+        source += ", trimmed by {:.3g}% below and {:.3g}% above".format(
+            *(100 * np.array(settings.trim))
+        )
     return Diagnosis(
         pvalue=pvalue,
         threshold=settings.threshold,
@@ -192,7 +196,9 @@ def _monte_carlo(
     draw, text = innovations(name, centred)
     per_replicate = measure.m * values.shape[1] ** 2
     n_detailed = min(1000, max(2_000_000 // per_replicate, 40))
-    job = _Replicates(model, measure, Sampler(draw, values.size, settings.seed), multiply, n_detailed)
+    job = _Replicates(
+        model, measure, Sampler(draw, values.size, settings.seed), multiply, n_detailed
+    )
     simulation = simulate(
         job,
         statistics,
@@ -237,4 +243,9 @@ def _by_lag(found: Correlogram, replicates: Array | None) -> dict[str, Any]:
         null = np.einsum("blij,blij->bl", replicates, replicates)
         squares = (correlations**2).sum(axis=(1, 2))
         pvalues, scores = row_pvalues(squares, null), squares / (null.mean(axis=0) + 1 / found.n)
-    return {"correlations": correlations, "band": band, "lag_pvalues": pvalues, "lag_scores": scores}
+    return {
+        "correlations": correlations,
+        "band": band,
+        "lag_pvalues": pvalues,
+        "lag_scores": scores,
+    }

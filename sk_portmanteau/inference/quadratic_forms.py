@@ -20,7 +20,9 @@ def tail_probability(x: float, weights: Array) -> float:
         return 1.0
     if x > 3 * weights.sum() + 5000:
         return 0.0
-    saddle = brentq(lambda s: (weights / (1 - 2 * weights * s)).sum() - x - 1 / s, 1e-9, 0.5 - 1e-13)
+    saddle = brentq(
+        lambda s: (weights / (1 - 2 * weights * s)).sum() - x - 1 / s, 1e-9, 0.5 - 1e-13
+    )
     width = (2 * ((weights / (1 - 2 * weights * saddle)) ** 2).sum() + saddle**-2) ** -0.5
     ray = width * np.exp(0.4j * np.pi)
 

@@ -114,7 +114,9 @@ class Garch(LikelihoodModel):
         return value
 
     def objective(self, series: Array, rows: Array, params: Array) -> Array:
-        return self._run(series, rows, params, self._backcast(series)[rows], np.empty((0, 0)), False)
+        return self._run(
+            series, rows, params, self._backcast(series)[rows], np.empty((0, 0)), False
+        )
 
     def errors(self, series: Array, params: Array) -> Array:
         out = np.empty_like(series)
@@ -171,7 +173,14 @@ def _volatility(
     n, start = len(regressors), series.shape[1] - len(regressors)
     depth = max(len(positive), len(beta))
     objective, work = np.zeros(len(rows)), np.empty((6, _LANES))
-    error, mean, variance, product, tails, squares = work[0], work[1], work[2], work[3], work[4], work[5]
+    error, mean, variance, product, tails, squares = (
+        work[0],
+        work[1],
+        work[2],
+        work[3],
+        work[4],
+        work[5],
+    )
     # Row i is what the past has already added to the variance i + 1 steps ahead.
     owed, weights = np.zeros((depth + 1, _LANES)), np.zeros((3, depth, _LANES))
     for low in range(0, len(rows), _LANES):

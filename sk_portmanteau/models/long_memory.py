@@ -47,6 +47,22 @@ class Process:
         ar, ma = (np.ascontiguousarray(side.T) for side in self.arma(params))
         return _levinson(series, rows, params[0].copy(), ar, ma, self.noise, simulate)
 
+    def forecast_weights(self, params: Array, n: int, ahead: int) -> Array:
+        """Return the Cholesky factor of the next ``ahead`` points' covariance given ``n`` points."""
+        gamma = _autocovariances(params[0], *self.arma(params), self.noise, n + ahead)
+        # Schur's recursion gives the whole Toeplitz factor a column at a time.
+        column = gamma / np.sqrt(gamma[0])
+        rest, weights = column.copy(), np.zeros((ahead, ahead))
+        for t in range(1, n + ahead):
+            column, rest = column[:-1], rest[1:]
+            rho = rest[0] / column[0]
+            column, rest = np.array([column - rho * rest, rest - rho * column]) / np.sqrt(
+                1 - rho**2
+            )
+            if t >= n:
+                weights[t - n :, t - n] = column
+        return weights
+
 
 class LongMemory(LikelihoodModel):
     """A long-memory process with given parameters, estimated on the first ``n_fit`` points."""
@@ -63,7 +79,9 @@ class LongMemory(LikelihoodModel):
     def objective(self, series: Array, rows: Array, params: Array) -> Array:
         fitted = np.ascontiguousarray(series[:, : self.n_fit])
         errors, variances = self.process.filter(fitted, rows, params)
-        return 0.5 * (self.n_fit * np.log(np.vecdot(errors, errors)) + np.log(variances).sum(axis=1))
+        return 0.5 * (
+            self.n_fit * np.log(np.vecdot(errors, errors)) + np.log(variances).sum(axis=1)
+        )
 
     def errors(self, series: Array, params: Array) -> Array:
         return self.process.filter(series, np.arange(len(series)), params)[0]
@@ -71,7 +89,9 @@ class LongMemory(LikelihoodModel):
     def drive(self, innovations: Array) -> Array:
         size = len(innovations)
         shocks, params = super().prepare(innovations), np.tile(self.params[:, None], size)
-        return self.prepare(self.process.filter(shocks, np.arange(size), params, True)[0][..., None])
+        return self.prepare(
+            self.process.filter(shocks, np.arange(size), params, True)[0][..., None]
+        )
 
     def gradients(self, length: int) -> Array | None:
         if self.process.noise:

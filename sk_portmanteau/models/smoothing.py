@@ -95,8 +95,22 @@ def _smooth(
     n, period = series.shape[1], len(params) - 6
     objective = np.zeros(len(rows))
     local, work = np.empty((len(params), _LANES)), np.empty((6, _LANES))
-    alpha, beta, gamma, phi, level, trend = local[0], local[1], local[2], local[3], local[4], local[5]
-    y, base, forecast, squares, product, target = work[0], work[1], work[2], work[3], work[4], work[5]
+    alpha, beta, gamma, phi, level, trend = (
+        local[0],
+        local[1],
+        local[2],
+        local[3],
+        local[4],
+        local[5],
+    )
+    y, base, forecast, squares, product, target = (
+        work[0],
+        work[1],
+        work[2],
+        work[3],
+        work[4],
+        work[5],
+    )
     for low in range(0, len(rows), _LANES):
         lanes, picked = min(_LANES, len(rows) - low), rows[low:]
         for i in range(len(params)):
@@ -125,7 +139,9 @@ def _smooth(
                     out[low + w, t] = y[w]
             elif len(out):
                 for w in range(lanes):
-                    out[low + w, t] = (y[w] - forecast[w]) / (forecast[w] if relative_error else 1.0)
+                    out[low + w, t] = (y[w] - forecast[w]) / (
+                        forecast[w] if relative_error else 1.0
+                    )
             if relative_error:
                 for w in range(lanes):
                     squares[w] += (y[w] / forecast[w] - 1) ** 2

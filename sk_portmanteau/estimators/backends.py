@@ -1,0 +1,34 @@
+"""From `n_jobs`, `progress` and sktime's `backend` to workers."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+from .._checks import choice
+from ..inference.workers import Workers
+
+_BACKENDS = ("None", "loky", "multiprocessing", "threading", "joblib", "dask", "ray")
+
+
+def _call(function: Callable[[Any], Any], item: Any, meta: Any) -> Any:
+    return function(item)
+
+
+def _dispatch(backend: str, params: Any, function: Any, items: Sequence[Any]) -> Sequence[Any]:
+    from sktime.utils.parallel import parallelize
+
+    return parallelize(partial(_call, function), items, None, backend, params)
+
+
+def workers(n_jobs: Any, progress: Any, backend: Any = None, params: Any = None) -> Workers:
+    """Check the options that say where work runs."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}")
+    if progress not in ("auto", True, False, None):
+        raise ValueError(f'progress must be "auto", True or False; got {progress!r}')
+    backend = choice("backend", str(backend), _BACKENDS)
+    if backend == "None":
+        return Workers(n_jobs, progress or False)
+    params = ({} if n_jobs is None or backend == "dask" else {"n_jobs": n_jobs}) | (params or {})
+    return Workers(params.get("n_jobs"), progress or False, partial(_dispatch, backend, params))

@@ -1,0 +1,106 @@
+"""A forecaster that tests itself after each fit."""
+
+import os
+from typing import Any, Self
+
+from .._checks import choice
+from .._exceptions import UntestableError
+from .delegating import Delegating
+from .portmanteau import PortmanteauTest
+
+
+class DiagnosedForecaster(Delegating):
+    """Forecast exactly as another forecaster does, and test it after `fit` and `update`.
+
+    Parameters
+    ----------
+    forecaster : sktime forecaster
+        It is cloned, never changed.
+    test : PortmanteauTest, optional
+        By default ``PortmanteauTest()``.
+    on_failure : {"warn", "raise", "ignore"}, default="warn"
+        Whether a rejection gives `InadequateModelWarning`, `InadequateModelError` or nothing.
+        A model that cannot be tested does not pass; ``raise`` then gives a ``ValueError``.
+
+    Attributes
+    ----------
+    forecaster_ : sktime forecaster
+        The fitted clone.
+    test_ : PortmanteauTest
+        The latest diagnosis; not fitted if the model could not be tested.
+    pvalue_ : float
+        NaN if the model could not be tested.
+    passed_ : bool
+        The verdict.
+
+    Examples
+    --------
+    >>> from sktime.datasets import load_airline
+    >>> from sktime.forecasting.naive import NaiveForecaster
+    >>> from sk_portmanteau import DiagnosedForecaster
+    >>> model = DiagnosedForecaster(NaiveForecaster(), on_failure="ignore").fit(load_airline())
+    >>> model.passed_, model.predict(fh=[1]).tolist()
+    (False, [432.0])
+    """
+
+    _inner_name = "forecaster_"
+
+    def __init__(
+        self, forecaster: Any, test: PortmanteauTest | None = None, on_failure: str = "warn"
+    ) -> None:
+        self.forecaster = forecaster
+        self.test = test
+        self.on_failure = on_failure
+        super().__init__()
+
+    def _on_failure(self) -> str:
+        return choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
+
+    def _fit(self, y: Any, X: Any, fh: Any) -> Self:
+        on_failure = self._on_failure()
+        self._new_test()
+        self._remember(y, X)
+        self.forecaster_ = self.forecaster.clone().fit(y, X=X, fh=fh)
+        self._check(on_failure)
+        return self
+
+    def _tested(self) -> PortmanteauTest:
+        self.check_is_fitted()
+        if self._untested:
+            raise UntestableError(self._untested)
+        return self.test_
+
+    def summary(self) -> str:
+        """Return the summary of the latest diagnosis, or why there is none."""
+        self.check_is_fitted()
+        return f"Not passed: {self._untested}" if self._untested else self.test_.summary()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the latest diagnosis as strict JSON values, as `PortmanteauTest` does."""
+        from ..reporting.strict_json import document
+
+        self.check_is_fitted()
+        if not self._untested:
+            return self.test_.to_dict()
+        fields = {"passed": False, "pvalue": None, "verdict": self.summary(), "results": []}
+        return document(self.test_, **fields, seed=None)
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the latest diagnosis."""
+        return self._tested().plot()
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return the latest diagnosis as one HTML page; with ``path``, also write it there."""
+        return self._tested().to_html(path)
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return two quick parameter sets for sktime's checks."""
+        from sktime.forecasting.naive import NaiveForecaster
+        from sktime.forecasting.trend import TrendForecaster
+
+        simulated, limiting = (PortmanteauTest(**p) for p in PortmanteauTest.get_test_params())
+        return [
+            {"forecaster": NaiveForecaster(), "test": simulated},
+            {"forecaster": TrendForecaster(), "test": limiting, "on_failure": "ignore"},
+        ]

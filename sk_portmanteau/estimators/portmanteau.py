@@ -1,0 +1,238 @@
+"""The portmanteau test that users construct."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _checks as checks
+from ..adapters.data import as_pandas, is_panel, to_pandas
+from ..adapters.dispatch import arguments, panel_members, subject_of
+from ..inference.diagnosis import Diagnosis, Outcome, PanelDiagnosis
+from ..inference.panel import diagnose_panel
+from ..inference.portmanteau import diagnose
+from ..inference.settings import INNOVATIONS, METHODS, Settings
+from ..statistics.lag_windows import POSITIVE_WINDOWS
+from ..statistics.portmanteau import STATISTICS
+from .backends import workers
+from .validator import Validator
+
+
+class PortmanteauTest(Validator):
+    """Test whether a series, or the residuals of a fitted model, are uncorrelated.
+
+    ``fit(series)`` asks whether the series is white noise. ``fit(results)`` takes fitted
+    statsmodels, arch or pmdarima results. ``fit(y, model=..., exog=X)`` takes a fitted sktime
+    forecaster, a scikit-learn regressor or a `CustomModel`. A panel gets a test for each series.
+
+    Parameters
+    ----------
+    statistic : str, callable or list of them, default="auto"
+        ``gvtest``, ``box_pierce``, ``ljung_box``, ``hosking``, ``li_mcleod``, ``monti``,
+        ``weighted_ljung_box``, ``weighted_monti``, ``pena_rodriguez``, ``pena_rodriguez_log``,
+        ``seasonal`` or ``li_mak``; case and separators do not matter. A callable takes
+        ``(residuals, lag)`` or ``(residuals)`` and returns a number that is large on rejection.
+        ``auto`` is ``gvtest`` at three lags with ``ljung_box`` or, given a season, ``seasonal``.
+    method : {"mc", "wild_mc", "asymptotic", "imhof", "weak_arma"}, default="mc"
+        Where the p-value comes from. The first two simulate the model and refit it.
+    lags : int or list of int, optional
+        An int tests lags 1 to that jointly; a list gives a row each. By default 10, or two
+        seasons, but at most a fifth of the series and at least ``model_df + 3``.
+    sp : int, optional
+        The seasonal period. By default the model's, else the index's, else 1.
+    model_df : int, optional
+        The number of fitted dynamic parameters. By default it is read from the model.
+    innovations : str, default="auto"
+        What drives the replicates: ``signflip``, ``bootstrap``, ``permutation``, ``gaussian``,
+        ``t``, ``stable`` or ``garch``. ``auto`` flips signs, and resamples where signs carry no
+        information.
+    kernel : {"parzen", "bartlett", "quadratic_spectral", "daniell"}, default="parzen"
+        The autocovariance of the ``wild_mc`` multiplier.
+    bandwidth : float, optional
+        The kernel's, above 1. By default the largest lag, and at least eight seasons.
+    multiplier : {"expected", "random"}, default="expected"
+        Taper the autocorrelations by the kernel, or multiply the residuals by one random draw,
+        which has far less power and a verdict that depends on the seed.
+    residual_transform : {"squared", "absolute"}, optional
+        Test for volatility clustering instead.
+    trim : float or (float, float), default=0.0
+        The share of each tail, or of the lower and the upper one, that is set to zero.
+    n_replicates : int, default=999
+        At most a million.
+    refit : {"auto", "library"}, default="auto"
+        ``library`` refits each replicate with the model's own library, not a compiled kernel.
+    p_threshold : float, default=0.05
+        The model fails when ``pvalue_ <= p_threshold``.
+    random_state : int, generator or None, default=0
+        Results depend on this alone, not on the workers.
+    n_jobs : int, optional
+        The number of joblib workers.
+    progress : bool or "auto", default="auto"
+        ``auto`` shows a bar after two seconds on a terminal or in a notebook.
+    backend : str, optional
+        One of sktime's parallel backends, such as ``loky`` or ``dask``.
+    backend_params : dict, optional
+        Its options, as in sktime.
+
+    Attributes
+    ----------
+    pvalue_ : float
+        One p-value for all rows; for a panel, the smallest q-value.
+    passed_ : bool
+        Whether ``pvalue_ > p_threshold`` and, for a panel, every series could be tested.
+    results_ : DataFrame
+        ``statistic``, ``lag``, ``value``, ``df``, ``pvalue`` and ``pvalue_se`` of each row.
+    test_statistic_ : float
+        The value of the row with the smallest p-value.
+    residuals_ : Series or DataFrame
+        The residuals after start-up, before any trimming or transform.
+    model_df_ : int
+        The value used; for a panel, a Series of them.
+    null_distribution_ : ndarray or None
+        Replicates by rows; None without simulation, and for a panel.
+    n_failed_ : int
+        Replicates whose refit failed.
+    by_series_ : DataFrame
+        For a panel only: ``pvalue``, ``qvalue``, ``passed`` and ``reason`` of each series.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from statsmodels.tsa.ar_model import AutoReg
+    >>> from sk_portmanteau import PortmanteauTest
+    >>> from sk_portmanteau.simulation import simulate_varima
+    >>> y = simulate_varima(200, ar=[0.6], random_state=0)
+    >>> PortmanteauTest().fit(y).passed_
+    False
+    >>> PortmanteauTest().fit(AutoReg(y, 1).fit()).passed_
+    True
+    """
+
+    _tags = {"scitype:X": ["Series", "Panel", "Hierarchical"]}  # noqa: RUF012
+
+    def __init__(
+        self,
+        statistic: Any = "auto",
+        method: str = "mc",
+        *,
+        lags: Any = None,
+        sp: int | None = None,
+        model_df: int | None = None,
+        innovations: str = "auto",
+        kernel: str = "parzen",
+        bandwidth: float | None = None,
+        multiplier: str = "expected",
+        residual_transform: str | None = None,
+        trim: Any = 0.0,
+        n_replicates: int = 999,
+        refit: str = "auto",
+        p_threshold: float = 0.05,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+        backend: str | None = None,
+        backend_params: dict[str, Any] | None = None,
+    ) -> None:
+        self.statistic = statistic
+        self.method = method
+        self.lags = lags
+        self.sp = sp
+        self.model_df = model_df
+        self.innovations = innovations
+        self.kernel = kernel
+        self.bandwidth = bandwidth
+        self.multiplier = multiplier
+        self.residual_transform = residual_transform
+        self.trim = trim
+        self.n_replicates = n_replicates
+        self.refit = refit
+        self.p_threshold = p_threshold
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.backend = backend
+        self.backend_params = backend_params
+        super().__init__()
+
+    def _settings(self) -> Settings:
+        def optional(name: str, check: Any, *limits: Any) -> Any:
+            value = getattr(self, name)
+            return None if value is None else check(name, value, *limits)
+
+        return Settings(
+            statistics=_statistics(self.statistic),
+            method=checks.choice("method", self.method, METHODS),
+            lags=optional("lags", checks.integers, 1),
+            sp=optional("sp", checks.integer, 1),
+            model_df=optional("model_df", checks.integer, 0),
+            innovations=checks.choice("innovations", self.innovations, INNOVATIONS),
+            kernel=checks.choice("kernel", self.kernel, POSITIVE_WINDOWS),
+            bandwidth=optional("bandwidth", checks.between, 1, np.inf),
+            multiplier=checks.choice("multiplier", self.multiplier, ("expected", "random")),
+            transform=optional("residual_transform", checks.choice, ("squared", "absolute")),
+            trim=_trim(self.trim),
+            n_replicates=checks.replicates(self.n_replicates),
+            library=checks.choice("refit", self.refit, ("auto", "library")) == "library",
+            threshold=checks.between("p_threshold", self.p_threshold, 0, 1),
+            seed=checks.seed(self.random_state),
+        )
+
+    def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> Outcome:
+        settings = self._settings()
+        pool = workers(self.n_jobs, self.progress, self.backend, self.backend_params)
+        series, model, exog = arguments(X, y, model, exog)
+        if series is not None and is_panel(table := as_pandas(series)):
+            keys, members = panel_members(table, model, exog, settings.library, pool)
+            return diagnose_panel(keys, members, settings, pool)
+        return diagnose(subject_of(series, model, exog, settings.library, pool), settings, pool)
+
+    def _attributes(self, found: Diagnosis | PanelDiagnosis) -> dict[str, Any]:
+        if isinstance(found, Diagnosis):
+            residuals = to_pandas(found.residuals, found.index, found.columns)
+            return {"residuals_": residuals, "model_df_": found.model_df}
+        from ..reporting.report import series_table
+
+        tested, keys = [s for s in found.series if not isinstance(s, str)], found.keys
+        keys = keys[~np.isnan(found.pvalues)]
+        outer = keys.repeat([len(s.index) for s in tested])
+        times = tested[0].index.append([s.index for s in tested[1:]])
+        index = pd.MultiIndex.from_arrays(
+            [*map(outer.get_level_values, range(keys.nlevels)), times]
+        )
+        values = np.concatenate([s.residuals for s in tested])
+        return {
+            "residuals_": to_pandas(values, index, tested[0].columns),
+            "model_df_": pd.Series([s.model_df for s in tested], index=keys),
+            "by_series_": series_table(found),
+        }
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return two quick parameter sets for sktime's checks."""
+        return [
+            {"n_replicates": 19, "sp": 1},
+            {"statistic": "ljung_box", "method": "asymptotic", "lags": [2, 4]},
+        ]
+
+
+def _statistics(value: Any) -> tuple[Any, ...]:
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    names = []
+    for item in value if several else [value]:
+        if isinstance(item, str) and checks.squash(item) == "mahdimcleod":
+            item = "gvtest"
+        names.append(
+            item if callable(item) else checks.choice("statistic", item, [*STATISTICS, "auto"])
+        )
+    if not names or ("auto" in names and len(names) > 1):
+        raise ValueError(f'statistic must be "auto" alone, or one or more others; got {value!r}')
+    return () if names == ["auto"] else tuple(dict.fromkeys(names))
+
+
+def _trim(value: Any) -> tuple[float, float]:
+    pair = list(value) if isinstance(value, Iterable) else [value, value]
+    if len(pair) != 2 or not all(isinstance(x, Real) and 0 <= float(x) < 0.5 for x in pair):
+        raise ValueError(f"trim must be a share from 0 to below 0.5, or a pair; got {value!r}")
+    return float(pair[0]), float(pair[1])
