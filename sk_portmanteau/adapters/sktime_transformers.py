@@ -81,7 +81,7 @@ def adjusted(
             subject = replace(
                 subject,
                 model=Adjusted(subject.model, adjust),
-                refitted=f"{subject.refitted or 'drawn as white noise'}, passing through {name} too",
+                refitted=f"{subject.refitted or 'drawn as white noise'}, through {name} too",
             )
     if transformers:
         listed = ", ".join(type(t).__name__ for t in transformers)

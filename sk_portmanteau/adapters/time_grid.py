@@ -20,7 +20,7 @@ _PERIODS = {"M": 12, "Q": 4, "W": 52, "D": 7, "B": 5, "h": 24, "min": 1440}
 def _ticks(index: pd.Index) -> tuple[Array | None, int]:
     """Return the labels as whole numbers, and how many of those make a season."""
     if isinstance(index, pd.PeriodIndex):
-        return index.asi8, _PERIODS.get(index.freq.name.split("-")[0], 1)
+        return index.asi8, _PERIODS.get(index.freq.rule_code.split("-")[0], 1)
     if isinstance(index, pd.TimedeltaIndex):
         index = pd.Timestamp(0) + index
     if not isinstance(index, pd.DatetimeIndex):

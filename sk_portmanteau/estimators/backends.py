@@ -5,7 +5,8 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
-from .._checks import choice
+from .._checks import between, choice, replicates, seed
+from ..inference.monte_carlo import MonteCarlo
 from ..inference.workers import Workers
 
 _BACKENDS = ("None", "loky", "multiprocessing", "threading", "joblib", "dask", "ray")
@@ -32,3 +33,13 @@ def workers(n_jobs: Any, progress: Any, backend: Any = None, params: Any = None)
         return Workers(n_jobs, progress or False)
     params = ({} if n_jobs is None or backend == "dask" else {"n_jobs": n_jobs}) | (params or {})
     return Workers(params.get("n_jobs"), progress or False, partial(_dispatch, backend, params))
+
+
+def monte_carlo(test: Any) -> MonteCarlo:
+    """Check a test's ``n_replicates``, ``p_threshold``, ``random_state`` and ``n_jobs``."""
+    return MonteCarlo(
+        replicates(test.n_replicates),
+        between("p_threshold", test.p_threshold, 0, 1),
+        seed(test.random_state),
+        workers(test.n_jobs, "auto"),
+    )

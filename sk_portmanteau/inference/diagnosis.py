@@ -84,5 +84,12 @@ class CrossDiagnosis(Outcome):
 class NeighbourDiagnosis(Outcome):
     """A test of neighbouring residuals, with those along the worst covariate and null copies."""
 
+    residuals: Array
     ordered: Array
     null_ordered: Array
+
+    @property
+    def worst(self) -> str:
+        """The covariate with the smallest p-value, and among those the largest correlation."""
+        table = self.table
+        return min(zip(table["pvalue"], -abs(table["value"]), table["covariate"], strict=True))[2]

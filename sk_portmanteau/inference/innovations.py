@@ -34,6 +34,18 @@ class Sampler:
         return drawn[replicates.start - first * block :][: len(replicates)]
 
 
+def _about_bulk(centred: Array) -> Array:
+    """Measure from the mean of the bulk.
+
+    An outlier drags the plain mean away from the other residuals, and flipping that shared
+    offset would add noise that the data do not have.
+    """
+    middle = len(centred) // 2
+    around = centred - np.partition(centred, middle, axis=0)[middle]
+    reach = 20 * np.partition(np.abs(around), middle, axis=0)[middle]
+    return around - np.clip(around, -reach, reach).mean(axis=0)
+
+
 def _signs(centred: Array, rng: np.random.Generator, size: int) -> Array:
     count = size * len(centred)
     bits = np.unpackbits(np.frombuffer(rng.bytes(-(-count // 8)), np.uint8), count=count)
@@ -92,7 +104,7 @@ def innovations(name: str, centred: Array) -> tuple[Draw, str]:
     """Return a way to draw innovations like the centred residuals, and its description."""
     n, k = centred.shape
     if name == "signflip":
-        return partial(_signs, centred), "the residuals with random signs (signflip)"
+        return partial(_signs, _about_bulk(centred)), "the residuals with random signs (signflip)"
     if name == "bootstrap":
         return partial(_resample, centred), "resampled residuals (bootstrap)"
     if name == "permutation":

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,16 @@ from .workers import Workers
 #: Values simulated at a time, which bounds memory.
 CHUNK_CELLS = 2**19
 _SLOW_CHUNK = 5
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """The options that every simulated test has."""
+
+    n_replicates: int
+    threshold: float
+    seed: int
+    workers: Workers = field(default_factory=Workers)
 
 
 @dataclass(frozen=True)
@@ -37,18 +48,24 @@ class Simulation:
     text: str
     warnings: tuple[str, ...]
 
-    @property
-    def standard_errors(self) -> Array:
-        return np.sqrt(self.row_pvalues * (1 - self.row_pvalues) / len(self.null))
+    def fields(self, table: dict[str, Any], how: str) -> dict[str, Any]:
+        """Return this part of an `Outcome`, with the p-values added to its table."""
+        errors = np.sqrt(self.row_pvalues * (1 - self.row_pvalues) / len(self.null))
+        return {
+            "pvalue": self.pvalue,
+            "table": {**table, "pvalue": self.row_pvalues, "pvalue_se": errors},
+            "null_text": f"Monte Carlo, {self.text}, {how}",
+            "null": self.null,
+            "n_failed": self.n_failed,
+            "warnings": self.warnings,
+        }
 
 
 def simulate(
     job: Callable[[range], Chunk],
     observed: Array,
-    n_replicates: int,
-    threshold: float,
     cells: int,
-    workers: Workers,
+    run: MonteCarlo,
     *,
     slow: bool = False,
     stop_early: bool = False,
@@ -58,6 +75,7 @@ def simulate(
     With ``stop_early`` the run ends once so many replicates are as extreme as the data that the
     rest could not bring a rejection, and the p-value is Besag and Clifford's (1991).
     """
+    n_replicates, threshold = run.n_replicates, run.threshold
     # Long series still go eight at a time while that fits, to keep the kernels vectorized.
     size = max(CHUNK_CELLS // cells, min(8, 16 * CHUNK_CELLS // cells), 1)
     size = min(size, _SLOW_CHUNK) if slow else size
@@ -65,7 +83,7 @@ def simulate(
     enough = max(10, int(threshold * (n_replicates + 1)) + 1)
     chunks: list[Chunk] = []
     pvalue, checked = None, 0
-    running = workers.run(job, parts, "replicates", threads=not slow, may_stop=stop_early)
+    running = run.workers.run(job, parts, "replicates", threads=not slow, may_stop=stop_early)
     with closing(running):
         for part, chunk in zip(parts, running, strict=True):
             chunks.append(chunk)

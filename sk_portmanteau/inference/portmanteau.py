@@ -15,9 +15,9 @@ from .diagnosis import Diagnosis
 from .innovations import Sampler, innovations, multipliers
 from .limits import Limits
 from .measure import Measure
-from .monte_carlo import Chunk, Simulation, simulate
+from .monte_carlo import Chunk, MonteCarlo, Simulation, simulate
 from .null_choice import choose_innovations
-from .pvalues import bonferroni, row_pvalues
+from .pvalues import limiting_fields, row_pvalues
 from .rows import MIN_POINTS, plan
 from .settings import Settings
 from .workers import Workers
@@ -117,44 +117,34 @@ def diagnose(subject: Subject, settings: Settings, workers: Workers) -> Diagnosi
     if not np.isfinite(statistics).all():
         name = rows[int(np.isfinite(statistics).argmin())].name
         raise UntestableError(f"statistic {name} is not finite on the residuals")
-    limits, simulation = Limits(model, measure, model_df, n), None
+    limits, detail = Limits(model, measure, model_df, n), None
+    table = {
+        "statistic": [row.name for row in rows],
+        "lag": np.array([row.span.m for row in rows]),
+        "value": statistics[0],
+        "df": np.array([limits.degrees_of_freedom(row) for row in rows]),
+    }
     if settings.simulated:
-        simulation, text = _monte_carlo(
-            subject, settings, measure, multiply, statistics[0], workers
-        )
-        pvalues, pvalue, text = simulation.row_pvalues, simulation.pvalue, text + wild_text
-        warnings += simulation.warnings
+        simulation, how = _monte_carlo(subject, settings, measure, multiply, statistics[0], workers)
+        fields, detail = simulation.fields(table, how + wild_text), simulation.detail
         if settings.model_df and isinstance(model, WhiteNoise) and not settings.transform:
             warnings.append(
                 "model_df does not change a Monte-Carlo p-value, which is too large for residuals "
                 'given without their model; pass the fitted model, or use method="asymptotic".'
             )
     else:
-        pvalues, text = _limiting(limits, settings, statistics[0])
-        pvalue = bonferroni(pvalues)
-    table = {
-        "statistic": [row.name for row in rows],
-        "lag": np.array([row.span.m for row in rows]),
-        "value": statistics[0],
-        "df": np.array([limits.degrees_of_freedom(row) for row in rows]),
-        "pvalue": pvalues,
-        "pvalue_se": simulation.standard_errors if simulation else np.full(len(rows), np.nan),
-    }
+        fields = limiting_fields(table, *_limiting(limits, settings, statistics[0]))
+    fields["warnings"] = (*subject.warnings, *warnings, *fields["warnings"])
     source = subject.source + (f", {settings.transform}" if settings.transform else "")
     if any(settings.trim):
         source += ", trimmed by {:.3g}% below and {:.3g}% above".format(
             *(100 * np.array(settings.trim))
         )
     return Diagnosis(
-        pvalue=pvalue,
+        **fields,
         threshold=settings.threshold,
-        table=table,
         source=source,
-        null_text=text,
         seed=settings.seed,
-        null=simulation.null if simulation else None,
-        n_failed=simulation.n_failed if simulation else 0,
-        warnings=(*subject.warnings, *warnings),
         residuals=model.residuals,
         index=subject.index,
         columns=subject.columns,
@@ -162,7 +152,7 @@ def diagnose(subject: Subject, settings: Settings, workers: Workers) -> Diagnosi
         sp=sp,
         transform=rows[0].transform,
         n_params=subject.n_params,
-        **_by_lag(found, simulation.detail if simulation else None),
+        **_by_lag(found, detail),
     )
 
 
@@ -202,16 +192,14 @@ def _monte_carlo(
     simulation = simulate(
         job,
         statistics,
-        settings.n_replicates,
-        settings.threshold,
         max(model.residuals.size, per_replicate),
-        workers,
+        MonteCarlo(settings.n_replicates, settings.threshold, settings.seed, workers),
         slow=model.slow,
         # refit="library" is the reference for the compiled refit, so it runs in full.
         stop_early=model.slow and not settings.library,
     )
     how = f"each {subject.refitted}" if subject.refitted else "taken as white noise, no refit"
-    return simulation, f"Monte Carlo, {simulation.text}, driven by {text}, {how}"
+    return simulation, f"driven by {text}, {how}"
 
 
 def _limiting(limits: Limits, settings: Settings, statistics: Array) -> tuple[Array, str]:
@@ -225,7 +213,7 @@ def _limiting(limits: Limits, settings: Settings, statistics: Array) -> tuple[Ar
             f"{row.name} at lag {row.span.m} has no degrees of freedom left with model_df="
             f'{limits.model_df}; use more lags or method="mc"'
         )
-    return pvalues, text + ("; rows combined by Bonferroni" if len(pvalues) > 1 else "")
+    return pvalues, text
 
 
 def _by_lag(found: Correlogram, replicates: Array | None) -> dict[str, Any]:

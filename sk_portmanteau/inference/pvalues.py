@@ -1,5 +1,7 @@
 """Monte-Carlo p-values for each row of a test, and one for all rows together."""
 
+from typing import Any
+
 import numpy as np
 
 from .._types import Array
@@ -35,6 +37,16 @@ def bonferroni(pvalues: Array) -> float:
     """Combine the rows that have a p-value."""
     known = pvalues[~np.isnan(pvalues)]
     return float(min(1.0, known.min() * len(known)))
+
+
+def limiting_fields(table: dict[str, Any], pvalues: Array, law: str) -> dict[str, Any]:
+    """Return the part of an `Outcome` that `Simulation.fields` does, for a limiting law."""
+    return {
+        "pvalue": bonferroni(pvalues),
+        "table": {**table, "pvalue": pvalues, "pvalue_se": np.full(len(pvalues), np.nan)},
+        "null_text": law + "; rows combined by Bonferroni" * (len(pvalues) > 1),
+        "warnings": (),
+    }
 
 
 def false_discovery(pvalues: Array) -> Array:

@@ -48,7 +48,7 @@ class Process:
         return _levinson(series, rows, params[0].copy(), ar, ma, self.noise, simulate)
 
     def forecast_weights(self, params: Array, n: int, ahead: int) -> Array:
-        """Return the Cholesky factor of the next ``ahead`` points' covariance given ``n`` points."""
+        """Return the Cholesky factor of the covariance of ``ahead`` points given ``n`` before."""
         gamma = _autocovariances(params[0], *self.arma(params), self.noise, n + ahead)
         # Schur's recursion gives the whole Toeplitz factor a column at a time.
         column = gamma / np.sqrt(gamma[0])

@@ -183,7 +183,7 @@ def _two_series(found: CrossDiagnosis) -> Report:
 
 @report.register
 def _neighbours(found: NeighbourDiagnosis) -> Report:
-    worst = found.table["covariate"][int(np.argmin(found.table["pvalue"]))]
+    worst = found.worst
     step = (
         f"Add a curve in {worst} or a variable that moves with it, or model the correlation "
         "along it with HiddenCorrelationRegressor."
