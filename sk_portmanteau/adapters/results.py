@@ -28,7 +28,12 @@ _ADAPTERS = {
 
 def unwrapped(results: Any) -> Any:
     """Take statsmodels' results out of the wrapper that adds pandas labels."""
-    return results._results if "statsmodels.ResultsWrapper" in class_names(results) else results
+    if "statsmodels.ResultsWrapper" not in class_names(results):
+        return results
+    # `fit` leaves its record, such as `mlefit`, on the wrapper alone.
+    inner = object.__new__(type(results._results))
+    vars(inner).update(vars(results), **vars(results._results))
+    return inner
 
 
 def find_adapter(results: Any) -> Callable[..., Subject] | None:

@@ -1,5 +1,6 @@
 """statsmodels' state-space results, simulated and refitted through the library."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -83,11 +84,12 @@ class Refit:
 
     def __call__(self, series: Array) -> Array:
         model = rebuilt(self.model, series[: self.n_fit])
+        options = copy.deepcopy(self.options)  # ARIMA writes into them
         if self.fixed:
             with model.fix_params(self.fixed):
-                params = model.fit(return_params=True, **self.options)
+                params = model.fit(return_params=True, **options)
         else:
-            params = model.fit(return_params=True, **self.options)
+            params = model.fit(return_params=True, **options)
         if self.n_fit < len(series):
             model = rebuilt(self.model, series)
         return standardized_errors(_filtered(model, np.asarray(params), self.wide), self.burn)

@@ -14,7 +14,7 @@ from ..models.wrappers import Aligned
 from .data import time_order
 
 _DAY = 86_400 * 10**6
-_PERIODS = {"M": 12, "Q": 4, "W": 52, "D": 7, "B": 5, "h": 24, "min": 1440}
+_PERIODS = {"ME": 12, "QE": 4, "W": 52, "D": 7, "B": 5, "h": 24, "min": 1440}
 
 
 def _ticks(index: pd.Index) -> tuple[Array | None, int]:

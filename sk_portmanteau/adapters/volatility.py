@@ -54,6 +54,8 @@ def _simulate(model: Any, params: Array, series: Array, x: Any, innovations: Arr
 def _refit(model: Any, x: Any, series: Array) -> Array:
     accepted = inspect.signature(type(model)).parameters
     options = {n: getattr(model, n) for n in ("lags", "constant", "form") if n in accepted}
+    if type(model).__name__ != "HARX" and np.ndim(options.get("lags")) == 2:
+        options["lags"] = options["lags"][1]  # ARX rewrites its lags as ranges
     options |= {} if x is None else {"x": x}
     parts = {n: copy.deepcopy(getattr(model, n)) for n in ("volatility", "distribution")}
     new = type(model)(series[:, 0], rescale=False, **options, **parts)

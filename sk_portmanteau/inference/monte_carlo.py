@@ -76,6 +76,8 @@ def simulate(
     rest could not bring a rejection, and the p-value is Besag and Clifford's (1991).
     """
     n_replicates, threshold = run.n_replicates, run.threshold
+    # Freeing one large block makes glibc reuse memory; page faults were a third of the time.
+    np.empty(31 * 2**20, np.uint8)
     # Long series still go eight at a time while that fits, to keep the kernels vectorized.
     size = max(CHUNK_CELLS // cells, min(8, 16 * CHUNK_CELLS // cells), 1)
     size = min(size, _SLOW_CHUNK) if slow else size

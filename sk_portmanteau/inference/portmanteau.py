@@ -185,7 +185,7 @@ def _monte_carlo(
         name = choose_innovations(centred, model, measure)
     draw, text = innovations(name, centred)
     per_replicate = measure.m * values.shape[1] ** 2
-    n_detailed = min(1000, max(2_000_000 // per_replicate, 40))
+    n_detailed = max(min(40_000 // per_replicate, 1000), 200 if per_replicate < 20_000 else 40)
     job = _Replicates(
         model, measure, Sampler(draw, values.size, settings.seed), multiply, n_detailed
     )

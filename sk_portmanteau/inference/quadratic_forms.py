@@ -4,6 +4,9 @@ import numpy as np
 
 from .._types import Array
 
+_PANELS = 24
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
 
 def tail_probability(x: float, weights: Array) -> float:
     """Return P(sum(weights * chi2_1) > x) for weights that are not negative.
@@ -11,7 +14,6 @@ def tail_probability(x: float, weights: Array) -> float:
     This is Imhof's (1961) inversion of the characteristic function, moved onto a ray through
     the saddle point, where the integrand decays without oscillating and far tails stay accurate.
     """
-    from scipy.integrate import quad
     from scipy.optimize import brentq
 
     largest = weights.max()
@@ -26,13 +28,10 @@ def tail_probability(x: float, weights: Array) -> float:
     width = (2 * ((weights / (1 - 2 * weights * saddle)) ** 2).sum() + saddle**-2) ** -0.5
     ray = width * np.exp(0.4j * np.pi)
 
-    def exponent(s: complex) -> complex:
-        return -0.5 * np.log(1 - 2 * weights * s).sum() - s * x - np.log(s)
-
-    def integrand(u: float) -> float:  # u = log(1 + distance), as the decay can be slow
-        return (np.exp(exponent(saddle + np.expm1(u) * ray) - peak + u) * ray).imag
-
-    peak = exponent(saddle)
-    end = np.log1p(40 + 200 / (x * width))
-    area = quad(integrand, 0, end, epsabs=0, epsrel=1e-8, limit=200, full_output=True)[0]
-    return float(np.clip(area * np.exp(peak) / np.pi, 0, 1))
+    # Gauss-Legendre panels in u = log(1 + distance), as the decay can be slow.
+    step = np.log1p(40 + 200 / (x * width)) / _PANELS
+    u = step * (np.arange(_PANELS)[:, None] + (_NODES + 1) / 2)
+    s = saddle + np.expm1(u) * ray
+    exponent = -0.5 * np.log(1 - 2 * weights * s[..., None]).sum(axis=-1) - s * x - np.log(s)
+    area = ((np.exp(exponent + u) * ray).imag @ _WEIGHTS).sum() * step / 2
+    return float(np.clip(area / np.pi, 0, 1))

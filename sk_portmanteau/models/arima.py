@@ -115,7 +115,8 @@ class Arima(LikelihoodModel):
         rows, coefficients = np.arange(len(series)), self.coefficients(params)
         if self.regressors.shape[1]:
             gram, _ = self._filter(series, rows, coefficients, self.regressors[: self.n_fit])
-            series = series - _sweep(gram)[:-1, -1].T @ self.regressors.T
+            fitted = np.dot(_sweep(gram)[:-1, -1].T, self.regressors.T)
+            series = np.subtract(series, fitted, out=fitted)
         out = np.full(series.shape, np.nan)
         self._filter(series, rows, coefficients, np.empty((series.shape[1], 0)), out)
         return out if self.differenced else out[:, self.burn :]

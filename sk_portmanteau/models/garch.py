@@ -1,5 +1,7 @@
 """GARCH and GJR volatility around a linear mean, with Gaussian or Student's t likelihood."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -29,6 +31,8 @@ class Garch(LikelihoodModel):
     nu
         Degrees of freedom of the t likelihood; ``None`` for the Gaussian one.
     """
+
+    tolerance = 1e-2  # standardized residuals barely move with the last digits of a variance
 
     def __init__(
         self,
@@ -80,16 +84,16 @@ class Garch(LikelihoodModel):
         cached = self._backcasts
         if cached is not None and cached[0] is series:
             return cached[1]
-        errors = np.nan_to_num(series[:, self.start :, None], posinf=0, neginf=0)
-        basis = np.linalg.qr(self.regressors)[0]
-        errors = errors - basis @ (basis.T @ errors)
+        basis, errors = np.linalg.qr(self.regressors)[0], series[:, self.start :]
         if self.model_df:
-            terms = np.nan_to_num(self._lagged(series), posinf=0, neginf=0)
+            terms = self._lagged(series)
             terms -= basis @ (basis.T @ terms)
             crossed = terms.swapaxes(1, 2)
-            errors -= terms @ (np.linalg.pinv(crossed @ terms) @ (crossed @ errors))
-        weights = 0.94 ** np.arange(min(75, errors.shape[1]))
-        backcast = np.vecdot(errors[:, : len(weights), 0] ** 2, weights / weights.sum())
+            inverse = np.linalg.pinv(np.nan_to_num(crossed @ terms, posinf=0, neginf=0))
+            errors = errors - (terms @ (inverse @ (crossed @ errors[..., None])))[..., 0]
+        early = errors[:, :75] - np.vecdot(errors[:, None], basis.T) @ basis[:75].T
+        weights = 0.94 ** np.arange(early.shape[1])
+        backcast = np.vecdot(early**2, weights / weights.sum())
         self._backcasts = series, backcast
         return backcast
 
@@ -122,6 +126,12 @@ class Garch(LikelihoodModel):
         out = np.empty_like(series)
         self._run(series, np.arange(len(series)), params, self._backcast(series), out, False)
         return out[:, self.start :]
+
+    @cached_property
+    def curvature(self) -> Array:
+        # Standardized errors show only half of the information about the variance.
+        factors = np.where(np.arange(len(self.box.start)) < self.n_mean, 1, np.sqrt(2))
+        return super().curvature * np.outer(factors, factors)
 
     def drive(self, innovations: Array) -> Array:
         size = len(innovations)
@@ -172,15 +182,9 @@ def _volatility(
     """
     n, start = len(regressors), series.shape[1] - len(regressors)
     depth = max(len(positive), len(beta))
-    objective, work = np.zeros(len(rows)), np.empty((6, _LANES))
-    error, mean, variance, product, tails, squares = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-    )
+    objective, error, shock = np.zeros(len(rows)), np.empty(_LANES), np.empty(_LANES)
+    variance, product = np.empty(_LANES), np.empty(_LANES)
+    tails, squares = np.empty(_LANES), np.empty(_LANES)
     # Row i is what the past has already added to the variance i + 1 steps ahead.
     owed, weights = np.zeros((depth + 1, _LANES)), np.zeros((3, depth, _LANES))
     for low in range(0, len(rows), _LANES):
@@ -196,22 +200,24 @@ def _volatility(
                 owed[i, w] = owed[i + 1, w] + persistence * first[low + w]
         for t in range(n):
             for w in range(lanes):
-                mean[w], variance[w] = 0.0, owed[0, w]
-            for j in range(len(slopes)):
-                slope, x = slopes[j, low:], regressors[t, j]
-                for w in range(lanes):
-                    mean[w] += slope[w] * x
-            for j in range(len(ar)):
-                for w in range(lanes):
-                    mean[w] += ar[j, low + w] * series[np.uint64(picked[w]), start + t - 1 - j]
-            for w in range(lanes):
                 error[w] = series[np.uint64(picked[w]), start + t]
             if simulate:
                 for w in range(lanes):
-                    error[w] = out[low + w, start + t] = mean[w] + error[w] * np.sqrt(variance[w])
+                    shock[w], error[w] = error[w] * np.sqrt(owed[0, w]), 0.0
+            for j in range(len(slopes)):
+                slope, x = slopes[j, low:], regressors[t, j]
+                for w in range(lanes):
+                    error[w] -= slope[w] * x
+            for j in range(len(ar)):
+                for w in range(lanes):
+                    error[w] -= ar[j, low + w] * series[np.uint64(picked[w]), start + t - 1 - j]
+            if simulate:  # `error` holds minus the mean
+                for w in range(lanes):
+                    out[low + w, start + t], error[w] = shock[w] - error[w], shock[w]
             for w in range(lanes):
-                error[w] -= mean[w]
-                product[w] *= variance[w]
+                variance[w] = owed[0, w]
+                product[w] *= owed[0, w]
+                squares[w] += error[w] ** 2 / owed[0, w]
             if len(out) and not simulate:
                 for w in range(lanes):
                     out[low + w, start + t] = error[w] / np.sqrt(variance[w])
@@ -219,21 +225,17 @@ def _volatility(
                 degrees = nu[low:]
                 for w in range(lanes):
                     tails[w] *= 1 + error[w] ** 2 / (variance[w] * (degrees[w] - 2))
-            else:
-                for w in range(lanes):
-                    squares[w] += error[w] ** 2 / variance[w]
             for i in range(depth):
-                here, ahead = owed[i], owed[i + 1]
-                up, down, kept = weights[0, i], weights[1, i], weights[2, i]
                 for w in range(lanes):
-                    rise, fall = max(error[w], 0.0), min(error[w], 0.0)
-                    here[w] = ahead[w] + up[w] * rise**2 + down[w] * fall**2 + kept[w] * variance[w]
+                    up, down = weights[0, i, w], weights[1, i, w]
+                    news = (up if error[w] > 0 else down) * error[w] ** 2
+                    owed[i, w] = owed[i + 1, w] + news + weights[2, i, w] * variance[w]
             if t % 32 == 31 or t == n - 1:
                 for w in range(lanes):
                     objective[low + w] += 0.5 * np.log(product[w])
                     if len(nu):
                         objective[low + w] += 0.5 * (nu[low + w] + 1) * np.log(tails[w])
                     product[w] = tails[w] = 1.0
-        for w in range(lanes):
+        for w in range(0 if len(nu) else lanes):
             objective[low + w] += 0.5 * squares[w]
     return objective

@@ -51,7 +51,7 @@ class LeastSquares(FittedModel):
         self.unit = 1 / magnitude(series)
 
     def simulate(self, innovations: Array) -> Array:
-        arrays = map(np.ascontiguousarray, (innovations, self.fixed, self.ar))
+        arrays = map(np.ascontiguousarray, (innovations.swapaxes(1, 2), self.fixed, self.ar))
         return _recur(*arrays, self.lags).swapaxes(1, 2)
 
     def refit(self, series: Array) -> Array:
@@ -71,32 +71,33 @@ class LeastSquares(FittedModel):
 
 @summing_kernel
 def _recur(innovations: Array, fixed: Array, ar: Array, lags: Array) -> Array:
-    """Run the autoregression; the result has shape (replicate, variable, time)."""
-    size, n, k = innovations.shape
+    """Run the autoregression; batches have shape (replicate, variable, time) here."""
+    size, k, n = innovations.shape
     start = len(fixed) - n
     series = np.empty((size, k, start + n))
     # A step waits for the one before it, so several series advance together.
-    block = np.empty((start + n, k, min(size, 16)))
-    for low in range(0, size, 16):
-        lanes = min(16, size - low)
-        for t in range(start + n):
+    block = np.empty(((start + n) * k, min(size, 32)))
+    for low in range(0, size, 32):
+        lanes = min(32, size - low)
+        for w in range(lanes):
             for i in range(k):
-                now = block[t, i]
-                if t < start:
-                    for w in range(lanes):
-                        now[w] = fixed[t, i]
-                    continue
-                for w in range(lanes):
-                    now[w] = fixed[t, i] + innovations[low + w, t - start, i]
-                for term in range(len(lags)):
-                    for j in range(k):
-                        weight, past = ar[term, i, j], block[t - lags[term], j]
+                for t in range(start):
+                    block[t * k + i, w] = fixed[t, i]
+                for t in range(n):
+                    row = np.uint64((start + t) * k + i)
+                    block[row, w] = innovations[low + w, i, t] + fixed[start + t, i]
+        for t in range(start, start + n):
+            for term in range(len(lags)):
+                for j in range(k):
+                    past = np.uint64((t - lags[term]) * k + j)
+                    for i in range(k):
+                        now, weight = np.uint64(t * k + i), ar[term, i, j]
                         for w in range(lanes):
-                            now[w] += weight * past[w]
+                            block[now, w] += weight * block[past, w]
         for w in range(lanes):
             for i in range(k):
                 for t in range(start + n):
-                    series[low + w, i, t] = block[t, i, w]
+                    series[low + w, i, t] = block[np.uint64(t * k + i), w]
     return series
 
 

@@ -13,6 +13,8 @@ class LikelihoodModel(FittedModel):
     """A model of one variable, refitted by a batched search warm-started at ``box.start``."""
 
     box: Box
+    #: A Newton step that promises less log likelihood than this is the last one.
+    tolerance = 1e-3
 
     def objective(self, series: Array, rows: Array, params: Array) -> Array:
         """Return the negative log likelihood of each ``params[:, i]`` on ``series[rows[i]]``."""
@@ -47,9 +49,8 @@ class LikelihoodModel(FittedModel):
         """Return the parameters that fit each prepared series, a column a series."""
         per_batch = max(1, 4_000_000 // (len(self.box.start) + 1) ** 2)
         parts = [series[i : i + per_batch] for i in range(0, len(series), per_batch)]
-        return np.hstack(
-            [minimize(partial(self.objective, p), len(p), self.box, self.curvature) for p in parts]
-        )
+        options = self.box, self.curvature, self.tolerance
+        return np.hstack([minimize(partial(self.objective, p), len(p), *options) for p in parts])
 
     @cached_property
     def curvature(self) -> Array:

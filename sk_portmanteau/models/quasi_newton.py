@@ -11,8 +11,6 @@ import numpy as np
 from .._compile import summing_kernel
 from .._types import Array
 
-#: Stop when a Newton step promises less log likelihood than this: 0.005 standard errors.
-_TOLERANCE = 1e-5
 _MAX_STEPS = 200
 
 
@@ -29,7 +27,11 @@ class Box:
 
 
 def minimize(
-    objective: Callable[[Array, Array], Array], size: int, box: Box, curvature: Array
+    objective: Callable[[Array, Array], Array],
+    size: int,
+    box: Box,
+    curvature: Array,
+    tolerance: float,
 ) -> Array:
     """Minimize ``size`` negative log likelihoods; return parameters by series, NaN on failure.
 
@@ -54,7 +56,7 @@ def minimize(
         with np.errstate(all="ignore"):
             values = objective(np.repeat(active, count + 1), points).reshape(-1, count + 1)
         state = best, lowest, gradient, inverse, trial, stride
-        active = active[_advance(values, active, nudge, lower, upper, *state)]
+        active = active[_advance(values, active, tolerance, nudge, lower, upper, *state)]
     params = np.tile(box.start[:, None], size)
     params[free] = np.where(np.isfinite(lowest), best.T, np.nan)
     return params
@@ -83,6 +85,7 @@ def _probes(
 def _advance(
     values: Array,
     active: Array,
+    tolerance: float,
     nudge: Array,
     lower: Array,
     upper: Array,
@@ -112,7 +115,7 @@ def _advance(
             stride[b] *= shrink
             for i in range(count):
                 trial[b, i] = x[i] + shrink * step[i]
-            going[a] = -slope * shrink > 0.01 * _TOLERANCE
+            going[a] = -slope * shrink > 0.001 * tolerance
             continue
         gained, bend = lowest[b] - value, 0.0
         for i in range(count):
@@ -149,7 +152,10 @@ def _advance(
         stride[b] = 1 / longest
         for i in range(count):
             trial[b, i] = min(max(x[i] + step[i] / longest, lower[i]), upper[i])
-        going[a] = promise > _TOLERANCE or (promise > 0.01 * _TOLERANCE and gained > 0.01)
+        going[a] = promise > tolerance or (promise > 0.001 * tolerance and gained > 100 * tolerance)
+        if not going[a] and promise > 0 and longest == 1:  # too small a step to need checking
+            for i in range(count):
+                x[i] = trial[b, i]
     return going
 
 

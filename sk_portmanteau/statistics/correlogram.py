@@ -8,6 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._types import Array
 
+_ONE = 1 - 1e-12
+
 
 @dataclass(frozen=True)
 class Correlogram:
@@ -44,7 +46,7 @@ class Correlogram:
         for lag in range(len(r)):
             explained = np.einsum("lb,lb->b", ar[:lag], r[:lag][::-1])
             # Rescaling for gaps can push a near-deterministic series past one.
-            last = np.clip((r[lag] - explained) / variance, -1 + 1e-12, 1 - 1e-12)
+            last = np.minimum(np.maximum((r[lag] - explained) / variance, -_ONE), _ONE)
             ar[:lag] -= last * ar[:lag][::-1]
             partials[lag] = ar[lag] = last
             variance = np.maximum(variance * (1 - last**2), 1e-300)
@@ -68,8 +70,12 @@ def lagged_products(padded: Array, n: int) -> Array:
 
     Maps shape (batch, k, n + m) to (batch, m + 1, k, k).
     """
+    if 1 < padded.shape[1] <= 7:
+        from .block_recursion import block_products
+
+        return block_products(padded, n)
     windows = sliding_window_view(padded, n, axis=-1).transpose(0, 2, 1, 3)
-    if padded.shape[1] > 4:  # matrix products win once the matrices are big enough
+    if padded.shape[1] > 1:  # matrix products win once the matrices are big enough
         return windows @ padded[:, None, :, :n].swapaxes(-1, -2)
     return np.vecdot(windows[:, :, :, None], padded[:, None, None, :, :n])
 

@@ -1,0 +1,46 @@
+"""Data that several tests use."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sktime.datasets import load_airline
+
+from sk_portmanteau import PortmanteauTest
+from sk_portmanteau.adapters.dispatch import arguments, subject_of
+from sk_portmanteau.inference.workers import Workers
+from sk_portmanteau.simulation import simulate_varima
+
+ROOT = Path(__file__).resolve().parents[1]
+AIRLINE = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, 12)}
+
+
+def published(name):
+    """Read one of the papers' data sets, which the project does not ship."""
+    folder = Path(os.environ.get("SK_PORTMANTEAU_DATA", ROOT.parent / "shared" / "data"))
+    if not (folder / f"{name}.csv").exists():
+        pytest.skip(f"{name}.csv not found; set SK_PORTMANTEAU_DATA")
+    return pd.read_csv(folder / f"{name}.csv")
+
+
+def log_airline():
+    return np.log(load_airline())
+
+
+def series(n=150, seed=0, **process):
+    values = simulate_varima(n, random_state=seed, **process)
+    return pd.Series(values) if values.ndim == 1 else pd.DataFrame(values).add_prefix("v")
+
+
+def panel(**members):
+    return pd.concat(members, names=["id", "time"]).to_frame("y")
+
+
+def quick(*args, **options):
+    return PortmanteauTest(*args, **{"n_replicates": 99, **options})
+
+
+def fitted_model(X, model=None, library=False):
+    return subject_of(*arguments(X, None, model, None), library, Workers()).model
