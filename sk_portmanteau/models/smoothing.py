@@ -1,6 +1,7 @@
 """Exponential smoothing, with any additive or multiplicative error, trend and season."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,6 +70,18 @@ class Smoothing(LikelihoodModel):
         out = np.empty_like(series)
         self._run(series, np.arange(len(series)), params, out, False)
         return out
+
+    def estimate(self, series: Array) -> Array:
+        """Search from a steady season too: that is a second optimum, and libraries start there."""
+        found, box = super().estimate(series), self.box
+        if not self.seasonal_df or box.start[2] < 0.05:
+            return found
+        steady = copy.copy(self)
+        start = np.r_[box.start[:2], max(box.lower[2], 0.01), box.start[3:]]
+        steady.box = replace(box, start=start)
+        other, rows = LikelihoodModel.estimate(steady, series), np.arange(len(series))
+        better = self.objective(series, rows, other) < self.objective(series, rows, found)
+        return np.where(better, other, found)
 
     def drive(self, innovations: Array) -> Array:
         shocks = self.prepare(innovations)

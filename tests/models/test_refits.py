@@ -28,12 +28,9 @@ MODELS = {
     "trend and regressors": lambda: ARIMA(ARMA + 2 * EXOG.x, EXOG, (2, 0, 0), trend="ct").fit(),
     "drift": lambda: ARIMA(ARMA.cumsum(), order=(1, 1, 0), trend="t").fit(),
     "sarimax constant": lambda: SARIMAX(ARMA, order=(1, 0, 1), trend="c").fit(disp=False),
-    "subset": lambda: ARIMA(ARMA, order=([1, 4], 0, [2])).fit(),
+    "subset": lambda: ARIMA(series(120, ar=[0.3, 0, 0.2]), order=([1, 3], 0, [2])).fit(),
     "fixed": lambda: ARIMA(ARMA, order=(2, 0, 1)).fit_constrained({"ma.L1": 0.3}),
     "gaps": lambda: ARIMA(with_gaps(ARMA.cumsum() - 5 * ARMA.index), order=(1, 1, 1)).fit(),
-    "unconstrained": lambda: SARIMAX(ARMA - 5, order=(2, 0, 0), enforce_stationarity=False).fit(
-        disp=False
-    ),
     "burg": lambda: ARIMA(ARMA - 5, order=(2, 0, 0), trend="n").fit(method="burg"),
     "short seasonal": lambda: ARIMA(100 * log_airline()[:50], **AIRLINE).fit(),
     "seasonal ar": lambda: ARIMA(QUARTERS, None, (0, 1, 1), (1, 1, 0, 4)).fit(),
@@ -117,3 +114,10 @@ def test_the_airline_model_needs_both_terms(order, seasonal, passes):
 def test_least_squares_ignores_extreme_scales(unit):
     plain, scaled = (quick().fit(AutoReg(ARMA * u, 1, "n").fit()) for u in (1, unit))
     pd.testing.assert_frame_equal(plain.results_, scaled.results_)
+
+
+def test_a_model_that_may_be_non_stationary_is_refitted_as_by_statsmodels():
+    results = SARIMAX(ARMA - 5, order=(2, 0, 1), enforce_stationarity=False).fit(disp=False)
+    other = series(120, 4, ar=[0.6], ma=[0.3]).to_numpy()[None, :, None]
+    ours, theirs = (fitted_model(results, library=own).refit(other) for own in (False, True))
+    np.testing.assert_allclose(ours / ours.std(), theirs / theirs.std(), atol=0.02)
