@@ -70,6 +70,14 @@ def split_panel(data: Any) -> Iterator[tuple[Any, Any]]:
         yield keys[rows[0]], flat.take(rows)
 
 
+def panel_keys(data: Any, keys: list[Any]) -> pd.Index:
+    """Return the keys that `split_panel` gave as an index with the panel's level names."""
+    names = data.index.names[:-1]
+    if len(names) > 1:
+        return pd.MultiIndex.from_tuples(keys, names=names)
+    return pd.Index(keys, name=names[0])
+
+
 def floats(column: pd.Series, name: str) -> Array:
     """Return a column as float64, with NaN for missing values."""
     if column.dtype.kind not in "biuf":

@@ -14,7 +14,7 @@ from ..inference.workers import Workers
 from ..models.base import WhiteNoise
 from . import custom, rolling, sktime_forecasters
 from .common import UnknownModel, class_names, column
-from .data import Data, as_pandas, is_panel, matching_rows, read, split_panel
+from .data import Data, as_pandas, is_panel, matching_rows, panel_keys, read, split_panel
 from .results import adapt_results, find_adapter, unwrapped
 from .time_grid import on_grid
 
@@ -200,7 +200,4 @@ def panel_members(
             members.append(
                 partial(_from_forecaster, share, own, regressors.get(key), library, Workers())
             )
-    names = y.index.names[:-1]
-    if len(names) > 1:
-        return pd.MultiIndex.from_tuples(list(series), names=names), members
-    return pd.Index(list(series), name=names[0]), members
+    return panel_keys(y, list(series)), members

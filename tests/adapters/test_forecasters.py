@@ -162,7 +162,7 @@ def test_a_numpy_series_gives_the_same_result():
     [
         STLForecaster(sp=4),
         make_reduction(DecisionTreeRegressor(random_state=0), window_length=2),
-        EnsembleForecaster([NaiveForecaster(), PolynomialTrendForecaster()]),
+        EnsembleForecaster([("a", NaiveForecaster()), ("b", PolynomialTrendForecaster())]),
     ],
     ids=["stl", "tree", "ensemble"],
 )

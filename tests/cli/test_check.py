@@ -1,0 +1,162 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from statsmodels.tsa.api import ARIMA
+from support import AIRLINE, log_airline, series
+
+from sk_portmanteau import PortmanteauTest
+from sk_portmanteau.cli.main import TEST_OPTIONS, main
+
+Y = series(60).round(4)
+TABLE = pd.DataFrame({"date": pd.date_range("2021-03-01", periods=60), "résidu": Y})
+CLEAN = TABLE.to_csv(index=False)
+FLAGS = "--column", "résidu", "--time", "date"
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(content, *flags):
+        path = tmp_path / "data"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        status = main(["check", str(path), "--json", *flags])
+        out, err = capsys.readouterr()
+        return status, json.loads(out) if out else err
+
+    return run
+
+
+def dated(form):
+    return TABLE.to_csv(index=False, date_format=form)
+
+
+SAVED = {
+    "clean": CLEAN,
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": TABLE.to_csv(index=False, sep="\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "semicolons": TABLE.to_csv(index=False, sep=";", decimal=","),
+    "quoted commas": TABLE.to_csv(index=False, decimal=","),
+    "title": f"Forecast errors, March\nExported 2021\n\n{CLEAN}",
+    "blank rows": CLEAN.replace("\n2021-04-01", "\n\n,\n2021-04-01") + "\n\n",
+    "case": CLEAN.replace("date,résidu", " DATE , Résidu"),
+    "day first": dated("%d/%m/%Y"),
+    "month first": dated("%m/%d/%y"),
+    "dots": dated("%d.%m.%Y"),
+    "month names": dated("%d %b %Y").upper(),
+    "compact": dated("%Y%m%d"),
+    "newest first": TABLE[::-1].to_csv(index=False),
+    "parquet": TABLE.set_index("date").to_parquet(),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_files_as_people_save_them_give_the_librarys_result(run, name):
+    expected = PortmanteauTest().fit(TABLE.set_index("date")).to_dict()
+    status, report = run(SAVED[name], *FLAGS)
+    assert (status, report["results"]) == (0, expected["results"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        Y.to_csv(index=False, header=False),
+        Y.rename("e").to_csv(index=False, sep=";", decimal=","),
+        Y.to_csv(),
+        TABLE[::-1].to_csv(index=False),
+    ],
+    ids=["bare", "decimal commas", "pandas", "newest first"],
+)
+def test_the_only_column_of_numbers_needs_no_name(run, content):
+    assert run(content)[1]["pvalue"] == PortmanteauTest().score(Y)
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        (CLEAN.replace(str(Y[8]), "oops"), FLAGS, "'oops' in row 10"),
+        (CLEAN.replace("2021-03-09", "soon"), FLAGS, "in row 10"),
+        (CLEAN.replace("2021-03-09", "2021-03-08"), FLAGS, "duplicates"),
+        (CLEAN.replace(str(Y[8]), "1,5"), FLAGS, "row 10 has 3 cells"),
+        (TABLE[:12].to_csv(index=False, date_format="%d/%m/%Y"), FLAGS, "--date-format"),
+        ("e\n" + '"1,234"\n567\n' * 9, (), "--decimal"),
+        (CLEAN + "Total,3\n", (), "not data"),
+        (CLEAN, ("--column", "error"), "no column 'error'"),
+        (CLEAN, ("--actual", "résidu"), "go together"),
+        (CLEAN, ("--method", "exact"), "method must be"),
+        (CLEAN, ("--html", "no/such/folder.html"), "no/such/folder.html"),
+        ("a,b\n1,2\n", (), "--column"),
+        ("", (), "empty"),
+        (b"PK\x03\x04", (), "workbook"),
+        (b"PAR1 cut off", (), "Parquet"),
+    ],
+    ids=range(15),
+)
+def test_what_cannot_be_tested_is_one_line_and_status_2(run, content, flags, message):
+    status, error = run(content, *flags)
+    assert status == 2
+    assert message in error
+    assert error.count("\n") == 1
+
+
+def test_actual_minus_predicted_is_rejected_with_a_page(run, tmp_path):
+    table = pd.DataFrame({"y": series(ar=[0.7]) + 5, "made": 5.0}).to_csv(index=False)
+    page = tmp_path / "report.html"
+    status, report = run(table, "--actual", "y", "--predicted", "made", "--html", str(page))
+    assert (status, report["blamed_lags"][0]) == (1, 1)
+    assert report["verdict"] in page.read_text()
+
+
+def test_order_fits_the_model_first(run):
+    flags = "--time", "Period", "--order", "0,1,1", "--seasonal-order", "0,1,1,12"
+    expected = PortmanteauTest().score(ARIMA(log_airline(), **AIRLINE).fit())
+    assert run(log_airline().to_csv(), *flags)[1]["pvalue"] == expected
+
+
+def test_a_panel_with_an_untestable_series_neither_passes_nor_is_rejected(run):
+    def long(**members):
+        return pd.concat(members, names=["id", "t"]).rename("e").to_csv()
+
+    flags = "--group", "id", "--time", "t"
+    assert run(long(a=Y, b=series(ar=[0.8])), *flags)[0] == 1
+    assert run(long(a=Y, b=series(ar=[0.8])), *flags, "--order", "1,0,0")[0] == 0
+    status, report = run(long(a=Y, b=Y * 0), *flags)
+    assert (status, [row["passed"] for row in report["by_series"]]) == (2, [True, False])
+
+
+def test_a_crash_is_not_a_rejection(run, monkeypatch):
+    monkeypatch.setattr(PortmanteauTest, "_diagnose", lambda *args: 1 / 0)
+    assert run(CLEAN) == (2, "sk-portmanteau: error: ZeroDivisionError: division by zero\n")
+
+
+def test_a_file_past_the_limit_is_refused_unread(tmp_path, capsys):
+    with open(tmp_path / "large.csv", "wb") as file:
+        file.truncate(513 * 2**20)
+    assert main(["check", file.name]) == 2
+    assert "limit of 512 MB" in capsys.readouterr().err
+
+
+def test_the_page_never_replaces_the_input(run, tmp_path):
+    assert run(CLEAN, "--html", str(tmp_path / "data"))[0] == 2
+    assert (tmp_path / "data").read_text() == CLEAN
+
+
+def test_standard_input():
+    command = [sys.executable, "-m", "sk_portmanteau", "check", "-", "--json"]
+    done = subprocess.run(command, input=CLEAN.encode(), capture_output=True, check=True)
+    assert json.loads(done.stdout)["passed"]
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, sk_portmanteau.cli.main; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "argparse" in loaded.split()
+    assert not {"numpy", "pandas", "sktime", "numba"} & set(loaded.split())
+
+
+def test_every_option_of_the_test_has_a_flag():
+    missing = PortmanteauTest().get_params().keys() - TEST_OPTIONS.keys()
+    assert missing == {"progress", "backend", "backend_params"}
