@@ -157,8 +157,9 @@ def adapt_holt_winters(results: Any, library: bool) -> Subject:
         row("initial_level", -np.inf, np.inf),
         row("initial_trend", -np.inf, np.inf),
     ]
-    if model.trend == "mul" and model.damped_trend:  # reported as b ** phi / phi
-        value = (rows[5][0] * rows[3][0]) ** (1 / rows[3][0])
+    if model.damped_trend:  # the table has the trend after one step of damping
+        damped, phi = rows[5][0], rows[3][0]
+        value = damped ** (1 / phi) if model.trend == "mul" else damped / phi
         rows[5] = (value, *rows[5][1:]) if free("initial_trend") else fixed(value)
     periods = model.seasonal_periods if model.seasonal else 1
     rows += [row(f"initial_seasons.{i}", -np.inf, np.inf) for i in range(periods)]

@@ -85,7 +85,7 @@ def _formats(first: str) -> list[str]:
     # Nobody writes the day between year and month, nor the month first with dots.
     year_first, dotted = re.match(r"\d{4}", first), re.match(r"\d\d?\.\d\d?\.", first)
     orders = [False] if year_first else [True] if dotted else [False, True]
-    guesses = [guess_datetime_format(first, dayfirst=order) for order in orders]
+    guesses = [guess_datetime_format(t, order) for t in (first, first.title()) for order in orders]
     if first.upper().endswith(("AM", "PM")):  # pandas cannot guess these at midnight
         guesses += [f"{d}/%Y %I:%M{s} %p" for d in ("%m/%d", "%d/%m") for s in ("", ":%S")]
     return list(dict.fromkeys([*filter(None, guesses), *_MONTHS, *_SHORT_YEARS]))

@@ -33,6 +33,8 @@ class Validator(SklearnTags, BaseParamFitter):
         "maintainers": "sk_portmanteau developers",
         "capability:missing_values": True,
         "capability:multivariate": True,
+        "capability:random_state": True,
+        "property:randomness": "derandomized",
     }
 
     def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> Outcome:

@@ -68,7 +68,8 @@ class Limits:
         for row, value in zip(self.measure.rows, values, strict=True):
             statistic, spent = STATISTICS[row.name], self._spent(row)
             weights = statistic.weights(row.span)
-            mean, variance = weights.sum() - spent, 2 * (weights**2).sum() - 2 * spent
+            mean = weights.sum() - (0 if statistic.fixed_mean else spent)
+            variance = 2 * (weights**2).sum() - 2 * spent
             if statistic.law == "chi2":
                 pvalues.append(chdtrc(self.degrees_of_freedom(row), value))
             elif min(mean, variance) > 1e-9:
@@ -186,7 +187,7 @@ class Limits:
 
 
 def _long_run_covariance(terms: Array) -> Array:
-    """Estimate the spectrum at zero from an autoregression whose order, up to 5, BIC chooses."""
+    """Estimate the spectrum at zero from an autoregression of Hannan and Quinn's order, up to 5."""
     terms = terms - terms.mean(axis=0)
     n, m = terms.shape
     sizes, axes = np.linalg.eigh(terms.T @ terms / n)
@@ -200,7 +201,7 @@ def _long_run_covariance(terms: Array) -> Array:
         ar = np.linalg.lstsq(past.T @ past, past.T @ white)[0]
         errors = white - past @ ar
         covariance = errors.T @ errors / n
-        criterion = np.linalg.slogdet(covariance)[1] + order * m * m * np.log(n) / n
+        criterion = np.linalg.slogdet(covariance)[1] + 2 * order * m * m * np.log(np.log(n)) / n
         if criterion < lowest:
             gain = np.linalg.pinv(np.eye(m) - ar.reshape(order, m, m).sum(axis=0))
             best, lowest = gain.T @ covariance @ gain, criterion

@@ -1,6 +1,5 @@
 """A report as plain text, which a notebook shows as a table."""
 
-import textwrap
 from typing import Any
 
 import pandas as pd
@@ -33,8 +32,7 @@ def cells(table: pd.DataFrame) -> list[list[str]]:
 
 
 def _labelled(pairs: Any) -> list[str]:
-    options: Any = {"subsequent_indent": "  ", "break_on_hyphens": False}
-    return [textwrap.fill(f"{label}: {text}", 100, **options) for label, text in pairs]
+    return [f"{label}: {text}" for label, text in pairs]
 
 
 def to_text(report: Report) -> str:

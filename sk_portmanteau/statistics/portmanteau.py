@@ -102,13 +102,15 @@ def _li_mak(c: Correlogram, span: Span) -> Array:
 class Statistic:
     """A statistic and its limit, the sum over lags of ``weights`` times n r².
 
-    ``law``, "chi2" or "gamma", is the distribution that approximates that limit.
+    ``law``, "chi2" or "gamma", is the distribution that approximates that limit. Fisher and
+    Gallagher's gamma has ``fixed_mean``: fitted parameters lower its variance alone.
     """
 
     compute: Callable[[Correlogram, Span], Array]
     weights: Callable[[Span], Array]
     law: str = "chi2"
     multivariate: bool = False
+    fixed_mean: bool = False
 
 
 STATISTICS = {
@@ -118,8 +120,8 @@ STATISTICS = {
     "hosking": Statistic(_hosking, _equal, multivariate=True),
     "li_mcleod": Statistic(_li_mcleod, _equal, multivariate=True),
     "monti": Statistic(_monti, _equal),
-    "weighted_ljung_box": Statistic(_weighted_ljung_box, _falling, "gamma"),
-    "weighted_monti": Statistic(_weighted_monti, _falling, "gamma"),
+    "weighted_ljung_box": Statistic(_weighted_ljung_box, _falling, "gamma", fixed_mean=True),
+    "weighted_monti": Statistic(_weighted_monti, _falling, "gamma", fixed_mean=True),
     "pena_rodriguez": Statistic(_pena_rodriguez, _falling, "gamma"),
     "pena_rodriguez_log": Statistic(_pena_rodriguez_log, _log_weights, "gamma"),
     "seasonal": Statistic(_seasonal, _seasons, multivariate=True),

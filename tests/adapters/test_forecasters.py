@@ -52,10 +52,6 @@ def diagnosed(forecaster, y, exog=None, **options):
     return quick(**options).fit(y, model=forecaster.fit(y, X=exog), exog=exog)
 
 
-def words(test):
-    return " ".join(test.summary().split())
-
-
 @pytest.mark.parametrize("kind", [ARIMA, StatsModelsARIMA, SARIMAX])
 def test_a_log_pipeline_gives_the_innovations_after_start_up(kind):
     options = {"with_intercept": False} if kind is ARIMA else {"trend": "n"}
@@ -84,12 +80,13 @@ TRUE_MODELS = {
     "y from X": (YfromX(LinearRegression()), series() + X.x, X),
     "auto arima": (AutoARIMA(max_p=2, max_q=1, start_q=0, seasonal=False), AR, None),
     "exogenous pipeline": (
-        ForecastingPipeline([ExponentTransformer(2), StatsModelsARIMA((1, 0, 0))]),
+        ForecastingPipeline([ExponentTransformer(2, offset=0), StatsModelsARIMA((1, 0, 0))]),
         AR + X.x**2,
         X,
     ),
     "ets": (AutoETS(trend="add"), WALK, None),
     "damped growth": (ExponentialSmoothing("mul", damped_trend=True), WALK, None),
+    "damped": (ExponentialSmoothing("add", damped_trend=True), WALK, None),
     "box-cox": (ExponentialSmoothing("add", use_boxcox=True), WALK, None),
     "local level": (UnobservedComponents("llevel"), series(60, ma=[-0.5], d=1), None),
     "var": (VAR(), PAIR, None),
@@ -141,7 +138,7 @@ def test_multiplicative_errors_are_relative():
 
 
 def test_seasonal_theta_is_tested_on_its_innovations():
-    assert "theta" in words(diagnosed(ThetaForecaster(sp=12), load_airline()))
+    assert "theta" in diagnosed(ThetaForecaster(sp=12), load_airline()).summary()
 
 
 @pytest.mark.parametrize("name", ["reduction", "vecm", "differencer"])
@@ -169,7 +166,7 @@ def test_a_numpy_series_gives_the_same_result():
 def test_other_forecasters_get_one_step_errors_that_never_saw_the_future(forecaster):
     y = AR[:30]
     test = diagnosed(forecaster.clone(), y)
-    assert "rolling one-step errors" in words(test)
+    assert "rolling one-step errors" in test.summary()
     for t in (15, 29):
         made = forecaster.clone().fit(y[:t]).predict([1]).iloc[0]
         assert test.residuals_[t] == pytest.approx(y[t] - made)
@@ -200,8 +197,8 @@ def test_after_an_update_the_summary_says_which_points_it_covers(inner, update_p
     model = DiagnosedForecaster(inner, quick(), "ignore").fit(y[:120])
     test = model.update(y[120:], update_params=update_params).test_
     last = test.residuals_.index[-1]
-    assert f"to {last};" in words(test)
-    assert last == 149 or "has not taken in the last 30" in words(test)
+    assert f"to {last};" in test.summary()
+    assert last == 149 or "has not taken in the last 30" in test.summary()
 
 
 def test_a_series_other_than_the_training_one_is_refused():
@@ -217,7 +214,7 @@ def test_a_series_other_than_the_training_one_is_refused():
     ("fit", "expected"),
     [
         (lambda: sm.ARIMA(AR, X, (2, 0, 1), trend="ct").fit(), 3),
-        (lambda: sm.ARIMA(AR, order=(2, 0, 0)).fit_constrained({"ar.L2": 0.0}), 1),
+        (lambda: sm.ARIMA(AR, order=(1, 0, 1)).fit_constrained({"ma.L1": 0.1}), 1),
         (lambda: sm.AutoReg(AR, [1, 2, 4, 10, 11]).fit(), 5),
         (lambda: sm.VAR(PAIR).fit(2), 2),
     ],
@@ -230,7 +227,7 @@ def test_model_df_counts_the_free_dynamic_coefficients(fit, expected):
 def test_other_volatility_models_are_refitted_by_arch(vol):
     results = arch_model(series(200), mean="AR", lags=1, vol=vol).fit(disp="off")
     test = quick(n_replicates=19).fit(results)
-    assert "own library" in words(test)
+    assert "own library" in test.summary()
     np.testing.assert_allclose(test.residuals_, results.std_resid[1:])
 
 

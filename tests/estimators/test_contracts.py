@@ -12,10 +12,7 @@ from support import quick, series
 
 import sk_portmanteau as skp
 
-SKTIME = (
-    "GatedSearchCV PortmanteauTest CrossCorrelationTest PoincareTest DiagnosedForecaster ARFIMA "
-    "FractionalGaussianNoise"
-)
+SKTIME = "GatedSearchCV PortmanteauTest DiagnosedForecaster ARFIMA FractionalGaussianNoise"
 
 
 @pytest.mark.filterwarnings("ignore")

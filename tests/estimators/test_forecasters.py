@@ -61,7 +61,9 @@ def test_it_composes_with_sktimes_pipeline_and_search():
     gate = DiagnosedForecaster(AutoREG(2), quick(), "raise")
     assert (LogTransformer() * gate).fit(Y).forecaster_.passed_
     grid = {"forecaster__lags": [1, 2]}
-    found = ForecastingGridSearchCV(gate, CV, grid, error_score=np.inf, backend=None).fit(Y)
+    # sktime cannot record a failed fold of a series with an integer index.
+    y = Y.set_axis(pd.period_range("1800", periods=200, freq="Y"))
+    found = ForecastingGridSearchCV(gate, CV, grid, error_score=np.inf, backend=None).fit(y)
     assert np.isinf(found.cv_results_.filter(like="mean_test").iloc[0, 0])
     assert found.best_params_ == {"forecaster__lags": 2}
 

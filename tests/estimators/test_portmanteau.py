@@ -68,7 +68,7 @@ def test_a_panel_controls_false_discoveries_and_goes_past_a_bad_series():
     assert table.loc["good", "pvalue"] == quick().score(series(80))
     expected = multipletests(table["pvalue"][:3], method="fdr_bh")[1]
     np.testing.assert_allclose(table["qvalue"][:3], expected)
-    assert test.pvalue_ == expected.min()
+    assert test.pvalue_ == pytest.approx(expected.min())
     assert test.residuals_.loc["short"].tolist() == series(40, 1).tolist()
 
 

@@ -147,7 +147,7 @@ def test_imhof_for_varma_tends_to_chi_square_at_long_lags():
 def test_weak_arma_is_near_rs_on_the_sp500():
     returns = np.log(sp500.load()["Adj Close"]).diff().dropna().loc["1999":"2006"]
     found = quick("ljung_box", "weak_arma", lags=[2, 5, 10]).fit(returns).results_
-    np.testing.assert_allclose(found["pvalue"], [0.318, 0.372, 0.609], atol=0.06)
+    np.testing.assert_allclose(found["pvalue"], [0.318, 0.372, 0.609], atol=0.01)
 
 
 @pytest.mark.parametrize(("alpha", "beta"), [(1.5, 0.0), (1.2, 1.0), (1.0, 0.5), (0.8, -0.5)])

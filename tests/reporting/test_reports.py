@@ -1,0 +1,97 @@
+import json
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from sktime.forecasting.auto_reg import AutoREG
+from statsmodels.tsa.api import ARIMA, AutoReg
+from support import ROOT, log_airline, panel, quick, series
+
+import sk_portmanteau as skp
+
+NAME = "<script>alert(1)</script> $a_{ & $b"
+Y = series(ar=[0.7]).rename(NAME)
+FITS = {
+    "series": lambda: quick().fit(Y),
+    "limit": lambda: quick("gvtest", "asymptotic", lags=[1, 5]).fit(AutoReg(Y, 2).fit()),
+    "variables": lambda: quick().fit(series(ar=0.5 * np.eye(2)).add_prefix(NAME)),
+    "panel": lambda: quick().fit(panel(**{NAME: Y, "flat": Y * 0})),
+    "cross": lambda: skp.CrossCorrelationTest().fit(Y, series(seed=1) + Y.shift(2)),
+    "poincare": lambda: skp.PoincareTest().fit(series(), Y),
+    "search": lambda: skp.GatedSearchCV(
+        AutoREG(), None, {"lags": [0, 1, 900]}, test=quick(), select="simplest"
+    ).fit(Y),
+}
+
+
+class Tags(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.found = []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.found.append((tag, dict(attributes).get("src", "data:")[:5]))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", FITS)
+def test_every_result_has_strict_json_a_page_and_a_figure(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: pytest.fail("show() was called"))
+    fitted = FITS[name]()
+    report = fitted.to_dict()
+    assert json.loads(json.dumps(report, allow_nan=False)) == report
+    assert (report["schema_version"], report["seed"]) == (1, 0)
+    assert report["package_version"] == skp.__version__
+    documented = (ROOT / "docs" / "reports.md").read_text("utf-8")
+    assert [key for key in report if f"`{key}`" not in documented] == []
+    html = fitted.to_html(tmp_path / "page.html")
+    assert [path.read_text("utf-8") for path in tmp_path.iterdir()] == [html]
+    tags, sources = map(set, zip(*Tags(html).found, strict=True))
+    assert {"table", "img"} <= tags
+    assert not {"script", "link"} & tags
+    assert sources == {"data:"}
+    assert "<table>" in fitted.summary()._repr_html_()
+    assert fitted.plot().axes
+    plt.close("all")
+
+
+def test_the_poincare_plot_can_have_eight_null_panels():
+    assert len(FITS["poincare"]().plot(null_panels=True).axes) == 9
+    plt.close("all")
+
+
+def test_the_report_keeps_the_settings_and_seed_of_the_fit():
+    test = quick(random_state=None).fit(series())
+    report = test.to_dict()
+    assert quick(random_state=report["seed"]).fit(series()).results_.equals(test.results_)
+    assert report["settings"]["n_replicates"] == 99
+
+
+@pytest.mark.parametrize(
+    ("subject", "options", "lag", "step"),
+    [
+        (lambda: series(d=1), {}, 1, "take a difference"),
+        (lambda: series(400, ar=[0.6]), {}, 1, "closer to AR"),
+        (lambda: series(400, ma=[0.9]), {}, 1, "closer to MA"),
+        (lambda: series(400, ma=[0] * 6 + [0.6]), {}, 7, "term at lag 7"),
+        (lambda: log_airline().diff(), {}, 12, "seasonal difference"),
+        (
+            lambda: ARIMA(log_airline(), None, (0, 1, 1), (0, 1, 0, 12)).fit(),
+            {},
+            12,
+            "seasonal term",
+        ),
+        (
+            lambda: series(400) * np.repeat([1, 4], 200),
+            {"residual_transform": "absolute"},
+            None,
+            "volatility",
+        ),
+    ],
+)
+def test_a_rejection_blames_a_lag_and_suggests_a_step(subject, options, lag, step):
+    test = skp.PortmanteauTest(**options).fit(subject())
+    assert lag in (None, test.to_dict()["blamed_lags"][0])
+    assert step in test.summary()
