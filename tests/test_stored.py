@@ -1,4 +1,4 @@
-"""What users stored with a release must keep opening. Add files to tests/data; never remake them."""
+"""What users stored with a release must keep opening. Add to these files; never remake them."""
 
 import json
 import pickle

@@ -68,7 +68,7 @@ def registry(study):
     found = pd.concat(study.trials(wrapped, installed)).droplevel(1).rename_axis("Forecaster")
     skipped = found.pop("skipped").dropna() if "skipped" in found else pd.Series()
     return (
-        f"{markdown(found.drop(skipped.index))}\n\nThese are installed but fail on the study's data "
+        f"{markdown(found.drop(skipped.index))}\n\nThese fail on the study's data "
         f"without the wrapper too: {', '.join(skipped.index) or 'none'}."
     )
 

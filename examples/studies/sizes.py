@@ -211,6 +211,23 @@ def trimming(study):
     return markdown(study.rates(trimmed, cells).rename_axis(["β", "Lower", "Upper"]), 2)
 
 
+def multiplier(rng):
+    results = sm.tsa.AutoReg(arma(rng.standard_normal(300), [], [0.5]), 1).fit()
+    tests = {way: settings("gvtest", "wild_mc", multiplier=way) for way in ("expected", "random")}
+    runs = [pvalues(rng, tests, results) for _ in range(2)]
+    return {f"{way} {i}": run[way] for way in tests for i, run in enumerate(runs)}
+
+
+def random_multiplier(study):
+    found = study.trials(multiplier, [()], 0.5)[()] <= 0.05
+    rows = {
+        way: (100 * found[f"{way} 0"].mean(), 100 * (found[f"{way} 0"] != found[f"{way} 1"]).mean())
+        for way in ("expected", "random")
+    }
+    table = pd.DataFrame(rows.values(), list(rows), ["Power", "Verdict changes with the seed"])
+    return markdown(table.rename_axis("Multiplier"))
+
+
 def pair(rng, case):
     u, v = rng.standard_normal((2, 150))
     if case == "shared volatility":
@@ -272,5 +289,5 @@ def other_tests(study):
 
 
 if __name__ == "__main__":
-    parts = headline, families, memory_and_volatility, trimming, other_tests
+    parts = headline, families, memory_and_volatility, trimming, random_multiplier, other_tests
     Study(__doc__, "families.md").run(*parts)

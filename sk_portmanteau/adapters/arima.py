@@ -25,7 +25,8 @@ def describe_order(order: Any, seasonal_order: Any) -> str:
 
 
 def _factors(results: Any) -> list[Factor]:
-    model, factors = results.model, []
+    model = results.model
+    factors: list[Factor] = []
     params = np.asarray(results.params)
     # Regressors come first and may be named anything, so count back from the variances.
     end = len(params) - (not model.concentrate_scale) - model.measurement_error

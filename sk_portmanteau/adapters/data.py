@@ -39,7 +39,7 @@ def as_pandas(data: Any, name: str = "the series") -> Any:
     if isinstance(data, list) and data and all(isinstance(x, pd.DataFrame) for x in data):
         return pd.concat(data, keys=range(len(data)))
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         array = np.asarray(data)
     except ValueError as error:

@@ -43,7 +43,7 @@ def series_subject(y: Any) -> Subject:
 
 
 def _from_results(results: Any, y: Any, library: bool) -> Subject:
-    model = getattr(unwrapped(results), "model", None)
+    model: Any = getattr(unwrapped(results), "model", None)
     if hasattr(model, "endog"):
         if model.endog is None:
             raise ValueError("the results have had their data removed; pass results that keep them")

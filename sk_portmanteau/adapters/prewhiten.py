@@ -31,7 +31,7 @@ def _best_order(series: Array, sp: int) -> int:
     while order and _windows(series, order)[1].sum() < n / 2:
         order //= 2
     table, whole = _windows(series, order)
-    steps = np.linalg.qr(table[whole], mode="r")[1:, -1] ** 2
+    steps = np.asarray(np.linalg.qr(table[whole], mode="r"))[1:, -1] ** 2
     squares = np.maximum(steps[::-1].cumsum()[::-1], 1e-300)
     return int(np.argmin(whole.sum() * np.log(squares) + 2 * np.arange(len(squares))))
 

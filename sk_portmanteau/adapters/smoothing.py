@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._exceptions import UntestableError
 from .._types import Array
 from ..inference.portmanteau import Subject
 from ..models.quasi_newton import Box
@@ -28,6 +29,8 @@ def smoothing_subject(
 
     The last season is held fixed if the level is free: one could stand in for the other.
     """
+    if np.isnan(series).any():
+        raise UntestableError(f"{title} was fitted to missing values and has no residuals")
     if rows[4][1] < rows[4][2]:
         rows[-1] = fixed(rows[-1][0])
     start, lower, upper = np.array(rows, float).T.copy()

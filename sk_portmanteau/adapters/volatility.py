@@ -54,7 +54,7 @@ def _simulate(model: Any, params: Array, series: Array, x: Any, innovations: Arr
 def _refit(model: Any, x: Any, series: Array) -> Array:
     accepted = inspect.signature(type(model)).parameters
     options = {n: getattr(model, n) for n in ("lags", "constant", "form") if n in accepted}
-    if type(model).__name__ != "HARX" and np.ndim(options.get("lags")) == 2:
+    if type(model).__name__ != "HARX" and np.ndim(options.get("lags", 0)) == 2:
         options["lags"] = options["lags"][1]  # ARX rewrites its lags as ranges
     options |= {} if x is None else {"x": x}
     parts = {n: copy.deepcopy(getattr(model, n)) for n in ("volatility", "distribution")}
@@ -73,7 +73,7 @@ def adapt(results: Any, library: bool) -> Subject:
     fitted: FittedModel | None = None if library else _compiled(results, series, lags, residuals)
     how = "simulated from the model and refitted by maximum likelihood (compiled)"
     if fitted is None:
-        x = getattr(model, "x", None)
+        x: Any = getattr(model, "x", None)
         x = np.asarray(x, float).reshape(len(model._y), -1)[span] if np.size(x) > 1 else None
         simulate = partial(_simulate, model, np.asarray(results.params), series, x)
         model_df = lags.shape[1] if hasattr(model, "_lags") else model.lags

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 from .._checks import between, choice, replicates, seed
@@ -24,7 +23,7 @@ def _dispatch(backend: str, params: Any, function: Any, items: Sequence[Any]) ->
 
 def workers(n_jobs: Any, progress: Any, backend: Any = None, params: Any = None) -> Workers:
     """Check the options that say where work runs."""
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+    if n_jobs is not None and (not hasattr(n_jobs, "__index__") or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}")
     if progress not in ("auto", True, False, None):
         raise ValueError(f'progress must be "auto", True or False; got {progress!r}')

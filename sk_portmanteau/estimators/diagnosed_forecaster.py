@@ -82,8 +82,10 @@ class DiagnosedForecaster(Delegating):
         self.check_is_fitted()
         if not self._untested:
             return self.test_.to_dict()
-        fields = {"passed": False, "pvalue": None, "verdict": self.summary(), "results": []}
-        return document(self.test_, **fields, seed=None)
+        verdict = self.summary()
+        return document(
+            self.test_, passed=False, pvalue=None, verdict=verdict, results=[], seed=None
+        )
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the latest diagnosis."""

@@ -73,12 +73,13 @@ class Validator(SklearnTags, BaseParamFitter):
         from ..reporting.report import results_table
 
         self.reset()
-        self._outcome, self._fitted_with = found, self.clone()
+        self._outcome = found
         self.pvalue_, self.passed_ = found.pvalue, found.passed
         self.results_ = results_table(found)
         self.test_statistic_ = float(found.table["value"][np.nanargmin(found.table["pvalue"])])
         self.null_distribution_, self.n_failed_ = found.null, found.n_failed
-        vars(self).update(self._attributes(found))
+        for name, value in self._attributes(found).items():
+            setattr(self, name, value)
         self._is_fitted = True
         return self
 
@@ -128,7 +129,7 @@ class Validator(SklearnTags, BaseParamFitter):
         from ..reporting.strict_json import document, outcome_fields
 
         fields = outcome_fields(self._found())
-        return document(self._fitted_with, **fields)
+        return document(self, **fields)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the diagnosis, without showing it."""

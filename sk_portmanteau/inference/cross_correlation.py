@@ -7,7 +7,7 @@ from scipy.special import chdtrc, ndtr
 
 from .._exceptions import UntestableError
 from .._types import Array
-from ..models.base import magnitude
+from ..models.base import complete_rows, magnitude
 from ..statistics.correlogram import correlogram
 from ..statistics.cross import cross_products, quadratic_form
 from ..statistics.lag_windows import WINDOWS
@@ -67,7 +67,7 @@ def diagnose_pair(
 ) -> CrossDiagnosis:
     """Test the two columns of a subject's residuals."""
     residuals, names = subject.model.residuals, subject.columns
-    observed = ~np.isnan(residuals).any(axis=1)
+    observed = complete_rows(residuals)
     for column, size in zip(residuals[observed].T, np.broadcast_to(subject.size, 2), strict=True):
         check_residuals(column[:, None], size)
     centred = residuals[observed] / magnitude(residuals)

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from .._exceptions import UntestableError
 from .._types import Array
-from ..models.base import FittedModel, WhiteNoise, magnitude
+from ..models.base import FittedModel, WhiteNoise, complete_rows, magnitude
 from ..statistics.correlogram import Correlogram, pair_counts
 from ..statistics.lag_windows import WINDOWS
 from .diagnosis import Diagnosis
@@ -93,7 +93,7 @@ def check_residuals(values: Array, size: Array | float = 0.0) -> None:
 def diagnose(subject: Subject, settings: Settings, workers: Workers) -> Diagnosis:
     """Test one fitted model."""
     model = subject.model
-    observed = ~np.isnan(model.residuals).any(axis=1)
+    observed = complete_rows(model.residuals)
     values = model.residuals if observed.all() else model.residuals[observed]
     check_residuals(values, subject.size)
     n, sp = len(values), settings.sp or subject.sp or 1

@@ -75,6 +75,11 @@ class WhiteNoise(FittedModel):
         return np.zeros((length, k, k, 0))
 
 
+def complete_rows(values: Array) -> Array:
+    """Mark the time points at which no variable is missing."""
+    return np.asarray(~np.isnan(values).any(axis=1))
+
+
 def magnitude(values: Array) -> Array:
     """Return a power of two near each column's largest size: dividing by it loses no digits."""
     return np.ldexp(1.0, np.frexp(np.nanmax(np.abs(values), axis=0))[1] - 1)

@@ -72,7 +72,7 @@ def null_distribution(ax: Any, found: Outcome) -> None:
     elif np.isfinite(df) and found.null_text.startswith("the chi-square"):
         from scipy.stats import chi2
 
-        grid = np.linspace(*chi2.ppf([0.001, 0.999], df), 200)
+        grid = np.linspace(chi2.ppf(0.001, df), chi2.ppf(0.999, df), 200)
         ax.fill_between(grid, chi2.pdf(grid, df), color=GREY)
     else:
         ax.text(0.5, 0.3, "no replicates: a limiting law", ha="center", transform=ax.transAxes)
