@@ -10,6 +10,8 @@ from sktime.utils.dependencies import _check_estimator_deps
 from sk_portmanteau import DiagnosedForecaster, PortmanteauTest
 
 FH = [1, 2]
+#: These accept one plain series, but are meant for regressors or for several variables.
+FIRST_INPUT = {"YfromX": 1, "DynamicFactor": 2, "VAR": 2, "VARMAX": 2, "VECM": 2}
 
 
 def inputs():
@@ -38,7 +40,7 @@ def wrapped(rng, name):
         return {"skipped": type(error).__name__}
     seeds = [key for key in template.get_params() if key.endswith("random_state")]
     template.set_params(**dict.fromkeys(seeds, 0))
-    for data in inputs():
+    for data in list(inputs())[FIRST_INPUT.get(name, 0) :]:
         try:
             expected = forecast(template.clone(), *data)
             break

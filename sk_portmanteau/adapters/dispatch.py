@@ -137,6 +137,8 @@ def subject_of(y: Any, model: Any, exog: Any, library: bool, workers: Workers) -
 
 def arguments(X: Any, y: Any, model: Any, exog: Any) -> tuple[Any, Any, Any]:
     """Sort the arguments of `fit` into the series, the model and its regressors."""
+    if y is not None and kind_of(y) is not None:
+        raise ValueError("pass the model by name: fit(y, model=...)")
     kind = kind_of(X)
     if kind in ("forecaster", "regressor", "custom"):
         raise ValueError(

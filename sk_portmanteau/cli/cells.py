@@ -115,6 +115,18 @@ def _dates(texts: pd.Series, given: str | None, name: Any) -> pd.Series:
     return dates
 
 
+def _steps(texts: pd.Series) -> pd.Series:
+    """Read times that are numbers: dates without separators, a spreadsheet's days, or steps."""
+    steps = numbers(texts.to_frame(), None, False).iloc[:, 0]
+    for digits, form in ((8, "%Y%m%d"), (6, "%Y%m")):
+        if texts.str.fullmatch(rf"(19|20)\d{{{digits - 2}}}").all():
+            with suppress(ValueError):
+                return pd.to_datetime(texts, format=form)
+    if "date" in str(texts.name).lower() and steps.between(10_000, 80_000).all():
+        return pd.to_datetime(steps, unit="D", origin="1899-12-30").dt.round("s")
+    return steps.astype("int64") if (steps % 1 == 0).all() else steps
+
+
 def times(cells: pd.Series, date_format: str | None) -> pd.Index:
     """Read a column of dates, quarters or steps."""
     if (empty := cells.isna() | cells.astype(str).str.lower().isin(_MISSING)).any():
@@ -123,21 +135,13 @@ def times(cells: pd.Series, date_format: str | None) -> pd.Index:
         return pd.Index(cells)
     distinct = cells.drop_duplicates()  # a panel repeats its dates
     texts = distinct.astype(str).str.upper()
-    found: Any = None
-    if not date_format and (quarters := texts.str.extract(_QUARTER)).notna().any(axis=1).all():
-        parts = quarters.fillna("")
-        found = pd.PeriodIndex(parts[0] + parts[3] + "Q" + parts[1] + parts[2], freq="Q")
-    elif (
-        not date_format
-        and all(map(looks_like_number, texts[:3]))
-        and not re.fullmatch(r"\d\d\.\d{4}", texts.iloc[0])
-    ):
-        steps = numbers(distinct.to_frame(), None, False).iloc[:, 0]
-        found = steps.astype("int64") if (steps % 1 == 0).all() else steps
-        for digits, form in ((8, "%Y%m%d"), (6, "%Y%m")):
-            if texts.str.fullmatch(rf"(19|20)\d{{{digits - 2}}}").all():
-                with suppress(ValueError):
-                    found = pd.to_datetime(texts, format=form)
+    quarters, first = texts.str.extract(_QUARTER).fillna(""), texts.iloc[0]
+    if not date_format and (quarters != "").any(axis=1).all():
+        found = pd.PeriodIndex(
+            quarters[0] + quarters[3] + "Q" + quarters[1] + quarters[2], freq="Q"
+        )
+    elif not date_format and looks_like_number(first) and not re.fullmatch(r"0\d\.\d{4}", first):
+        found = _steps(texts)
     else:
         found = _dates(texts, date_format, cells.name)
     return pd.Index(found, name=cells.name)[pd.Index(distinct).get_indexer(cells)]

@@ -56,9 +56,7 @@ def _bytes(source: str) -> bytes:
     try:
         if source != "-" and Path(source).stat().st_size > MAX_BYTES:
             raise too_large
-        with open(
-            sys.stdin.fileno() if source == "-" else source, "rb", closefd=source != "-"
-        ) as f:
+        with sys.stdin.buffer if source == "-" else open(source, "rb") as f:
             raw = f.read(MAX_BYTES + 1)
     except OSError as error:
         raise ValueError(f"cannot read {source}: {error.strerror}") from error
@@ -103,12 +101,12 @@ def _decoded(raw: bytes, encoding: str | None, notes: list[str]) -> str:
 
 def _rows(text: str, delimiter: str) -> Iterator[_Row]:
     """Yield the rows that are not blank, with their line numbers."""
+    # A lone "" is how pandas writes a missing value in a file of one column.
+    text = re.sub(r'(?m)^""(?=\r?$)', "NA", text) if delimiter == "\0" else text
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            cells = [cell.strip() for cell in row]
-            # A lone "" is how pandas writes a missing value in a file of one column.
-            if any(cells) or (row == [""] and delimiter == "\0"):
+            if any(cells := [cell.strip() for cell in row]):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise ValueError(f"row {reader.line_num} cannot be read: {error}") from error

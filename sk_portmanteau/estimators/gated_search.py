@@ -137,7 +137,7 @@ class GatedSearchCV(Delegating):
             candidates = list(pool.run(trial.cross_validate, candidates, "candidates"))
             simplest, eligible = (
                 False,
-                [c for c in candidates if c.fitted and (c.means or not self.cv)],
+                [c for c in candidates if c.fitted and (c.means or self.cv is None)],
             )
         self.cv_results_ = _table(candidates, scoring.name, sign)
         if not eligible:

@@ -90,7 +90,7 @@ class Limits:
         with np.errstate(all="ignore"):
             filters = self.model.gradients(length)
         if filters is None or (self.model_df and not filters.shape[-1]):
-            raise UntestableError(
+            raise ValueError(
                 f'method="{method}" needs white noise or a fitted ARMA, VARMA or ARFIMA model '
                 'without lagged effects of regressors; use method="mc"'
             )

@@ -59,7 +59,7 @@ def diagnose_panel(
         settings = replace(settings, n_replicates=min(10 * settings.n_replicates + 9, needed))
     tested = [s for s in series if not isinstance(s, str)]
     if not tested:
-        raise UntestableError(f"no series could be tested; for {keys[0]!r}: {series[0]}")
+        raise UntestableError(f"no series could be tested; for {next(iter(keys))!r}: {series[0]}")
     warnings = list(dict.fromkeys(warning for s in tested for warning in s.warnings))
     if len(warnings) > 5:
         warnings[5:] = [f"{len(warnings) - 5} more warnings are not shown."]
@@ -67,7 +67,7 @@ def diagnose_panel(
         first = int(np.isnan(pvalues).argmax())
         warnings.append(
             f"{len(series) - len(tested)} of {len(series)} series could not be tested and do not "
-            f"pass; for {keys[first]!r}: {series[first]}."
+            f"pass; for {list(keys)[first]!r}: {series[first]}."
         )
     return PanelDiagnosis(
         pvalue=float(np.nanmin(qvalues)),

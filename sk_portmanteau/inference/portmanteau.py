@@ -209,7 +209,7 @@ def _limiting(limits: Limits, settings: Settings, statistics: Array) -> tuple[Ar
         pvalues, text = getattr(limits, settings.method)(statistics), _LIMITS[settings.method]
     if np.isnan(pvalues).all():
         row = limits.measure.rows[-1]
-        raise UntestableError(
+        raise (ValueError if settings.lags else UntestableError)(
             f"{row.name} at lag {row.span.m} has no degrees of freedom left with model_df="
             f'{limits.model_df}; use more lags or method="mc"'
         )

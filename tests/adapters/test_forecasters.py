@@ -208,6 +208,8 @@ def test_a_series_other_than_the_training_one_is_refused():
         quick().fit(AR, model=AutoREG(1).fit(AR[:100]))
     with pytest.raises(ValueError, match="does not keep its training series"):
         quick().fit(AutoREG(1).fit(AR))
+    with pytest.raises(ValueError, match="by name"):
+        quick().fit(AR, AutoREG(1).fit(AR))
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,7 @@ SAVED = {
     "dots": dated("%d.%m.%Y"),
     "month names": dated("%d %b %Y").upper(),
     "compact": dated("%Y%m%d"),
+    "serial days": TABLE.assign(date=range(44256, 44316)).to_csv(index=False),
     "newest first": TABLE[::-1].to_csv(index=False),
     "parquet": TABLE.set_index("date").to_parquet(),
 }
@@ -100,6 +101,13 @@ def test_what_cannot_be_tested_is_one_line_and_status_2(run, content, flags, mes
     assert status == 2
     assert message in error
     assert error.count("\n") == 1
+
+
+def test_in_one_column_a_blank_row_is_skipped_and_an_empty_cell_is_missing(run):
+    saved = Y.mask(Y.index == 9).rename("e").to_csv(index=False)
+    status, report = run(saved.replace(f"{Y[20]}\n", f"{Y[20]}\n  \n"), "--column", "e")
+    assert (status, report["n_residuals"], report["n_missing"]) == (0, 59, 1)
+    assert "Blank rows were skipped" in report["warnings"][0]
 
 
 def test_actual_minus_predicted_is_rejected_with_a_page(run, tmp_path):
