@@ -11,10 +11,7 @@ STORED = ROOT / "tests" / "data"
 
 def test_a_pickled_test_of_version_0_1_opens_whole():
     report = json.loads((STORED / "report_1.json").read_text())
-    try:
-        test = pickle.loads((STORED / "test_0_1.pickle").read_bytes())
-    except (TypeError, NotImplementedError) as error:
-        pytest.skip(f"this pandas cannot open a newer one's pickles: {error}")
+    test = pickle.loads((STORED / "test_0_1.pickle").read_bytes())
     again = test.to_dict()
     assert {key: again[key] for key in report} == report | {
         "package_version": again["package_version"]
