@@ -81,7 +81,7 @@ def library():
         print(f"| {name} | {times} | {target:,} | {r} |")
     print("\n| Model, n = 500 | Test (ms) | Floor (ms) | Ratio | Target |\n|---|--:|--:|--:|--:|")
     noise = simulate_varima(500, random_state=0)
-    subjects = {"White noise": noise, **{f"AR({p})": AutoReg(noise, p).fit() for p in (1, 3)}}
+    subjects = {"White noise": noise, **{f"AR({p})": AutoReg(noise, p).fit() for p in (1, 3, 12)}}
     for name, subject in subjects.items():
         ours, least = race(
             lambda subject=subject: test.fit(subject), lambda: floor(noise), rounds=50

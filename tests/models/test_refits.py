@@ -9,6 +9,7 @@ from statsmodels.tsa.api import ARIMA, SARIMAX, VAR, AutoReg, ETSModel, Exponent
 from support import AIRLINE, fitted_model, log_airline, quick, series
 
 from sk_portmanteau import PortmanteauTest
+from sk_portmanteau.models.least_squares import LeastSquares
 
 ARMA = series(120, ar=[0.6], ma=[0.3], mean=5)
 EXOG = series(120, seed=1).to_frame("x")
@@ -121,3 +122,16 @@ def test_a_model_that_may_be_non_stationary_is_refitted_as_by_statsmodels():
     other = series(120, 4, ar=[0.6], ma=[0.3]).to_numpy()[None, :, None]
     ours, theirs = (fitted_model(results, library=own).refit(other) for own in (False, True))
     np.testing.assert_allclose(ours / ours.std(), theirs / theirs.std(), atol=0.02)
+
+
+@pytest.mark.parametrize("offset", [0, 1e3, 1e9])
+@pytest.mark.parametrize("lags", [[], [1, 2, 3], [2, 3, 7]])
+@pytest.mark.parametrize("k", [1, 3])
+def test_least_squares_is_accurate_however_badly_conditioned(k, lags, offset):
+    walks = np.random.default_rng(0).standard_normal((4, 90, k)).cumsum(axis=1)
+    fixed, ar = np.vander(np.arange(80.0), 2), np.zeros((len(lags), k, k))
+    model = LeastSquares(walks[0] + offset, walks[0, 10:], np.array(lags), ar, fixed, 60)
+    for walk, found in zip(walks, model.refit(walks + offset), strict=True):
+        design = np.hstack([fixed, *(walk[10 - lag : -lag] for lag in lags)])
+        expected = walk[10:] - design @ np.linalg.lstsq(design[:60], walk[10:70])[0]
+        np.testing.assert_allclose(found, expected, atol=1e-8 + 1e-13 * offset)
