@@ -62,5 +62,6 @@ def test_a_cluster_gives_the_serial_results(client, tmp_path):
 
     expected = quick(lag_one).fit(PANEL).by_series_
     for backend in BACKENDS:
+        client.wait_for_workers(2)  # with one worker left, joblib would run the work here
         assert quick(lag_one, **backend).fit(PANEL).by_series_.equals(expected)
         marker.unlink()  # fails unless a worker did die

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from joblib import parallel_config
+
 from .._checks import between, choice, replicates, seed
 from ..inference.monte_carlo import MonteCarlo
 from ..inference.workers import Workers
@@ -18,7 +20,11 @@ def _call(function: Callable[[Any], Any], item: Any, meta: Any) -> Any:
 def _dispatch(backend: str, params: Any, function: Any, items: Sequence[Any]) -> Sequence[Any]:
     from sktime.utils.parallel import parallelize
 
-    return parallelize(partial(_call, function), items, None, backend, params)
+    run = partial(parallelize, partial(_call, function), items, None, backend)
+    if backend == "joblib" and params.get("backend") == "dask":
+        with parallel_config("dask"):  # Parallel(backend="dask") fails in joblib 1.6
+            return run(params | {"backend": None})
+    return run(params)
 
 
 def workers(n_jobs: Any, progress: Any, backend: Any = None, params: Any = None) -> Workers:
