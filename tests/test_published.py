@@ -9,7 +9,7 @@ from statsmodels.genmod.families import Binomial
 from statsmodels.tsa.api import ARIMA, VAR
 from support import AIRLINE, log_airline, published
 
-from sk_portmanteau import FractionalGaussianNoise, PoincareTest, PortmanteauTest
+from sk_portmanteau import ARFIMA, FractionalGaussianNoise, PoincareTest, PortmanteauTest
 from sk_portmanteau.simulation import fit_stable
 
 
@@ -81,6 +81,14 @@ def test_nile_minima():
     assert model.hurst_ == pytest.approx(0.8315, abs=2e-4)
     found = table("gvtest", [5, 15, 30], y, model)
     assert_allclose(found["value"], [0.8061659, 5.6961553, 16.4277997], atol=0.002)
+
+
+def test_beveridge():
+    y = published("beveridge_wheat")["price"]
+    test = PortmanteauTest(["box_pierce", "gvtest"], "asymptotic", lags=[5, 20, 50], model_df=0)
+    found = test.fit(y, model=ARFIMA((2, 0)).fit(y)).results_["pvalue"]
+    # Xiao (2016), Table 2.12.
+    assert_allclose(found, [0.3040, 0.0032, 0.0546, 0.4994, 0.0486, 0.0096], atol=0.002)
 
 
 def test_the_births_correlation_comes_from_the_row_order():

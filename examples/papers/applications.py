@@ -132,13 +132,17 @@ def west_german(table):
 
 
 def beveridge_wheat(table):
-    y = np.log(table["price"])
-    figures = {1: (".377 .015 .003", ".400 .265 .033"), 0: (".122 .006 .002", ".019 .013 .011")}
-    for differences, (plain, wild) in figures.items():
+    y, uncorrected = table["price"], CHI2 | {"model_df": 0}
+    ways = uncorrected | {"statistic": "box_pierce"}, uncorrected, {}, {"method": "wild_mc"}
+    figures = {
+        0: ".304 .003 .055, .499 .049 .010, .122 .006 .002, .019 .013 .011",
+        1: ".656 .003 .058, .865 .126 .023, .377 .015 .003, .400 .265 .033",
+    }
+    for differences, texts in figures.items():
         fitted = y, ARFIMA((2, 0), differences=differences).fit(y)
         name = f"Xiao 2.12, Beveridge ARFIMA(2,{differences},0)"
-        yield name, fitted, [5, 20, 50], {}, plain
-        yield name, fitted, [5, 20, 50], {"method": "wild_mc"}, wild
+        for way, published in zip(ways, texts.split(", "), strict=True):
+            yield name, fitted, [5, 20, 50], way, published
 
 
 def applications(study):
@@ -159,7 +163,7 @@ def applications(study):
         ours = [p for test in tests for p in test.fit(X, model=model).results_["pvalue"]]
         if options.get("method") == "asymptotic":
             del options["innovations"]
-        how = ", ".join(f"{k} {v}" if k == "trim" else v for k, v in options.items())
+        how = ", ".join(v if isinstance(v, str) else f"{k} {v}" for k, v in options.items())
         shown = " ".join(f"{p:.3f}".removeprefix("0") for p in ours)
         lines.append((name, how, ", ".join(map(str, lags)), shown, published.replace("<", "&lt;")))
     return markdown(pd.DataFrame(lines, columns=["Source", "Test", "Lags", "Ours", "Published"]))
