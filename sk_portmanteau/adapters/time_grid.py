@@ -34,9 +34,9 @@ def _ticks(index: pd.Index) -> tuple[Array | None, int]:
     days = np.round((local - local[0]) / _DAY).astype(np.int64)
     if np.median(np.diff(days)) > 3:
         return days, 364
-    if days[-1] >= 7 and index.dayofweek.nunique() < 7 and np.diff(days).min() == 1:
+    if days[-1] >= 7 and index.day_of_week.nunique() < 7 and np.diff(days).min() == 1:
         # Business days: weekends and holidays are not gaps.
-        return np.arange(len(index)), int(index.dayofweek.nunique())
+        return np.arange(len(index)), int(index.day_of_week.nunique())
     return days, 7
 
 

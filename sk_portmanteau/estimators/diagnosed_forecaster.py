@@ -98,11 +98,10 @@ class DiagnosedForecaster(Delegating):
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Return two quick parameter sets for sktime's checks."""
-        from sktime.forecasting.naive import NaiveForecaster
-        from sktime.forecasting.trend import TrendForecaster
+        from sktime.forecasting.trend import PolynomialTrendForecaster, TrendForecaster
 
         simulated, limiting = (PortmanteauTest(**p) for p in PortmanteauTest.get_test_params())
         return [
-            {"forecaster": NaiveForecaster(), "test": simulated},
+            {"forecaster": PolynomialTrendForecaster(prediction_intervals=True), "test": simulated},
             {"forecaster": TrendForecaster(), "test": limiting, "on_failure": "ignore"},
         ]

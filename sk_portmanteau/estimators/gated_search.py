@@ -223,17 +223,16 @@ class GatedSearchCV(Delegating):
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Return two quick parameter sets for sktime's checks."""
-        from sktime.forecasting.naive import NaiveForecaster
         from sktime.forecasting.trend import PolynomialTrendForecaster
         from sktime.split import SingleWindowSplitter
 
         test = PortmanteauTest("ljung_box", "asymptotic", sp=1)
         shared = {"test": test, "if_none_pass": "warn"}
-        scored = {"cv": SingleWindowSplitter(fh=1), "param_grid": {"strategy": ["last", "mean"]}}
+        scored = {"cv": SingleWindowSplitter(fh=1), "param_grid": {"degree": [1]}}
         unscored = {"param_grid": {"degree": [1, 2]}, "select": "simplest"}
         return [
-            {"forecaster": NaiveForecaster(), **scored, **shared},
-            {"forecaster": PolynomialTrendForecaster(), **unscored, **shared},
+            {"forecaster": PolynomialTrendForecaster(), **own, **shared}
+            for own in (scored, unscored)
         ]
 
 
