@@ -58,12 +58,12 @@ class Workers:
 
                 shown = {"disable": None, "delay": 2} if self.progress == "auto" else {}
                 bar = stack.enter_context(tqdm(total=sum(counts), desc=label, leave=False, **shown))
-            done = 0
+            done, watched = 0, may_stop or (bar is not None and not bar.disable)
             while done < len(items):
                 if width == 1:
                     results: Sequence[Any] = [function(items[done])]
                 else:
-                    size = max(2 * width, done // 4) if may_stop else max(32 * width, done // 2)
+                    size = max(2 * width, done // 4) if watched else max(32 * width, done // 2)
                     results = self._round(function, items[done : done + size], threads)
                 if bar is not None:
                     bar.update(sum(counts[done : done + len(results)]))
