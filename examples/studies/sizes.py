@@ -5,7 +5,7 @@ import pandas as pd
 import statsmodels.api as sm
 from arch import arch_model
 from calibration import fractional
-from errors import ERRORS, stable, volatile
+from errors import ERRORS, stable, variance_break, volatile
 from harness import Study, markdown, pvalues, settings
 from scipy.signal import lfilter
 from sklearn.linear_model import LinearRegression
@@ -191,10 +191,14 @@ def squares(rng, n):
     return pvalues(rng, tests, arch_model(y, rescale=False).fit(disp="off", show_warning=False))
 
 
-def trimmed(rng, beta, lower, upper):
-    y = arma(stable(rng, 350, 1.5, beta), [0.5], [])
+def trimmed(rng, errors, lower, upper):
+    if errors == "break":
+        y = arma(np.r_[rng.standard_normal(200), variance_break(rng, 150)], [0.5], [])
+    else:
+        y = arma(stable(rng, 350, 1.5, float(errors == "skewed stable")), [0.5], [])
     methods = "mc", "wild_mc", "asymptotic", "imhof", "weak_arma"
-    tests = {method: settings("gvtest", method, trim=(lower, upper)) for method in methods}
+    trim = int(lower[:-1]) / 100, int(upper[:-1]) / 100
+    tests = {method: settings("gvtest", method, trim=trim) for method in methods}
     return pvalues(rng, tests, sm.tsa.AutoReg(y, 1).fit())
 
 
@@ -207,8 +211,9 @@ def memory_and_volatility(study):
 
 
 def trimming(study):
-    cells = [(0.0, 0.05, 0.05), (1.0, 0.05, 0.05), (1.0, 0.0, 0.1)]
-    return markdown(study.rates(trimmed, cells).rename_axis(["β", "Lower", "Upper"]), 2)
+    cells = [("stable", "5%", "5%"), ("skewed stable", "5%", "5%")]
+    cells += [(e, *t) for e in ("skewed stable", "break") for t in (("0%", "10%"), ("1%", "5%"))]
+    return markdown(study.rates(trimmed, cells).rename_axis(["Errors", "Lower", "Upper"]))
 
 
 def multiplier(rng):

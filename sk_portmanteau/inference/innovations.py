@@ -9,6 +9,7 @@ import numpy as np
 from .._exceptions import UntestableError
 from .._types import Array
 from ..models.base import magnitude
+from ..statistics.transforms import trimmed
 from .stable import StableParameters, draw_stable, mcculloch
 
 Draw = Callable[[np.random.Generator, int], Array]
@@ -51,6 +52,22 @@ def _signs(centred: Array, rng: np.random.Generator, size: int) -> Array:
     bits = np.unpackbits(np.frombuffer(rng.bytes(-(-count // 8)), np.uint8), count=count)
     signs = (1 - 2 * bits.view(np.int8)).reshape(size, 1, -1)
     return (signs * np.ascontiguousarray(centred.T)).swapaxes(1, 2)
+
+
+def _signs_but(fixed: Array, centred: Array, rng: np.random.Generator, size: int) -> Array:
+    return np.where(fixed, centred, _signs(centred, rng, size))
+
+
+def _flips(centred: Array, lower: float, upper: float) -> Draw:
+    """Under lopsided trimming, leave the signs of the residuals too large to survive it.
+
+    Flipped into the less trimmed tail, one of them would swamp the replicate.
+    """
+    if lower == upper:
+        return partial(_signs, centred)
+    kept = trimmed(centred[None], lower, upper, None)[0] != 0
+    largest = np.abs(centred * kept).max(axis=0)
+    return partial(_signs_but, np.abs(centred) >= largest, centred)
 
 
 def _resample(centred: Array, rng: np.random.Generator, size: int) -> Array:
@@ -100,11 +117,13 @@ def describe_stable(laws: list[StableParameters]) -> str:
     )
 
 
-def innovations(name: str, centred: Array) -> tuple[Draw, str]:
+def innovations(
+    name: str, centred: Array, trim: tuple[float, float] = (0.0, 0.0)
+) -> tuple[Draw, str]:
     """Return a way to draw innovations like the centred residuals, and its description."""
     n, k = centred.shape
     if name == "signflip":
-        return partial(_signs, _about_bulk(centred)), "the residuals with random signs (signflip)"
+        return _flips(_about_bulk(centred), *trim), "the residuals with random signs (signflip)"
     if name == "bootstrap":
         return partial(_resample, centred), "resampled residuals (bootstrap)"
     if name == "permutation":

@@ -183,7 +183,7 @@ def _monte_carlo(
     name = settings.innovations
     if name == "auto":
         name = choose_innovations(centred, model, measure)
-    draw, text = innovations(name, centred)
+    draw, text = innovations(name, centred, measure.trim)
     per_replicate = measure.m * values.shape[1] ** 2
     n_detailed = max(min(40_000 // per_replicate, 1000), 200 if per_replicate < 20_000 else 40)
     job = _Replicates(

@@ -48,6 +48,20 @@ def test_the_default_keeps_its_level(draw):
 
 
 @pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: stats.levy_stable.rvs(1.5, 1.0, size=(300, 150), random_state=rng),
+        lambda rng: rng.standard_normal((300, 150)) * np.repeat([1, 4], [120, 30]),
+    ],
+    ids=["skewed stable", "variance break"],
+)
+def test_lopsided_trimming_keeps_the_level(draw):
+    batch = draw(np.random.default_rng(0))
+    pvalues = [quick("gvtest", trim=(0, 0.1), random_state=i).score(y) for i, y in enumerate(batch)]
+    assert 5 <= sum(p <= 0.05 for p in pvalues) <= 26
+
+
+@pytest.mark.parametrize(
     "name", ["signflip", "bootstrap", "permutation", "gaussian", "t", "stable", "garch"]
 )
 def test_every_innovation_tells_a_right_model_from_a_wrong_one(name):
