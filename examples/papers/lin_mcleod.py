@@ -6,6 +6,8 @@ from statsmodels.tsa.api import ARIMA
 PAIR = ["pena_rodriguez", "box_pierce"]
 SHORT = {"": settings(PAIR, lags=[5, 10, 15], innovations="stable")}
 LONG = {"": settings(PAIR, lags=[5, 10, 20], innovations="stable")}
+# Heavy tails make the null long-tailed, and few replicates then cost much power.
+POWER = {"": settings(PAIR, lags=[5, 10, 20], innovations="stable", n_replicates=999)}
 
 
 def stable_noise(rng, alpha):
@@ -23,7 +25,7 @@ def burg_size(rng, phi):
 
 
 def burg_power(rng, model):
-    return burg(rng, arma(stable(rng, 300), *TWELVE[model - 1]))
+    return burg(rng, arma(stable(rng, 300), *TWELVE[model - 1]), POWER)
 
 
 def lin_mcleod_1(study):

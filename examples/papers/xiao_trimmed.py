@@ -16,11 +16,12 @@ EIGHT = [
 ]
 
 
-def whole_and_trimmed(trim):
-    return {t: settings(WEIGHTED, lags=LAGS, innovations="stable", trim=t) for t in (0.0, trim)}
+def whole_and_trimmed(trim, replicates):
+    options = {"lags": LAGS, "innovations": "stable", "n_replicates": replicates}
+    return {t: settings(WEIGHTED, trim=t, **options) for t in (0.0, trim)}
 
 
-SIZE, POWER = whole_and_trimmed(0.05), whole_and_trimmed(0.01)
+SIZE, POWER = whole_and_trimmed(0.05, 99), whole_and_trimmed(0.01, 999)
 COLUMNS = labels(["Q", "M", "Trimmed Q", "Trimmed M"], LAGS)
 
 
