@@ -6,7 +6,6 @@ from statsmodels.tsa.api import ARIMA
 PAIR = ["pena_rodriguez", "box_pierce"]
 SHORT = {"": settings(PAIR, lags=[5, 10, 15], innovations="stable")}
 LONG = {"": settings(PAIR, lags=[5, 10, 20], innovations="stable")}
-# Heavy tails make the null long-tailed, and few replicates then cost much power.
 POWER = {"": settings(PAIR, lags=[5, 10, 20], innovations="stable", n_replicates=999)}
 
 
