@@ -112,7 +112,7 @@ def _parts(forecaster: Any, key: Any, pools: list[bool]) -> list[_Part]:
         ]
     pools.append(key is not None)
     if "sktime.ThetaForecaster" in names and forecaster.deseasonalizer_ is not None:
-        return [_Part(forecaster, (forecaster.deseasonalizer_,) * (forecaster.sp > 1))]
+        return [_Part(forecaster, (forecaster.deseasonalizer_,) * int(forecaster.sp > 1))]
     return [_Part(forecaster)]
 
 
@@ -236,6 +236,6 @@ def adapt(unwrapped: Unwrapped, y: Any, exog: Any, library: bool, workers: Worke
     sp = unwrapped.forecaster.get_params(deep=False).get("sp")
     return replace(
         subject,
-        sp=sp if isinstance(sp, int) and sp > 1 else subject.sp,
+        sp=int(sp) if isinstance(sp, int | np.integer) and sp > 1 else subject.sp,
         warnings=(*subject.warnings, *filter(None, [warning])),
     )

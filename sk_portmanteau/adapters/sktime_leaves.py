@@ -71,8 +71,8 @@ def _naive(leaf: Leaf) -> Subject:
 
     forecaster, data = leaf.forecaster, leaf.training()
     y, strategy = pd.Series(data.values[:, 0]), forecaster.strategy
-    sp = 1 if strategy == "drift" else forecaster.sp or 1
-    window = forecaster.window_length and forecaster.window_length_
+    sp = 1 if strategy == "drift" else int(forecaster.sp or 1)
+    window = int(forecaster.window_length_) if forecaster.window_length else 0
     title, n_params = f"the naive forecast ({strategy})", 1
     if strategy == "mean" and not window:
         known = y.notna().to_numpy()

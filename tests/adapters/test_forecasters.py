@@ -66,6 +66,29 @@ def test_a_high_level_does_not_hide_a_wrong_differenced_model():
     assert not quick().fit(sm.ARIMA(y, order=(0, 1, 0)).fit()).passed_
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda k: NaiveForecaster(sp=k(12)),
+        lambda k: NaiveForecaster("mean", window_length=k(3)),
+        lambda k: NaiveForecaster("mean", sp=k(12)),
+        lambda k: ThetaForecaster(sp=k(12)),
+        lambda k: STLForecaster(sp=k(12)),
+        lambda k: AutoETS(seasonal="add", sp=k(12)),
+        lambda k: ExponentialSmoothing(seasonal="add", sp=k(12)),
+        lambda k: StatsModelsARIMA((k(0), k(1), k(1)), (k(1), k(0), k(0), k(12))),
+        lambda k: Deseasonalizer(k(12)) * AutoREG(k(2)),
+        lambda k: AutoREG(k(1), seasonal=True, period=k(12)),
+        lambda k: make_reduction(LinearRegression(), window_length=k(2)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The seasonal lag")
+def test_numpy_integers_from_a_grid_change_nothing(build):
+    y = log_airline()[:60].reset_index(drop=True)
+    plain, from_grid = (diagnosed(build(kind), y).summary() for kind in (int, np.int64))
+    assert str(from_grid) == str(plain)
+
+
 TRUE_MODELS = {
     "differencer": (Differencer() * AutoREG(1), series(ar=[0.5], d=1, mean=1e3), None),
     "theta": (ThetaForecaster(), WALK, None),
