@@ -9,8 +9,7 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "studies"))
 
-from calibration import fractional
-from errors import stable, volatile
+from errors import fractional, stable, volatile
 from harness import Study, diagnoses, markdown, settings
 from sizes import TWELVE, arma
 

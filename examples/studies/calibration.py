@@ -1,14 +1,12 @@
 """The calibration study: the size and power of each test, written to docs/calibration.md."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
 from arch import arch_model
-from errors import ERRORS, gaussian, volatile
+from errors import ERRORS, fractional, gaussian, volatile
 from harness import Study, diagnoses, markdown, rejected, settings
-from scipy.linalg import cholesky, toeplitz
 from scipy.signal import lfilter
 from scipy.special import chdtrc
 from statsmodels.stats.diagnostic import acorr_ljungbox
@@ -27,13 +25,6 @@ TESTS = {
 }
 COLUMNS = ["default", "gvtest mc", *list(TESTS)[1:], "Ljung-Box, model_df", "Ljung-Box"]
 QUICK = {"disp": False, "cov_type": "none"}
-
-
-@cache
-def fractional(n, d):
-    """Return the matrix that turns n shocks into stationary fractionally integrated noise."""
-    lags = np.arange(1, n)
-    return cholesky(toeplitz(np.cumprod(np.r_[1, (lags - 1 + d) / (lags - d)])), True)
 
 
 def ar(rng, draw, n):

@@ -1,6 +1,9 @@
-"""The error processes of the studies. None is autocorrelated; each takes (rng, n)."""
+"""The random processes of the studies. Those in ERRORS are uncorrelated, and take (rng, n)."""
+
+from functools import cache
 
 import numpy as np
+from scipy.linalg import cholesky, toeplitz
 
 
 def gaussian(rng, n):
@@ -31,6 +34,13 @@ def volatile(shocks, omega, alpha, beta):
         errors.append(shock * variance**0.5)
         variance = omega + alpha * errors[-1] ** 2 + beta * variance
     return np.array(errors)
+
+
+@cache
+def fractional(n, d):
+    """Return the matrix that turns n shocks into stationary fractionally integrated noise."""
+    lags = np.arange(1, n)
+    return cholesky(toeplitz(np.cumprod(np.r_[1, (lags - 1 + d) / (lags - d)])), True)
 
 
 def garch(rng, n):

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from arch import arch_model
-from calibration import fractional
-from errors import ERRORS, stable, variance_break, volatile
+from errors import ERRORS, fractional, stable, variance_break, volatile
 from harness import Study, markdown, pvalues, settings
 from scipy.signal import lfilter
 from sklearn.linear_model import LinearRegression
