@@ -25,7 +25,6 @@ TRUTHS = {
 }
 
 
-@cache
 def real_series():
     """Return shipped series, transformed so that an ARMA model is a fair candidate."""
     macro, change = more.macrodata.load().data, datasets.load_uschange()

@@ -215,6 +215,18 @@ def trimming(study):
     return markdown(study.rates(trimmed, cells).rename_axis(["Errors", "Lower", "Upper"]))
 
 
+def wide_var(rng, errors, k, order, n):
+    y = np.column_stack([lfilter([1], [1, -0.5], ERRORS[errors](rng, n)) for _ in range(k)])
+    return pvalues(rng, {"default": settings()}, sm.tsa.VAR(y).fit(order))
+
+
+def many_variables(study):
+    shapes = (3, 1, 100), (5, 2, 150), (10, 1, 300)
+    cells = [(e, *shape) for shape in shapes for e in ("Gaussian", "GARCH", "break", "stable")]
+    rates = study.rates(wide_var, cells, 0.5)["default"]
+    return markdown(rates.rename_axis([None, "Variables", "Order", "n"]).unstack(0, sort=False))
+
+
 def multiplier(rng):
     results = sm.tsa.AutoReg(arma(rng.standard_normal(300), [], [0.5]), 1).fit()
     tests = {way: settings("gvtest", "wild_mc", multiplier=way) for way in ("expected", "random")}
@@ -293,5 +305,5 @@ def other_tests(study):
 
 
 if __name__ == "__main__":
-    parts = headline, families, memory_and_volatility, trimming, random_multiplier, other_tests
-    Study(__doc__, "families.md").run(*parts)
+    models = headline, families, memory_and_volatility, many_variables
+    Study(__doc__, "families.md").run(*models, trimming, random_multiplier, other_tests)

@@ -48,7 +48,9 @@ def names(model: Any) -> tuple[Any, ...]:
 def through_library(subject: Subject, fit: Callable[[Array], Array]) -> Subject:
     """Keep the model's simulation but refit each replicate with ``fit``."""
     own = subject.model
-    model = LibraryModel(own.residuals, own.simulate, fit, own.model_df, own.gradients)
+    model = LibraryModel(
+        own.residuals, own.simulate, fit, own.model_df, own.gradients, own.unshrunk()
+    )
     model.seasonal_df, model.location = own.seasonal_df, own.location
     return replace(subject, model=model, refitted=BY_LIBRARY)
 

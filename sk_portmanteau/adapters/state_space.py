@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array
 from ..inference.portmanteau import Subject
 from ..models.gradients import varma_gradients
+from ..models.leverage import unshrink
 from ..models.library import LibraryModel
 from .common import BY_LIBRARY, class_names, labels, names, unestimated
 
@@ -160,9 +161,12 @@ def adapt(
             ar, ma = (np.zeros((0, k, k)) if side is None else np.array(side) for side in sides)
             gradients = partial(varma_gradients, ar, ma, filtered.forecasts_error.T.copy())
     simulate = partial(_simulate, filtered, np.array(model.endog, float), errors)
+    # A vector autoregression with as many lag matrices has about the same leverages.
+    lags, constant = np.arange(1, model_df + 1), np.ones((len(errors), 1))
+    unshrunk = unshrink(errors, model.endog, lags, constant, n_fit - burn)
     seasons = getattr(model, "seasonal_periods", 0) or 0
     subject = Subject(
-        LibraryModel(errors, simulate, refit, model_df, gradients),
+        LibraryModel(errors, simulate, refit, model_df, gradients, unshrunk),
         labels(model, burn),
         f"standardized one-step forecast errors of {type(model).__name__}"
         + (f", after {burn} start-up point{'s' * (burn > 1)}" if burn else ""),

@@ -178,12 +178,13 @@ def _monte_carlo(
     workers: Workers,
 ) -> tuple[Simulation, str]:
     model = subject.model
-    values = model.residuals if measure.observed is None else model.residuals[measure.observed]
-    centred = values - values.mean(axis=0)
-    name = settings.innovations
+    observed = slice(None) if measure.observed is None else measure.observed
+    name, values = settings.innovations, model.residuals[observed]
     if name == "auto":
-        name = choose_innovations(centred, model, measure)
-    draw, text = innovations(name, centred, measure.trim)
+        name = choose_innovations(values - values.mean(axis=0), model, measure)
+    if name == "signflip":
+        values = model.unshrunk()[observed]
+    draw, text = innovations(name, values - values.mean(axis=0), measure.trim)
     per_replicate = measure.m * values.shape[1] ** 2
     n_detailed = max(min(40_000 // per_replicate, 1000), 200 if per_replicate < 20_000 else 40)
     job = _Replicates(

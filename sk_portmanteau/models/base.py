@@ -47,6 +47,10 @@ class FittedModel:
         """Fit the model to each series of a batch and return the residuals."""
         raise NotImplementedError
 
+    def unshrunk(self) -> Array:
+        """Return the residuals, enlarged where the fit was drawn towards its own points."""
+        return self.residuals
+
     def gradients(self, length: int) -> Array | None:
         """Return how the whitened residuals move with each dynamic parameter, if known.
 

@@ -6,6 +6,7 @@ from .._types import Array
 from .base import FittedModel, magnitude, orthonormal
 from .gradients import arma_gradients, varma_gradients
 from .least_squares_kernels import by_gram_schmidt, by_products, recur
+from .leverage import unshrink
 from .polynomials import Factor
 
 
@@ -42,7 +43,7 @@ class LeastSquares(FittedModel):
         self.model_df, self.deterministic = len(lags), deterministic
         self.n_fit = len(residuals) if n_fit is None else n_fit
         self.basis = np.ascontiguousarray(orthonormal(regressors, self.n_fit).T)
-        self.start = len(series) - len(residuals)
+        self.series, self.start = series, len(series) - len(residuals)
         # Each point less its lagged terms and its residual: start-up values, then the fixed part.
         self.fixed = series.copy()
         self.fixed[self.start :] -= residuals
@@ -61,6 +62,9 @@ class LeastSquares(FittedModel):
         if (hard := np.isnan(residuals[:, 0, 0])).any():
             residuals[hard] = by_gram_schmidt(rows[hard], *design)
         return residuals.swapaxes(1, 2)
+
+    def unshrunk(self) -> Array:
+        return unshrink(self.residuals, self.series, self.lags, self.basis.T, self.n_fit)
 
     def gradients(self, length: int) -> Array | None:
         if not self.model_df:

@@ -26,8 +26,10 @@ class LibraryModel(FittedModel):
         fit: Callable[[Array], Array],
         model_df: int = 0,
         gradients: Callable[[int], Array | None] | None = None,
+        unshrunk: Array | None = None,
     ) -> None:
         self.residuals, self.model_df = residuals, model_df
+        self._unshrunk = residuals if unshrunk is None else unshrunk
         self._simulate, self._fit, self._gradients = simulate, fit, gradients
 
     def simulate(self, innovations: Array) -> Array:
@@ -45,6 +47,9 @@ class LibraryModel(FittedModel):
                 except Exception as error:  # counted by the caller, who also quotes it
                     self.last_error = describe(error)
         return refitted
+
+    def unshrunk(self) -> Array:
+        return self._unshrunk
 
     def gradients(self, length: int) -> Array | None:
         return self._gradients(length) if self._gradients else None

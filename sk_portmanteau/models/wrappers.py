@@ -56,6 +56,9 @@ class Aligned(_Wrapper):
             batches.append(part.replicate(shocks))
         return self._place(batches)
 
+    def unshrunk(self) -> Array:
+        return self._place([part.unshrunk()[None] for part in self.parts])[0]
+
     def gradients(self, length: int) -> Array | None:
         return self.parts[0].gradients(length) if len(self.parts) == 1 else None
 
@@ -75,6 +78,9 @@ class Adjusted(_Wrapper):
 
     def refit(self, series: Array) -> Array:
         return self.parts[0].refit(series)
+
+    def unshrunk(self) -> Array:
+        return self.parts[0].unshrunk()
 
     def gradients(self, length: int) -> Array | None:
         return self.parts[0].gradients(length)

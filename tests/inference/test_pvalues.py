@@ -61,6 +61,13 @@ def test_lopsided_trimming_keeps_the_level(draw):
     assert 5 <= sum(p <= 0.05 for p in pvalues) <= 26
 
 
+@pytest.mark.parametrize("refit", ["auto", "library"])
+def test_a_wide_var_is_not_rejected_for_a_variance_break(refit):
+    rng, scale = np.random.default_rng(0), np.repeat([1, 4], [120, 30])[:, None]
+    fits = [VAR(rng.standard_normal((150, 5)) * scale).fit(2) for _ in range(20)]
+    assert sum(quick(refit=refit).score(results) <= 0.05 for results in fits) <= 4
+
+
 @pytest.mark.parametrize(
     "name", ["signflip", "bootstrap", "permutation", "gaussian", "t", "stable", "garch"]
 )
