@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,9 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_m
 
 def fresh(code, **environment):
     command = [sys.executable, "-W", "ignore", "-c", code]
-    return map(float, subprocess.check_output(command, env=os.environ | environment).split())
+    # Without bytecode, each process would compile numba's own source again.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment
+    return map(float, subprocess.check_output(command, env=environment).split())
 
 
 def panel(count):
@@ -62,16 +65,19 @@ def start_up():
 
 def search():
     y = np.log(load_airline())
-    grid = {
-        "order": [(p, 1, q) for p in (0, 1, 2) for q in (0, 1)],
-        "seasonal_order": [(p, 1, q, 12) for p in (0, 1) for q in (0, 1)],
+    seasons = {
+        "(0,D,Q)": [(0, d, q, 12) for d in (0, 1) for q in (0, 1)],
+        "(P,1,Q)": [(p, 1, q, 12) for p in (0, 1) for q in (0, 1)],
     }
+    orders = [(p, 1, q) for p in (0, 1, 2) for q in (0, 1)]
     cv = ExpandingWindowSplitter(range(1, 13), initial_window=84, step_length=12)
-    gated = GatedSearchCV(StatsModelsARIMA(), cv, grid)
-    plain = ForecastingGridSearchCV(StatsModelsARIMA(), cv, grid, backend=None)
-    times = seconds(gated.fit, y), seconds(plain.fit, y)
-    print(f"{gated.cv_results_['passed'].sum()} of 24 candidates pass; {gated.n_splits_} folds")
-    print("gated {:.1f} s, sktime's search {:.1f} s".format(*times))
+    for name, seasonal in seasons.items():
+        grid = {"order": orders, "seasonal_order": seasonal}
+        gated = GatedSearchCV(StatsModelsARIMA(), cv, grid)
+        plain = ForecastingGridSearchCV(StatsModelsARIMA(), cv, grid, backend=None)
+        times = race(partial(gated.fit, y), partial(plain.fit, y), rounds=2)
+        print(f"{name}: {gated.cv_results_['passed'].sum()} of 24 pass; {gated.n_splits_} folds")
+        print("gated {:.1f} s, sktime's search {:.1f} s".format(*times))
 
 
 def growth():
