@@ -30,13 +30,15 @@ PortmanteauTest().fit(results)
 print(imported, time.perf_counter() - start)
 """
 MILLION = """
-import resource, time, numpy as np
+import re, time, numpy as np
 from sk_portmanteau import PortmanteauTest
 from statsmodels.tsa.api import AutoReg
 y = np.random.default_rng(0).standard_normal(1_000_000)
 subject, start = %s, time.perf_counter()
 PortmanteauTest().fit(subject)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+# getrusage would report the parent's peak.
+peak = re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]
+print(time.perf_counter() - start, int(peak) / 1024)
 """
 
 
