@@ -16,6 +16,8 @@ from .arima import BY_LIKELIHOOD, describe_order
 from .common import through_library
 from .smoothing import fixed, smoothing_subject
 
+_ETS_ITERATIONS = 1000
+
 
 def _arima_refit(options: dict[str, Any], series: Array) -> Array:
     from statsforecast.arima import arima
@@ -89,4 +91,11 @@ def adapt_ets(model: Any, library: bool) -> Subject:
     subject = replace(
         subject, sp=subject.sp or (model.season_length > 1 and model.season_length) or None
     )
+    if getattr(fit["fit"], "nit", 0) >= _ETS_ITERATIONS:
+        note = (
+            "statsforecast's optimizer stopped at its iteration limit, which can leave "
+            "autocorrelation even when the form is right. If this fit is rejected, try the same "
+            "form in sktime's AutoETS."
+        )
+        subject = replace(subject, warnings=(*subject.warnings, note))
     return through_library(subject, partial(_ets_refit, model)) if library else subject
