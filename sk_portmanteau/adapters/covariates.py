@@ -9,7 +9,7 @@ import pandas as pd
 from .._exceptions import UntestableError
 from .._types import Array
 from ..inference.neighbours import Regression
-from ..models.base import FittedModel, WhiteNoise
+from ..models.base import FittedModel, WhiteNoise, complete_rows
 from ..models.library import LibraryModel
 from .common import UnknownModel, class_names
 from .data import as_pandas, floats
@@ -92,7 +92,7 @@ def regression_of(X: Any, y: Any, model: Any, exog: Any, simulated: bool) -> Reg
             raise ValueError("the residuals need a covariate to order by: fit(residuals, y=...)")
         residuals = _vector(X, "the residuals")
         values, names = _columns(y, index, len(residuals), own=False)
-        known = ~np.isnan(np.column_stack([residuals, values])).any(axis=1)
+        known = complete_rows(np.column_stack([residuals, values]))
         if not known.any():
             raise UntestableError("no row has both a residual and its covariates")
         white = WhiteNoise(residuals[known, None])

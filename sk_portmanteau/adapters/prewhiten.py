@@ -11,7 +11,7 @@ from .._exceptions import UntestableError
 from .._types import Array
 from ..inference.portmanteau import Subject, check_residuals
 from ..inference.workers import Workers
-from ..models.base import WhiteNoise, magnitude
+from ..models.base import WhiteNoise, complete_rows, magnitude
 from .data import as_pandas, read
 from .dispatch import kind_of, series_subject, subject_of
 from .time_grid import on_grid
@@ -21,7 +21,7 @@ def _windows(series: Array, order: int) -> tuple[Array, Array]:
     """Return rows of a constant, the lagged values and the present one, and which are whole."""
     lagged = np.lib.stride_tricks.sliding_window_view(series, order + 1)[:, ::-1]
     table = np.column_stack([np.ones(len(lagged)), lagged[:, 1:], lagged[:, 0]])
-    return table, ~np.isnan(table).any(axis=1)
+    return table, complete_rows(table)
 
 
 def _best_order(series: Array, sp: int) -> int:

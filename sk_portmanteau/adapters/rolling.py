@@ -12,7 +12,7 @@ from .._exceptions import UntestableError, describe
 from .._types import Array
 from ..inference.portmanteau import Subject
 from ..inference.workers import Workers
-from ..models.base import WhiteNoise
+from ..models.base import WhiteNoise, complete_rows
 from .data import Data
 from .time_grid import grid
 
@@ -104,7 +104,7 @@ def roll_panel(forecaster: Any, y: Any, exog: Any, workers: Workers) -> dict[Any
 def _predict_row(estimator: Any, features: Any, target: Array, t: int) -> Array:
     from sklearn.base import clone
 
-    known = np.flatnonzero(~np.isnan(target[:t]).any(axis=1))
+    known = np.flatnonzero(complete_rows(target[:t]))
     rows = getattr(features, "iloc", features)
     past = target[known, 0] if target.shape[1] == 1 else target[known]
     return clone(estimator).fit(rows[known], past).predict(rows[[t]])

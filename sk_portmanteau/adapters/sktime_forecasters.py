@@ -10,6 +10,7 @@ import pandas as pd
 from .._exceptions import UntestableError, describe
 from ..inference.portmanteau import Subject
 from ..inference.workers import Workers
+from ..models.base import complete_rows
 from .common import UnknownModel, class_names
 from .data import Data, read
 from .rolling import roll_forecaster
@@ -210,7 +211,7 @@ def _from_parts(unwrapped: Unwrapped, data: Data, library: bool) -> Subject:
         subjects.append(subject)
         firsts.append(first)
     subject = on_grid(subjects, firsts)
-    unseen = int(((data.index > subject.index[-1]) & ~np.isnan(data.values).any(axis=1)).sum())
+    unseen = int(((data.index > subject.index[-1]) & complete_rows(data.values)).sum())
     if unseen:
         note = (
             f"The forecaster has not taken in the last {unseen} observations, so the test covers "

@@ -10,6 +10,7 @@ import pandas as pd
 from .._exceptions import UntestableError
 from .._types import Array
 from ..inference.portmanteau import Subject
+from ..models.base import complete_rows
 from ..models.wrappers import Aligned
 from .data import time_order
 
@@ -98,7 +99,7 @@ def on_grid(subjects: Sequence[Subject], first: Sequence[Any] = ()) -> Subject:
         where = (
             np.arange(len(index)) if index is subject.index else index.get_indexer(subject.index)
         )
-        known = ~np.isnan(subject.model.residuals).any(axis=1)
+        known = complete_rows(subject.model.residuals)
         present &= np.bincount(where[known & (where >= 0)], minlength=len(index)) > 0
         places.append(where)
     if not present.any():

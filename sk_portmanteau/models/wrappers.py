@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._types import Array
-from .base import FittedModel
+from .base import FittedModel, complete_rows
 
 
 class _Wrapper(FittedModel):
@@ -35,7 +35,7 @@ class Aligned(_Wrapper):
         super().__init__(parts)
         self.positions, self.n = positions, n
         self.residuals = self._place([part.residuals[None] for part in parts])[0]
-        self.gaps = np.isnan(self.residuals).any(axis=1)
+        self.gaps = ~complete_rows(self.residuals)
         self.residuals[self.gaps] = np.nan
 
     def _place(self, batches: list[Array]) -> Array:

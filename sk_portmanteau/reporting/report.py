@@ -14,7 +14,7 @@ from ..inference.diagnosis import (
     Outcome,
     PanelDiagnosis,
 )
-from ..models.base import magnitude
+from ..models.base import complete_rows, magnitude
 from .advice import blamed_lags, next_step
 
 _ROWS_SHOWN = 20
@@ -93,7 +93,7 @@ def report(found: Any) -> Report:
 
 @report.register
 def _series(found: Diagnosis) -> Report:
-    n = int((~np.isnan(found.residuals).any(axis=1)).sum())
+    n = int(complete_rows(found.residuals).sum())
     gaps, (mean, mean_text) = len(found.residuals) - n, _mean(found.residuals)
     start, end = found.index[0], found.index[-1]
     lags, step = blamed_lags(found), next_step(found)
