@@ -85,11 +85,6 @@ class NeighbourDiagnosis(Outcome):
     """A test of neighbouring residuals, with those along the worst covariate and null copies."""
 
     residuals: Array
+    worst: str
     ordered: Array
     null_ordered: Array
-
-    @property
-    def worst(self) -> str:
-        """The covariate with the smallest p-value, and among those the largest correlation."""
-        table = self.table
-        return min(zip(table["pvalue"], -abs(table["value"]), table["covariate"], strict=True))[2]

@@ -112,13 +112,15 @@ def diagnose_neighbours(
         null = rng.permuted(np.tile(residuals.T, (_NULL_PANELS, 1)), axis=1)
     own = _ordering_warnings(fit, shuffle)
     fields["warnings"] = (*fit.warnings, *own, *fields["warnings"])
-    worst = orders[np.lexsort((-np.abs(taus), fields["table"]["pvalue"]))[0]]
+    # The smallest p-value, and among those the largest correlation.
+    worst = np.lexsort((-np.abs(taus), fields["table"]["pvalue"]))[0]
     return NeighbourDiagnosis(
         threshold=run.threshold,
         seed=run.seed,
         source=f"{fit.source}, ties {'shuffled' if shuffle else 'kept in row order'}",
         residuals=residuals[:, 0],
-        ordered=residuals[worst, 0],
-        null_ordered=null[:, worst],
+        worst=fit.names[worst],
+        ordered=residuals[orders[worst], 0],
+        null_ordered=null[:, orders[worst]],
         **fields,
     )
