@@ -8,8 +8,9 @@ from sktime.forecasting.base import BaseForecaster
 
 from .._exceptions import InadequateModelError, InadequateModelWarning, UntestableError
 from ..adapters.data import extended
+from .base import SktimeMixin
 from .portmanteau import PortmanteauTest
-from .validator import SklearnTags, announce
+from .validator import announce
 
 _PANDAS = ["pd.DataFrame", "pd.Series", "pd-multiindex", "pd_multiindex_hier"]
 COPIED_TAGS = [
@@ -28,7 +29,7 @@ COPIED_TAGS = [
 ]
 
 
-class Delegating(SklearnTags, BaseForecaster):
+class Delegating(SktimeMixin, BaseForecaster):
     """Forecasts as the fitted forecaster in the attribute ``_inner_name`` does."""
 
     _tags = {  # noqa: RUF012

@@ -12,9 +12,10 @@ from .. import _checks as checks
 from .._types import Array
 from ..inference.monte_carlo import MonteCarlo
 from ..models.base import magnitude
+from .base import LoadsOlderVersions
 
 
-class HiddenCorrelationRegressor(RegressorMixin, BaseEstimator):
+class HiddenCorrelationRegressor(LoadsOlderVersions, RegressorMixin, BaseEstimator):
     """Generalized least squares with exponential covariance along one covariate.
 
     Errors a distance h apart have correlation ``(1 - nugget) * exp(-h / range)``. Both are

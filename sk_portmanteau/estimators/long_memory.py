@@ -9,12 +9,12 @@ from sktime.forecasting.base import BaseForecaster
 from .._types import Array
 from ..adapters.data import extended, read
 from ..models.base import magnitude
-from .validator import SklearnTags
+from .base import SktimeMixin
 
 MAX_POINTS = 20_000
 
 
-class LongMemoryForecaster(SklearnTags, BaseForecaster):
+class LongMemoryForecaster(SktimeMixin, BaseForecaster):
     """A stationary Gaussian process about its sample mean, after whole differences."""
 
     _tags = {  # noqa: RUF012

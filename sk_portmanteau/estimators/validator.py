@@ -9,23 +9,10 @@ from sktime.param_est.base import BaseParamFitter
 
 from .._exceptions import DiagnosticWarning, InadequateModelError
 from ..inference.diagnosis import Outcome
+from .base import SktimeMixin
 
 
-class SklearnTags:
-    """Lets scikit-learn's `check_is_fitted` and `Pipeline` take an sktime estimator."""
-
-    is_fitted: bool
-
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import Tags, TargetTags
-
-        return Tags(estimator_type=None, target_tags=TargetTags(required=False))
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return self.is_fitted
-
-
-class Validator(SklearnTags, BaseParamFitter):
+class Validator(SktimeMixin, BaseParamFitter):
     """A test. A subclass gives `_diagnose`, which must not change ``self``."""
 
     _tags = {  # noqa: RUF012

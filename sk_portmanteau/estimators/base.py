@@ -1,0 +1,32 @@
+"""What every estimator of this package shares."""
+
+import inspect
+from typing import Any
+
+
+class LoadsOlderVersions:
+    """Gives an estimator that was stored before a parameter existed that parameter's default."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        state = defaults | state
+        library_setstate = getattr(super(), "__setstate__", None)
+        if library_setstate is None:
+            vars(self).update(state)
+        else:
+            library_setstate(state)
+
+
+class SktimeMixin(LoadsOlderVersions):
+    """Also lets scikit-learn's `check_is_fitted` and `Pipeline` take an sktime estimator."""
+
+    is_fitted: bool
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self.is_fitted
