@@ -1,25 +1,5 @@
 site_name: sk_portmanteau
 theme: readthedocs
-nav:
-  - index.md
-  - Using it:
-      - choosing.md
-      - pipelines.md
-      - validation.md
-      - models.md
-      - forecasters.md
-      - reports.md
-      - migrating.md
-  - Evidence:
-      - calibration.md
-      - families.md
-      - when-to-gate.md
-      - papers.md
-      - performance.md
-  - Reference:
-      - methods.md
-      - api.md
-      - architecture.md
 plugins:
   - search
   - mkdocstrings:

@@ -14,8 +14,8 @@ import numpy as np
 
 from ._checks import integer, seed
 from ._types import Array
-from .adapters.data import read
 from .inference.stable import StableParameters, mcculloch
+from .inputs.observations import read
 from .models.gradients import impulse_responses
 
 __all__ = ["fit_stable", "impulse_response", "is_invertible", "is_stationary", "simulate_varima"]

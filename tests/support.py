@@ -9,7 +9,7 @@ import pytest
 from sktime.datasets import load_airline
 
 from sk_portmanteau import PortmanteauTest
-from sk_portmanteau.adapters.dispatch import arguments, subject_of
+from sk_portmanteau.adapters.dispatch import adapt_model, arguments
 from sk_portmanteau.inference.workers import Workers
 from sk_portmanteau.simulation import simulate_varima
 
@@ -43,4 +43,4 @@ def quick(*args, **options):
 
 
 def fitted_model(X, model=None, library=False):
-    return subject_of(*arguments(X, None, model, None), library, Workers()).model
+    return adapt_model(*arguments(X, None, model, None), library, Workers()).model

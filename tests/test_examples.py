@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from support import ROOT, log_airline, series
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 }
@@ -90,7 +90,7 @@ def test_the_calibration_study_writes_its_page_and_resumes(monkeypatch, tmp_path
     for _ in range(2):
         runpy.run_path(str(ROOT / "examples" / "studies" / "calibration.py"), run_name="__main__")
         written = {path: path.stat().st_mtime_ns for path in Path(".study-cache").iterdir()}
-        pages.append((Path("out/calibration.md").read_text("utf-8"), written))
+        pages.append((Path("out/evidence/calibration.md").read_text("utf-8"), written))
     assert pages[0] == pages[1]
     assert "### ARFIMA" in pages[0][0]
-    assert Path("out/calibration.png").exists()
+    assert Path("out/evidence/calibration.png").exists()

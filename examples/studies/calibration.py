@@ -1,4 +1,4 @@
-"""The calibration study: the size and power of each test, written to docs/calibration.md."""
+"""The size and power of each test, written to docs/evidence/calibration.md."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.api import SARIMAX, VAR, AutoReg, ETSModel
 
 from sk_portmanteau import ARFIMA
-from sk_portmanteau.inference.portmanteau import Subject
+from sk_portmanteau.models.adapted import AdaptedModel
 from sk_portmanteau.models.arima import Arima
 from sk_portmanteau.models.polynomials import Factor
 
@@ -43,7 +43,7 @@ def compiled_fit(y, *terms):
     start = model(y[:, None], [term[2] for term in terms])
     params = start.estimate(y[None])
     fitted = model(start.errors(y[None], params).T, start.coefficients(params))
-    return (Subject(fitted, None, "", sp=terms[-1][1]),)
+    return (AdaptedModel(fitted, None, "", sp=terms[-1][1]),)
 
 
 def arma(rng, draw, n):
@@ -189,4 +189,4 @@ def power(study):
 
 
 if __name__ == "__main__":
-    Study(__doc__, "calibration.md").run(sizes, power)
+    Study(__doc__, "evidence/calibration.md").run(sizes, power)

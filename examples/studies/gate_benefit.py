@@ -1,4 +1,4 @@
-"""Held-out accuracy of gated and plain searches, written to docs/when-to-gate.md."""
+"""Held-out accuracy of gated and plain searches, written to docs/evidence/gate.md."""
 
 from functools import cache
 
@@ -105,4 +105,4 @@ def gate_benefit(study):
 
 
 if __name__ == "__main__":
-    Study(__doc__, "when-to-gate.md", series=30).run(gate_benefit)
+    Study(__doc__, "evidence/gate.md", series=30).run(gate_benefit)

@@ -15,9 +15,10 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from sk_portmanteau import PortmanteauTest
-from sk_portmanteau.adapters.dispatch import arguments, subject_of
-from sk_portmanteau.inference.portmanteau import Subject, diagnose
+from sk_portmanteau.adapters.dispatch import adapt_model, arguments
+from sk_portmanteau.inference.portmanteau import diagnose
 from sk_portmanteau.inference.workers import Workers
+from sk_portmanteau.models.adapted import AdaptedModel
 
 ROOT = Path(__file__).resolve().parents[2]
 BLOCK = 100
@@ -98,8 +99,8 @@ def diagnoses(rng, tests, X, model=None):
     A test that does not apply, or cannot run, gives None.
     """
     subject = X
-    if not isinstance(X, Subject):
-        subject = subject_of(*arguments(X, None, model, None), False, Workers())
+    if not isinstance(X, AdaptedModel):
+        subject = adapt_model(*arguments(X, None, model, None), False, Workers())
     shared, known, seed = copy.copy(subject.model), {}, int(rng.integers(2**31))
 
     def replicate(shocks):

@@ -1,4 +1,4 @@
-"""Wrap every installed sktime forecaster, and write what was tested to docs/forecasters.md."""
+"""Wrap every installed sktime forecaster, and list what was tested in the docs."""
 
 import numpy as np
 import pandas as pd
@@ -76,4 +76,4 @@ def registry(study):
 
 
 if __name__ == "__main__":
-    Study(__doc__, "forecasters.md", series=1).run(registry)
+    Study(__doc__, "reference/forecasters.md", series=1).run(registry)

@@ -1,4 +1,4 @@
-"""Size and power of each model family and each other test, written to docs/families.md."""
+"""Size and power of each model family and each other test, written to docs/evidence/families.md."""
 
 import numpy as np
 import pandas as pd
@@ -306,4 +306,4 @@ def other_tests(study):
 
 if __name__ == "__main__":
     models = headline, families, memory_and_volatility, many_variables
-    Study(__doc__, "families.md").run(*models, trimming, random_multiplier, other_tests)
+    Study(__doc__, "evidence/families.md").run(*models, trimming, random_multiplier, other_tests)

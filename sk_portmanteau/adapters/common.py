@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..inference.portmanteau import Subject
+from ..models.adapted import AdaptedModel
 from ..models.base import WhiteNoise
 from ..models.library import LibraryModel
 
@@ -45,21 +45,29 @@ def names(model: Any) -> tuple[Any, ...]:
     return tuple(found) if isinstance(found, list) else (found,)
 
 
-def through_library(subject: Subject, fit: Callable[[Array], Array]) -> Subject:
+def through_library(adapted: AdaptedModel, fit: Callable[[Array], Array]) -> AdaptedModel:
     """Keep the model's simulation but refit each replicate with ``fit``."""
-    own = subject.model
+    own = adapted.model
     model = LibraryModel(
         own.residuals, own.simulate, fit, own.model_df, own.gradients, own.unshrunk()
     )
     model.seasonal_df, model.location = own.seasonal_df, own.location
-    return replace(subject, model=model, refitted=BY_LIBRARY)
+    return replace(adapted, model=model, refitted=BY_LIBRARY)
 
 
-def unestimated(subject: Subject) -> Subject:
+def unestimated(adapted: AdaptedModel) -> AdaptedModel:
     """Take residuals as white noise because these data did not produce the parameters."""
     note = (
         "The model's parameters were not estimated on these data, so its errors are tested as "
         "white noise, with no refit."
     )
-    model = WhiteNoise(subject.model.residuals)
-    return replace(subject, model=model, refitted=None, warnings=(*subject.warnings, note))
+    model = WhiteNoise(adapted.model.residuals)
+    return replace(adapted, model=model, refitted=None, warnings=(*adapted.warnings, note))
+
+
+def unsupported(model: Any) -> str:
+    """Say what to pass in place of a model that no adapter knows."""
+    return (
+        f"{type(model).__name__} is not a supported model. Pass fitted statsmodels or arch "
+        "results, a fitted sktime forecaster or scikit-learn regressor, or a CustomModel"
+    )

@@ -9,12 +9,12 @@ import pandas as pd
 from .._exceptions import UntestableError
 from .._types import Array
 from ..inference.neighbours import Regression
+from ..inputs.observations import as_pandas, floats
 from ..models.base import FittedModel, WhiteNoise, complete_rows
 from ..models.library import LibraryModel
 from .common import UnknownModel, class_names
-from .data import as_pandas, floats
 from .dispatch import kind_of
-from .results import unwrapped
+from .libraries.results import unwrapped
 
 _REFITTED = "residuals permuted and the model refitted"
 
@@ -66,7 +66,7 @@ def _refit(estimator: Any, features: Any, fitted: Array, shocks: Array) -> Array
 
 
 def _regressor(estimator: Any, target: Array, features: Any) -> FittedModel:
-    from .regression import estimation_sample, linear_parts
+    from .libraries.regression import estimation_sample, linear_parts
 
     fitted = np.ravel(estimator.predict(features))
     if len(fitted) != len(target) or np.isnan(target).any():
@@ -111,7 +111,7 @@ def regression_of(X: Any, y: Any, model: Any, exog: Any, simulated: bool) -> Reg
         target, index = np.asarray(own.endog, float), own.data.row_labels
         exog = pd.DataFrame(own.exog, index, own.exog_names)
         if hasattr(own, "family"):
-            from .glm import Glm
+            from ..models.glm import Glm
 
             fitted, source = Glm(results), "deviance residuals of the GLM"
             more = {"null_text": "responses redrawn and the GLM refitted", "draw": fitted.draw}

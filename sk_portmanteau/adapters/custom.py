@@ -8,10 +8,10 @@ import numpy as np
 
 from .._exceptions import UntestableError
 from .._types import Array
-from ..inference.portmanteau import Subject
+from ..inputs.observations import Observations
+from ..models.adapted import AdaptedModel
 from ..models.library import LibraryModel
 from .common import column
-from .data import Data
 
 
 def _plain(values: Array) -> Array:
@@ -34,7 +34,7 @@ def _round_trip(model: Any, state: Any, length: int, shocks: Array) -> Array:
     return _fit(model.fit, series)[1]
 
 
-def adapt(model: Any, data: Data) -> Subject:
+def adapt(model: Any, data: Observations) -> AdaptedModel:
     """Fit a `CustomModel`. Its residuals belong to the last points of the series."""
     state, residuals = _fit(model.fit, data.values)
     n = len(data.index)
@@ -47,7 +47,7 @@ def adapt(model: Any, data: Data) -> Subject:
         residuals, np.asarray, partial(_round_trip, model, state, n), model.model_df
     )
     k = residuals.shape[1]
-    return Subject(
+    return AdaptedModel(
         fitted,
         data.index[n - len(residuals) :],
         "the residuals that the custom model's fit returned",

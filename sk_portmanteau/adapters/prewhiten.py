@@ -9,12 +9,13 @@ import pandas as pd
 from .._checks import integer
 from .._exceptions import UntestableError
 from .._types import Array
-from ..inference.portmanteau import Subject, check_residuals
+from ..inference.portmanteau import check_residuals
 from ..inference.workers import Workers
+from ..inputs.observations import as_pandas, read
+from ..models.adapted import AdaptedModel
 from ..models.base import WhiteNoise, complete_rows, magnitude
-from .data import as_pandas, read
-from .dispatch import kind_of, series_subject, subject_of
-from .time_grid import on_grid
+from .alignment import on_grid
+from .dispatch import adapt_model, adapt_series, kind_of
 
 
 def _windows(series: Array, order: int) -> tuple[Array, Array]:
@@ -36,39 +37,39 @@ def _best_order(series: Array, sp: int) -> int:
     return int(np.argmin(whole.sum() * np.log(squares) + 2 * np.arange(len(squares))))
 
 
-def _autoregression(subject: Subject, order: int | None) -> Subject:
-    values = subject.model.residuals[:, 0]
+def _autoregression(adapted: AdaptedModel, order: int | None) -> AdaptedModel:
+    values = adapted.model.residuals[:, 0]
     check_residuals(values[~np.isnan(values), None])
     unit = magnitude(values)
     series = values / unit - np.nanmean(values / unit)
     source = "AR({}) residuals" + ", order chosen by AIC" * (order is None)
-    order = _best_order(series, subject.sp or 1) if order is None else order
+    order = _best_order(series, adapted.sp or 1) if order is None else order
     if len(series) < 2 * order + 6:
         raise UntestableError(f"AR({order}) needs {2 * order + 6} points; got {len(series)}")
     table, whole = _windows(series, order)
     slopes = np.linalg.lstsq(table[whole, :-1], table[whole, -1])[0]
     model = WhiteNoise(unit * (table[:, -1] - table[:, :-1] @ slopes)[:, None])
-    index = subject.index[order:]
-    return replace(subject, model=model, index=index, source=source.format(order), size=100 * unit)
+    index = adapted.index[order:]
+    return replace(adapted, model=model, index=index, source=source.format(order), size=100 * unit)
 
 
-def _whitened(series: Any, name: str, how: Any, workers: Workers) -> Subject:
+def _whitened(series: Any, name: str, how: Any, workers: Workers) -> AdaptedModel:
     if how is None:
-        subject = replace(series_subject(series), source="as given")
+        adapted = replace(adapt_series(series), source="as given")
     elif isinstance(how, str) and how == "auto":
-        subject = _autoregression(series_subject(series), None)
+        adapted = _autoregression(adapt_series(series), None)
     elif kind_of(how) == "forecaster":
-        subject = subject_of(series, how.clone().fit(series, fh=[1]), None, False, workers)
+        adapted = adapt_model(series, how.clone().fit(series, fh=[1]), None, False, workers)
     elif isinstance(how, int | np.integer):
-        subject = _autoregression(series_subject(series), integer("prewhiten", how, 0))
+        adapted = _autoregression(adapt_series(series), integer("prewhiten", how, 0))
     else:
         raise ValueError(
             f'prewhiten must be "auto", an order, a forecaster, None or a pair; got {how!r}'
         )
-    return replace(subject, source=f"{name}: {subject.source}", columns=(name,))
+    return replace(adapted, source=f"{name}: {adapted.source}", columns=(name,))
 
 
-def paired_subject(X: Any, y: Any, prewhiten: Any, workers: Workers) -> Subject:
+def adapt_pair(X: Any, y: Any, prewhiten: Any, workers: Workers) -> AdaptedModel:
     """Prewhiten each series on all of its points, then align them on their index."""
     if y is None:
         table = as_pandas(X, "X")

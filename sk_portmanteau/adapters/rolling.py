@@ -10,11 +10,11 @@ import pandas as pd
 
 from .._exceptions import UntestableError, describe
 from .._types import Array
-from ..inference.portmanteau import Subject
 from ..inference.workers import Workers
+from ..inputs.observations import Observations
+from ..inputs.time_grid import grid
+from ..models.adapted import AdaptedModel
 from ..models.base import WhiteNoise, complete_rows
-from .data import Data
-from .time_grid import grid
 
 MAX_ORIGINS = 250
 
@@ -29,7 +29,7 @@ def _quietly(predict: Callable[[Any], Any], origin: Any) -> Any:
         warnings.simplefilter("ignore")
         try:
             return predict(origin)
-        except Exception as error:  # the window may be too short; `rolling_subject` reports it
+        except Exception as error:  # the window may be too short; `adapt_errors` reports it
             return describe(error)
 
 
@@ -38,8 +38,8 @@ def forecasts(predict: Callable[[Any], Any], times: Sequence[Any], workers: Work
     return list(workers.run(partial(_quietly, predict), times, "one-step forecasts"))
 
 
-def rolling_subject(data: Data, predictions: list[Any], title: str) -> Subject:
-    """Build the subject from predictions of the last points of ``data``."""
+def adapt_errors(data: Observations, predictions: list[Any], title: str) -> AdaptedModel:
+    """Take the errors of predictions of the last points of ``data``."""
     n, k = len(predictions), len(data.columns)
     errors, failures = np.full((n, k), np.nan), []
     for i, prediction in enumerate(predictions):
@@ -52,7 +52,7 @@ def rolling_subject(data: Data, predictions: list[Any], title: str) -> Subject:
         cause = next((f": {p}" for p in predictions[::-1] if isinstance(p, str)), "")
         raise UntestableError(f"{title} made only {made} of {n} rolling one-step forecasts{cause}")
     note = f"{len(failures)} of the rolling forecasts failed and are left as gaps."
-    return Subject(
+    return AdaptedModel(
         WhiteNoise(errors),
         data.index[-n:],
         f"rolling one-step errors of {title}, refitted before each forecast",
@@ -67,7 +67,9 @@ def _forecast(template: Any, y: Any, exog: Any, t: int) -> Array:
     return np.asarray(template.clone().fit(y.iloc[:t].copy(), X=past, fh=[1]).predict(X=now), float)
 
 
-def roll_forecaster(forecaster: Any, data: Data, exog: Any, workers: Workers) -> Subject:
+def roll_forecaster(
+    forecaster: Any, data: Observations, exog: Any, workers: Workers
+) -> AdaptedModel:
     """Refit a clone of an sktime forecaster at every origin.
 
     `update` would be cheaper, but many forecasters ignore what it gives them.
@@ -81,7 +83,7 @@ def roll_forecaster(forecaster: Any, data: Data, exog: Any, workers: Workers) ->
     exog = None if exog is None else exog.set_axis(index)
     predict = partial(_forecast, forecaster.clone(), y.set_axis(index), exog)
     made = forecasts(predict, origins(len(y)), workers)
-    return rolling_subject(data, made, type(forecaster).__name__)
+    return adapt_errors(data, made, type(forecaster).__name__)
 
 
 def _forecast_panel(template: Any, y: Any, exog: Any, time: Any) -> dict[Any, Array]:
@@ -110,8 +112,10 @@ def _predict_row(estimator: Any, features: Any, target: Array, t: int) -> Array:
     return clone(estimator).fit(rows[known], past).predict(rows[[t]])
 
 
-def roll_regressor(estimator: Any, features: Any, data: Data, workers: Workers) -> Subject:
+def roll_regressor(
+    estimator: Any, features: Any, data: Observations, workers: Workers
+) -> AdaptedModel:
     """Refit a clone of a scikit-learn regressor on the rows before each row."""
     predict = partial(_predict_row, estimator, features, data.values)
     made = forecasts(predict, origins(len(data.index)), workers)
-    return rolling_subject(data, made, type(estimator).__name__)
+    return adapt_errors(data, made, type(estimator).__name__)

@@ -14,17 +14,18 @@ import numpy as np
 import pandas as pd
 
 from .._exceptions import UntestableError
-from ..adapters.data import is_panel, panel_keys, split_panel
-from ..adapters.dispatch import series_subject
-from ..adapters.results import adapt_results
-from ..adapters.time_grid import on_grid
+from ..adapters.alignment import on_grid
+from ..adapters.dispatch import adapt_series
+from ..adapters.libraries.results import adapt_results
 from ..estimators.backends import workers
 from ..estimators.portmanteau import PortmanteauTest
 from ..inference.diagnosis import Outcome
 from ..inference.panel import diagnose_panel
-from ..inference.portmanteau import Subject, check_residuals, diagnose
-from .cells import looks_like_date, looks_like_number, numbers, times
-from .files import Table, read_table
+from ..inference.portmanteau import check_residuals, diagnose
+from ..inputs.cells import looks_like_date, looks_like_number, numbers, times
+from ..inputs.files import Table, read_table
+from ..inputs.observations import is_panel, panel_keys, split_panel
+from ..models.adapted import AdaptedModel
 
 
 def _value_names(args: Namespace) -> list[str]:
@@ -83,10 +84,10 @@ def _series(table: Table, names: list[str], args: Namespace) -> Any:
     return data.set_axis(pd.MultiIndex.from_arrays(levels) if groups else levels[0])
 
 
-def _arima_subject(y: Any, order: Any, seasonal_order: Any, library: bool) -> Subject:
+def _adapt_arima(y: Any, order: Any, seasonal_order: Any, library: bool) -> AdaptedModel:
     from statsmodels.tsa.arima.model import ARIMA
 
-    placed = series_subject(y)
+    placed = adapt_series(y)
     values = placed.model.residuals
     check_residuals(values[~np.isnan(values[:, 0])])
     with warnings.catch_warnings():
@@ -97,11 +98,11 @@ def _arima_subject(y: Any, order: Any, seasonal_order: Any, library: bool) -> Su
             ).fit()
         except (ValueError, IndexError) as error:
             raise UntestableError(f"the ARIMA model could not be fitted: {error}") from error
-    subject = adapt_results(results, library)
+    adapted = adapt_results(results, library)
     if not results.mle_retvals["converged"]:
-        subject = replace(subject, warnings=(*subject.warnings, "The fit did not converge."))
-    index = placed.index[subject.index[0] :]
-    return on_grid([replace(subject, index=index, columns=placed.columns)])
+        adapted = replace(adapted, warnings=(*adapted.warnings, "The fit did not converge."))
+    index = placed.index[adapted.index[0] :]
+    return on_grid([replace(adapted, index=index, columns=placed.columns)])
 
 
 def _diagnose(test: PortmanteauTest, data: Any, args: Namespace) -> Outcome:
@@ -110,9 +111,9 @@ def _diagnose(test: PortmanteauTest, data: Any, args: Namespace) -> Outcome:
     settings, pool = test._settings(), workers(test.n_jobs, test.progress)
     options = args.order, args.seasonal_order, settings.library
     if not is_panel(data):
-        return diagnose(_arima_subject(data, *options), settings, pool)
+        return diagnose(_adapt_arima(data, *options), settings, pool)
     series = dict(split_panel(data))
-    members = [partial(_arima_subject, y, *options) for y in series.values()]
+    members = [partial(_adapt_arima, y, *options) for y in series.values()]
     return diagnose_panel(panel_keys(data, list(series)), members, settings, pool)
 
 

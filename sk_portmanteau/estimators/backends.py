@@ -7,7 +7,7 @@ from typing import Any
 from joblib import parallel_config
 
 from .._checks import between, choice, replicates, seed
-from ..inference.monte_carlo import MonteCarlo
+from ..inference.resampling.monte_carlo import MonteCarlo
 from ..inference.workers import Workers
 
 _BACKENDS = ("None", "loky", "multiprocessing", "threading", "joblib", "dask", "ray")

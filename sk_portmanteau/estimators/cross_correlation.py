@@ -5,10 +5,10 @@ from typing import Any
 import pandas as pd
 
 from .. import _checks as checks
-from ..adapters.data import to_pandas
-from ..adapters.prewhiten import paired_subject
+from ..adapters.prewhiten import adapt_pair
 from ..inference.cross_correlation import diagnose_pair
 from ..inference.diagnosis import CrossDiagnosis
+from ..inputs.observations import to_pandas
 from ..statistics.cross import CROSS_STATISTICS
 from ..statistics.lag_windows import WINDOWS
 from .backends import monte_carlo
@@ -93,8 +93,8 @@ class CrossCorrelationTest(Validator):
         kernel = checks.choice("kernel", self.kernel, WINDOWS)
         simulated = checks.choice("method", self.method, ("mc", "asymptotic")) == "mc"
         run = monte_carlo(self)
-        subject = paired_subject(X, y, self.prewhiten, run.workers)
-        return diagnose_pair(subject, statistics, lags, kernel, simulated, run)
+        adapted = adapt_pair(X, y, self.prewhiten, run.workers)
+        return diagnose_pair(adapted, statistics, lags, kernel, simulated, run)
 
     def _attributes(self, found: CrossDiagnosis) -> dict[str, Any]:
         return {

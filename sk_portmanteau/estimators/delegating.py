@@ -7,7 +7,7 @@ import numpy as np
 from sktime.forecasting.base import BaseForecaster
 
 from .._exceptions import InadequateModelError, InadequateModelWarning, UntestableError
-from ..adapters.data import extended
+from ..inputs.observations import extended
 from .base import SktimeMixin
 from .portmanteau import PortmanteauTest
 from .validator import announce

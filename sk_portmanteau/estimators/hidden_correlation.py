@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _checks as checks
 from .._types import Array
-from ..inference.monte_carlo import MonteCarlo
+from ..inference.resampling.monte_carlo import MonteCarlo
 from ..models.base import magnitude
 from .base import LoadsOlderVersions
 
@@ -103,7 +103,7 @@ class HiddenCorrelationRegressor(LoadsOlderVersions, RegressorMixin, BaseEstimat
 
     def fit(self, X: Any, y: Any) -> Self:
         """Estimate the regression and its covariance, and test for hidden correlation."""
-        from ..inference.likelihood_ratio import simulate_ratio
+        from ..inference.resampling.likelihood_ratio import simulate_ratio
         from ..models.exponential_covariance import ExponentialGls
 
         X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=3)

@@ -7,7 +7,7 @@ import pandas as pd
 from sktime.forecasting.base import BaseForecaster
 
 from .._types import Array
-from ..adapters.data import extended, read
+from ..inputs.observations import extended, read
 from ..models.base import magnitude
 from .base import SktimeMixin
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .. import _checks as checks
-from ..adapters.data import as_pandas, is_panel, to_pandas
-from ..adapters.dispatch import arguments, panel_members, subject_of
+from ..adapters.dispatch import adapt_model, arguments, panel_members
 from ..inference.diagnosis import Diagnosis, Outcome, PanelDiagnosis
 from ..inference.panel import diagnose_panel
 from ..inference.portmanteau import diagnose
 from ..inference.settings import INNOVATIONS, METHODS, Settings
+from ..inputs.observations import as_pandas, is_panel, to_pandas
 from ..statistics.lag_windows import POSITIVE_WINDOWS
 from ..statistics.portmanteau import STATISTICS
 from .backends import workers
@@ -186,7 +186,7 @@ class PortmanteauTest(Validator):
         if series is not None and is_panel(table := as_pandas(series)):
             keys, members = panel_members(table, model, exog, settings.library, pool)
             return diagnose_panel(keys, members, settings, pool)
-        return diagnose(subject_of(series, model, exog, settings.library, pool), settings, pool)
+        return diagnose(adapt_model(series, model, exog, settings.library, pool), settings, pool)
 
     def _attributes(self, found: Diagnosis | PanelDiagnosis) -> dict[str, Any]:
         if isinstance(found, Diagnosis):

@@ -72,7 +72,7 @@ class Validator(SktimeMixin, BaseParamFitter):
 
     def update(self, X: Any, y: Any = None) -> Self:
         """Append observations to the series given to `fit`, and test them all again."""
-        from ..adapters.data import extended
+        from ..inputs.observations import extended
 
         self.check_is_fitted()
         if self._X is None:

@@ -7,16 +7,17 @@ from scipy.special import chdtrc, ndtr
 
 from .._exceptions import UntestableError
 from .._types import Array
+from ..models.adapted import AdaptedModel
 from ..models.base import complete_rows, magnitude
 from ..statistics.correlogram import correlogram
 from ..statistics.cross import cross_products, quadratic_form
 from ..statistics.lag_windows import WINDOWS
 from .diagnosis import CrossDiagnosis
-from .innovations import Sampler, innovations
-from .monte_carlo import Chunk, MonteCarlo, simulate
-from .null_choice import lopsided
-from .portmanteau import Subject, check_residuals
+from .portmanteau import check_residuals
 from .pvalues import limiting_fields
+from .resampling.innovations import Sampler, innovations
+from .resampling.monte_carlo import Chunk, MonteCarlo, simulate
+from .resampling.null_choice import lopsided
 
 
 @dataclass(frozen=True)
@@ -58,21 +59,21 @@ def _null(centred: Array) -> tuple[int, str]:
 
 
 def diagnose_pair(
-    subject: Subject,
+    adapted: AdaptedModel,
     statistics: tuple[str, ...],
     lags: tuple[int, ...] | None,
     kernel: str,
     simulated: bool,
     run: MonteCarlo,
 ) -> CrossDiagnosis:
-    """Test the two columns of a subject's residuals."""
-    residuals, names = subject.model.residuals, subject.columns
+    """Test the two columns of a model's residuals."""
+    residuals, names = adapted.model.residuals, adapted.columns
     observed = complete_rows(residuals)
-    for column, size in zip(residuals[observed].T, np.broadcast_to(subject.size, 2), strict=True):
+    for column, size in zip(residuals[observed].T, np.broadcast_to(adapted.size, 2), strict=True):
         check_residuals(column[:, None], size)
     centred = residuals[observed] / magnitude(residuals)
     centred, n = centred - centred.mean(axis=0), len(centred)
-    lags = lags or (min(max(10, subject.sp or 1), n // 5),)
+    lags = lags or (min(max(10, adapted.sp or 1), n // 5),)
     if (m := max(lags)) >= n:
         raise UntestableError(f"lag {m} needs more than {m} shared points; got {n}")
     rows = [(name, lag) for name in statistics for lag in lags]
@@ -101,16 +102,17 @@ def diagnose_pair(
         text = "the chi-square or normal limit, which assumes independent series"
         fields = limiting_fields(table, pvalues, text)
         band = np.full(2 * m + 1, 1.96 / np.sqrt(n))
-    fields["warnings"] = (*subject.warnings, *fields["warnings"])
+    fields["warnings"] = (*adapted.warnings, *fields["warnings"])
     return CrossDiagnosis(
         threshold=run.threshold,
         seed=run.seed,
-        source=subject.source,
+        source=adapted.source,
+        notes=adapted.notes,
         names=(names[0], names[1]),
         lags=np.arange(-m, m + 1),
         correlations=correlations,
         band=band,
         residuals=residuals,
-        index=subject.index,
+        index=adapted.index,
         **fields,
     )

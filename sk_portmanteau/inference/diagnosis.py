@@ -22,6 +22,7 @@ class Outcome:
     null: Array | None = None
     n_failed: int = 0
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -47,6 +48,7 @@ class Diagnosis(Outcome):
     lag_pvalues: Array
     lag_scores: Array
     n_params: int | None
+    misfit: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

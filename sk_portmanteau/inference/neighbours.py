@@ -9,10 +9,10 @@ import numpy as np
 from .._types import Array
 from ..models.base import FittedModel, magnitude
 from .diagnosis import NeighbourDiagnosis
-from .innovations import Draw, Sampler, innovations
-from .monte_carlo import Chunk, MonteCarlo, simulate
 from .portmanteau import check_residuals
 from .pvalues import limiting_fields
+from .resampling.innovations import Draw, Sampler, innovations
+from .resampling.monte_carlo import Chunk, MonteCarlo, simulate
 
 _NULL_PANELS = 8
 

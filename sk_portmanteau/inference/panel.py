@@ -9,14 +9,15 @@ import numpy as np
 
 from .._checks import MAX_REPLICATES
 from .._exceptions import UntestableError, describe
+from ..models.adapted import AdaptedModel
 from .diagnosis import Diagnosis, PanelDiagnosis
-from .portmanteau import Subject, diagnose
+from .portmanteau import diagnose
 from .pvalues import false_discovery
 from .settings import Settings
 from .workers import Workers
 
 #: Adapts one series when called, so that the work happens on a worker.
-Member = Callable[[], Subject]
+Member = Callable[[], AdaptedModel]
 _NULLS_KEPT = 100
 
 
@@ -78,6 +79,7 @@ def diagnose_panel(
         seed=settings.seed,
         n_failed=sum(s.n_failed for s in tested),
         warnings=tuple(warnings),
+        notes=tuple(dict.fromkeys(note for s in tested for note in s.notes))[:5],
         keys=keys,
         series=tuple(series),
         pvalues=pvalues,

@@ -8,16 +8,17 @@ from scipy.special import chdtrc
 
 from .._exceptions import UntestableError
 from .._types import Array
+from ..models.adapted import AdaptedModel
 from ..models.base import FittedModel, WhiteNoise, complete_rows, magnitude
 from ..statistics.correlogram import Correlogram, pair_counts
 from ..statistics.lag_windows import WINDOWS
 from .diagnosis import Diagnosis
-from .innovations import Sampler, innovations, multipliers
-from .limits import Limits
+from .laws.limits import Limits
 from .measure import Measure
-from .monte_carlo import Chunk, MonteCarlo, Simulation, simulate
-from .null_choice import choose_innovations
 from .pvalues import limiting_fields, row_pvalues
+from .resampling.innovations import Sampler, innovations, multipliers
+from .resampling.monte_carlo import Chunk, MonteCarlo, Simulation, simulate
+from .resampling.null_choice import choose_innovations
 from .rows import MIN_POINTS, plan
 from .settings import Settings
 from .workers import Workers
@@ -27,25 +28,6 @@ _LIMITS = {
     "imhof": "the weighted chi-square limit (Imhof), which assumes independent errors",
     "weak_arma": "the weighted chi-square limit for uncorrelated errors (weak ARMA)",
 }
-
-
-@dataclass(frozen=True)
-class Subject:
-    """A fitted model with what a report says about it. ``index`` labels its residuals.
-
-    ``refitted`` completes "each replicate is ..."; ``size`` is the typical size of the data
-    in the units of the residuals, to tell rounding errors from residuals.
-    """
-
-    model: FittedModel
-    index: Any
-    source: str
-    refitted: str | None = None
-    columns: tuple[Any, ...] = (None,)
-    sp: int | None = None
-    n_params: int | None = None
-    size: Array | float = 0.0
-    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -90,13 +72,13 @@ def check_residuals(values: Array, size: Array | float = 0.0) -> None:
         raise UntestableError("the columns are collinear: one is a combination of the others")
 
 
-def diagnose(subject: Subject, settings: Settings, workers: Workers) -> Diagnosis:
+def diagnose(adapted: AdaptedModel, settings: Settings, workers: Workers) -> Diagnosis:
     """Test one fitted model."""
-    model = subject.model
+    model = adapted.model
     observed = complete_rows(model.residuals)
     values = model.residuals if observed.all() else model.residuals[observed]
-    check_residuals(values, subject.size)
-    n, sp = len(values), settings.sp or subject.sp or 1
+    check_residuals(values, adapted.size)
+    n, sp = len(values), settings.sp or adapted.sp or 1
     model_df = model.model_df if settings.model_df is None else settings.model_df
     rows, warnings = plan(settings, model, n, sp, 0 if settings.transform else model_df)
     unit = magnitude(values)
@@ -125,7 +107,7 @@ def diagnose(subject: Subject, settings: Settings, workers: Workers) -> Diagnosi
         "df": np.array([limits.degrees_of_freedom(row) for row in rows]),
     }
     if settings.simulated:
-        simulation, how = _monte_carlo(subject, settings, measure, multiply, statistics[0], workers)
+        simulation, how = _monte_carlo(adapted, settings, measure, multiply, statistics[0], workers)
         fields, detail = simulation.fields(table, how + wild_text), simulation.detail
         if settings.model_df and isinstance(model, WhiteNoise) and not settings.transform:
             warnings.append(
@@ -134,8 +116,8 @@ def diagnose(subject: Subject, settings: Settings, workers: Workers) -> Diagnosi
             )
     else:
         fields = limiting_fields(table, *_limiting(limits, settings, statistics[0]))
-    fields["warnings"] = (*subject.warnings, *warnings, *fields["warnings"])
-    source = subject.source + (f", {settings.transform}" if settings.transform else "")
+    fields["warnings"] = (*adapted.warnings, *warnings, *fields["warnings"])
+    source = adapted.source + (f", {settings.transform}" if settings.transform else "")
     if any(settings.trim):
         source += ", trimmed by {:.3g}% below and {:.3g}% above".format(
             *(100 * np.array(settings.trim))
@@ -144,14 +126,16 @@ def diagnose(subject: Subject, settings: Settings, workers: Workers) -> Diagnosi
         **fields,
         threshold=settings.threshold,
         source=source,
+        notes=adapted.notes,
         seed=settings.seed,
         residuals=model.residuals,
-        index=subject.index,
-        columns=subject.columns,
+        index=adapted.index,
+        columns=adapted.columns,
         model_df=model_df,
         sp=sp,
         transform=rows[0].transform,
-        n_params=subject.n_params,
+        n_params=adapted.n_params,
+        misfit=adapted.misfit,
         **_by_lag(found, detail),
     )
 
@@ -170,14 +154,14 @@ def _wild(
 
 
 def _monte_carlo(
-    subject: Subject,
+    adapted: AdaptedModel,
     settings: Settings,
     measure: Measure,
     multiply: Sampler | None,
     statistics: Array,
     workers: Workers,
 ) -> tuple[Simulation, str]:
-    model = subject.model
+    model = adapted.model
     observed = slice(None) if measure.observed is None else measure.observed
     name, values = settings.innovations, model.residuals[observed]
     if name == "auto":
@@ -199,7 +183,7 @@ def _monte_carlo(
         # refit="library" is the reference for the compiled refit, so it runs in full.
         stop_early=model.slow and not settings.library,
     )
-    how = f"each {subject.refitted}" if subject.refitted else "taken as white noise, no refit"
+    how = f"each {adapted.refitted}" if adapted.refitted else "taken as white noise, no refit"
     return simulation, f"driven by {text}, {how}"
 
 

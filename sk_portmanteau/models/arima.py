@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._types import Array
-from .arima_kernels import kalman_filter, stationary_filter
 from .base import orthonormal
 from .gradients import arma_gradients
+from .kernels.arima import kalman_filter, stationary_filter
 from .likelihood import LikelihoodModel
 from .polynomials import Factor, apply_filter, from_partials, multiply, to_partials
 from .quasi_newton import Box

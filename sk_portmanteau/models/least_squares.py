@@ -5,7 +5,7 @@ import numpy as np
 from .._types import Array
 from .base import FittedModel, magnitude, orthonormal
 from .gradients import arma_gradients, varma_gradients
-from .least_squares_kernels import by_gram_schmidt, by_products, recur
+from .kernels.least_squares import by_gram_schmidt, by_products, recur
 from .leverage import unshrink
 from .polynomials import Factor
 

@@ -1,6 +1,6 @@
 """One description of a result, from which its text, HTML and JSON are all made."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import singledispatch
 from typing import Any
 
@@ -85,19 +85,27 @@ def _mean(residuals: Any) -> tuple[Any, str]:
     )
 
 
-@singledispatch
-def report(found: Any) -> Report:
+def report(found: Outcome) -> Report:
     """Describe the outcome of a test."""
+    described = _describe(found)
+    facts = {"Assumed": " ".join(found.notes)} if found.notes else {}
+    return replace(described, facts=described.facts | facts)
+
+
+@singledispatch
+def _describe(found: Any) -> Report:
     raise TypeError(f"no report for {type(found).__name__}")
 
 
-@report.register
+@_describe.register
 def _series(found: Diagnosis) -> Report:
     n = int(complete_rows(found.residuals).sum())
     gaps, (mean, mean_text) = len(found.residuals) - n, _mean(found.residuals)
     start, end = found.index[0], found.index[-1]
     lags, step = blamed_lags(found), next_step(found)
     what = "volatility clustering" if found.transform else "autocorrelation"
+    if found.misfit and not found.passed:
+        what, step = f"{what}, but the fit did not converge", found.misfit
     return Report(
         found.passed,
         _headline(found, f"no {what} was found", f"the residuals have {what}"),
@@ -127,7 +135,7 @@ def _series(found: Diagnosis) -> Report:
     )
 
 
-@report.register
+@_describe.register
 def _panel(found: PanelDiagnosis) -> Report:
     table = series_table(found)
     table.insert(0, "series", pd.Series(found.keys.to_list(), index=table.index, dtype=object))
@@ -156,7 +164,7 @@ def _panel(found: PanelDiagnosis) -> Report:
     )
 
 
-@report.register
+@_describe.register
 def _two_series(found: CrossDiagnosis) -> Report:
     lag, value = int(found.lags[found.peak]), float(found.correlations[found.peak])
     leader, follower = found.names if lag >= 0 else found.names[::-1]
@@ -181,7 +189,7 @@ def _two_series(found: CrossDiagnosis) -> Report:
     )
 
 
-@report.register
+@_describe.register
 def _neighbours(found: NeighbourDiagnosis) -> Report:
     worst = found.worst
     step = (

@@ -52,5 +52,6 @@ def outcome_fields(found: Outcome) -> dict[str, Any]:
         **described.details,
         "results": rows,
         "warnings": found.warnings,
+        "notes": found.notes,
         "seed": found.seed,
     }

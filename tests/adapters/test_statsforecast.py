@@ -6,7 +6,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from support import AIRLINE, log_airline, quick, series
 
 from sk_portmanteau import DiagnosticWarning
-from sk_portmanteau.adapters.statsforecast import adapt_ets
+from sk_portmanteau.adapters.libraries.statsforecast import adapt_ets
 
 models = pytest.importorskip("statsforecast.models")
 wrappers = pytest.importorskip("sktime.forecasting.statsforecast")

@@ -18,7 +18,7 @@ from sk_portmanteau import (
     portmanteau_scorer,
     refit_adequate,
 )
-from sk_portmanteau.adapters.glm import Glm
+from sk_portmanteau.models.glm import Glm
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"depth": RNG.uniform(0, 30, 150).round(1), "load": RNG.standard_normal(150)})

@@ -10,8 +10,8 @@ from statsmodels.tsa.api import ARIMA, VAR, VARMAX, AutoReg, ETSModel
 from support import quick, series
 
 from sk_portmanteau import ARFIMA, CustomModel, DiagnosticWarning, PortmanteauTest
-from sk_portmanteau.inference.innovations import multipliers
-from sk_portmanteau.inference.quadratic_forms import tail_probability
+from sk_portmanteau.inference.laws.quadratic_forms import tail_probability
+from sk_portmanteau.inference.resampling.innovations import multipliers
 from sk_portmanteau.inference.stable import draw_stable
 from sk_portmanteau.statistics.lag_windows import POSITIVE_WINDOWS
 from sk_portmanteau.statistics.portmanteau import STATISTICS

@@ -1,0 +1,1 @@
+"""A fitted sktime forecaster to a fitted model."""

@@ -1,0 +1,1 @@
+"""Simulated p-values."""

@@ -1,0 +1,1 @@
+"""Anything a user passes, or a file, to frozen observations."""
