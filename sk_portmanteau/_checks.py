@@ -52,6 +52,20 @@ def between(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
+def share(name: str, value: Any) -> float:
+    """Return ``value`` as a float from 0 to below 1."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
+        raise ValueError(f"{name} must be a share from 0 to below 1; got {value!r}")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return ``value`` if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
+
+
 def seed(random_state: Any) -> int:
     """Turn ``random_state`` into an integer that repeats the run."""
     if random_state is None or isinstance(random_state, np.random.Generator):

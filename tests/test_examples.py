@@ -1,5 +1,6 @@
-"""Every example, and every code block of the README and the docs, runs."""
+"""Every example runs, and every page of the docs prints what it shows."""
 
+import doctest
 import os
 import re
 import runpy
@@ -9,12 +10,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import ROOT, log_airline, series
+from support import ROOT, series
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 }
+LOOSELY = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
@@ -25,12 +27,6 @@ def blocks(page, language):
 @pytest.fixture(autouse=True)
 def _scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def write_forecasts(ar):
-    days = pd.date_range("2024-01-01", periods=150)
-    table = {"date": days, "store": "north", "actual": 50 + series(ar=ar), "predicted": 50}
-    pd.DataFrame(table).to_csv("forecasts.csv", index=False)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +44,9 @@ def test_examples(name, expected, capsys):
 
 
 def test_the_ci_step_fails_the_build_and_leaves_a_report():
-    write_forecasts([0.7])
+    days = pd.date_range("2024-01-01", periods=150)
+    table = {"date": days, "store": "north", "actual": 50 + series(ar=[0.7]), "predicted": 50}
+    pd.DataFrame(table).to_csv("forecasts.csv", index=False)
     done = subprocess.run(
         ["sh", ROOT / "examples" / "ci_step.sh", "forecasts.csv"], env=ENVIRONMENT
     )
@@ -56,23 +54,28 @@ def test_the_ci_step_fails_the_build_and_leaves_a_report():
     assert "Rejected" in Path("residuals.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_blocks(page):
-    names = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
-    assert any(
-        "sk_portmanteau" in str(getattr(value, "__module__", "")) for value in names.values()
-    )
+def commands(page):
+    """Yield each `$ command` of a page, with the output shown under it."""
+    for block in blocks(page, "console"):
+        for step in re.split(r"^\$ ", block, flags=re.M)[1:]:
+            yield re.split(r"(?<!\\)\n", step, maxsplit=1)
 
 
-def test_command_line_blocks():
-    write_forecasts([])
-    log_airline().rename("passengers").rename_axis("month").to_csv("airline.csv")
-    commands = [b for page in PAGES for b in blocks(page, "sh") if b.startswith("sk-portmanteau")]
-    assert commands
-    for command in commands:
-        assert subprocess.run(["sh", "-ec", command], env=ENVIRONMENT).returncode == 0
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "pycon") or blocks(p, "console")], ids=lambda p: p.name
+)
+def test_a_page_prints_what_it_shows(page):
+    text = "\n".join(blocks(page, "pycon"))
+    examples = doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)
+    assert doctest.DocTestRunner(optionflags=LOOSELY).run(examples).failed == 0
+    status = 0
+    for command, shown in commands(page):
+        # The first line restores `$?`, which a page may echo.
+        script = f"(exit {status})\n{command}"
+        output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        done = subprocess.run(["sh", "-c", script], env=ENVIRONMENT, **output)
+        status = done.returncode
+        assert doctest.OutputChecker().check_output(shown, done.stdout, LOOSELY), done.stdout
 
 
 def test_the_other_shell_blocks_name_scripts_that_exist():

@@ -100,7 +100,7 @@ MODELS = {
 
 
 def all_pvalues(rng, fitted, sp=None):
-    tests = {name: replace(t, sp=sp) for name, t in TESTS.items()}
+    tests = {name: replace(t, seasons=sp and (sp,)) for name, t in TESTS.items()}
     found = diagnoses(rng, tests, *fitted)
     row = {name: f and f.pvalue for name, f in found.items()}
     if own := found["default"]:

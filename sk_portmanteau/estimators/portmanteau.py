@@ -5,7 +5,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .. import _checks as checks
 from ..adapters.dispatch import adapt_model, arguments, panel_members
@@ -13,9 +12,10 @@ from ..inference.diagnosis import Diagnosis, Outcome, PanelDiagnosis
 from ..inference.panel import diagnose_panel
 from ..inference.portmanteau import diagnose
 from ..inference.settings import INNOVATIONS, METHODS, Settings
-from ..inputs.observations import as_pandas, is_panel, to_pandas
+from ..inputs.observations import as_pandas, is_panel
 from ..statistics.lag_windows import POSITIVE_WINDOWS
 from ..statistics.portmanteau import STATISTICS
+from .attributes import portmanteau_attributes
 from .backends import workers
 from .validator import Validator
 
@@ -34,14 +34,22 @@ class PortmanteauTest(Validator):
         ``weighted_ljung_box``, ``weighted_monti``, ``pena_rodriguez``, ``pena_rodriguez_log``,
         ``seasonal`` or ``li_mak``; case and separators do not matter. A callable takes
         ``(residuals, lag)`` or ``(residuals)`` and returns a number that is large on rejection.
-        ``auto`` is ``gvtest`` at three lags with ``ljung_box`` or, given a season, ``seasonal``.
+        ``auto`` is ``gvtest`` at three lags with ``ljung_box`` or, given a season, ``seasonal``;
+        on heavy-tailed residuals it repeats these rows with the outliers damped.
     method : {"mc", "wild_mc", "asymptotic", "imhof", "weak_arma"}, default="mc"
         Where the p-value comes from. The first two simulate the model and refit it.
     lags : int or list of int, optional
         An int tests lags 1 to that jointly; a list gives a row each. By default 10, or two
         seasons, but at most a fifth of the series and at least ``model_df + 3``.
-    sp : int, optional
-        The seasonal period. By default the model's, else the index's, else 1.
+    sp : int or list of int, optional
+        The seasonal period, or several such as ``[24, 168]``. By default the model's, else the
+        index's, else 1. Hourly and finer data get the week too, given three weeks of them.
+    horizon : int, default=1
+        The values are errors of forecasts this many steps ahead, one for each origin.
+    tolerance : float, default=0.0
+        Reject only if ``removable_share_`` also exceeds this. ``pvalue_`` is unchanged.
+    bias : bool, default=False
+        Also test that the errors' mean is zero, as a row inside the one p-value.
     model_df : int, optional
         The number of fitted dynamic parameters. By default it is read from the model.
     innovations : str, default="auto"
@@ -81,7 +89,11 @@ class PortmanteauTest(Validator):
     pvalue_ : float
         One p-value for all rows; for a panel, the smallest q-value.
     passed_ : bool
-        Whether ``pvalue_ > p_threshold`` and, for a panel, every series could be tested.
+        Whether ``pvalue_ > p_threshold``, or what was found is within ``tolerance``. For a
+        panel, every series must also have been testable.
+    removable_share_ : float
+        The share of the error variance that the errors' own past predicts, from 0 to 1; for a
+        panel, a Series. With ``bias=True`` the squared mean counts as variance that it predicts.
     results_ : DataFrame
         ``statistic``, ``lag``, ``value``, ``df``, ``pvalue`` and ``pvalue_se`` of each row.
     test_statistic_ : float
@@ -118,7 +130,10 @@ class PortmanteauTest(Validator):
         method: str = "mc",
         *,
         lags: Any = None,
-        sp: int | None = None,
+        sp: Any = None,
+        horizon: int = 1,
+        tolerance: float = 0.0,
+        bias: bool = False,
         model_df: int | None = None,
         innovations: str = "auto",
         kernel: str = "parzen",
@@ -139,6 +154,9 @@ class PortmanteauTest(Validator):
         self.method = method
         self.lags = lags
         self.sp = sp
+        self.horizon = horizon
+        self.tolerance = tolerance
+        self.bias = bias
         self.model_df = model_df
         self.innovations = innovations
         self.kernel = kernel
@@ -165,7 +183,10 @@ class PortmanteauTest(Validator):
             statistics=_statistics(self.statistic),
             method=checks.choice("method", self.method, METHODS),
             lags=optional("lags", checks.integers, 1),
-            sp=optional("sp", checks.integer, 1),
+            seasons=optional("sp", checks.integers, 1),
+            horizon=checks.integer("horizon", self.horizon, 1),
+            tolerance=checks.share("tolerance", self.tolerance),
+            bias=checks.flag("bias", self.bias),
             model_df=optional("model_df", checks.integer, 0),
             innovations=checks.choice("innovations", self.innovations, INNOVATIONS),
             kernel=checks.choice("kernel", self.kernel, POSITIVE_WINDOWS),
@@ -188,25 +209,8 @@ class PortmanteauTest(Validator):
             return diagnose_panel(keys, members, settings, pool)
         return diagnose(adapt_model(series, model, exog, settings.library, pool), settings, pool)
 
-    def _attributes(self, found: Diagnosis | PanelDiagnosis) -> dict[str, Any]:
-        if isinstance(found, Diagnosis):
-            residuals = to_pandas(found.residuals, found.index, found.columns)
-            return {"residuals_": residuals, "model_df_": found.model_df}
-        from ..reporting.report import series_table
-
-        tested, keys = [s for s in found.series if not isinstance(s, str)], found.keys
-        keys = keys[~np.isnan(found.pvalues)]
-        outer = keys.repeat([len(s.index) for s in tested])
-        times = tested[0].index.append([s.index for s in tested[1:]])
-        index = pd.MultiIndex.from_arrays(
-            [*map(outer.get_level_values, range(keys.nlevels)), times]
-        )
-        values = np.concatenate([s.residuals for s in tested])
-        return {
-            "residuals_": to_pandas(values, index, tested[0].columns),
-            "model_df_": pd.Series([s.model_df for s in tested], index=keys),
-            "by_series_": series_table(found),
-        }
+    def _attributes(self, diagnosis: Diagnosis | PanelDiagnosis) -> dict[str, Any]:
+        return portmanteau_attributes(diagnosis)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -107,7 +107,7 @@ class Validator(SktimeMixin, BaseParamFitter):
 
     def summary(self) -> str:
         """Return the verdict, what was tested, the table and, on rejection, a next step."""
-        from ..reporting.html import summary
+        from ..reporting.summary import summary
 
         return summary(self._report())
 

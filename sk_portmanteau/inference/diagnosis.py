@@ -6,12 +6,22 @@ Keep their module, names and fields; give any new field a default.
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._types import Array
+
+
+def matters(share: Array | float, tolerance: float) -> Array:
+    """Whether a removable share is large enough to reject. An unknown one (NaN) is."""
+    return np.asarray(tolerance == 0) | ~(np.asarray(share) <= tolerance)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """What every test finds. ``table`` maps the name of each column of results to its values."""
+    """What every test finds. ``table`` maps the name of each column of results to its values.
+
+    ``warnings`` are raised as well as reported; ``notes`` say what was assumed.
+    """
 
     pvalue: float
     threshold: float
@@ -25,16 +35,51 @@ class Outcome:
     notes: tuple[str, ...] = ()
 
     @property
+    def significant(self) -> bool:
+        """Whether something was found, however small."""
+        return not self.pvalue > self.threshold
+
+    @property
+    def rejected(self) -> bool:
+        """Whether something was found that matters."""
+        return self.significant
+
+    @property
     def passed(self) -> bool:
-        return bool(self.pvalue > self.threshold)
+        """Whether everything could be tested and nothing was rejected."""
+        return not self.rejected
+
+
+@dataclass(frozen=True)
+class DecisivePoint:
+    """One residual that holds ``share`` of the variance, and the p-value without it if known."""
+
+    time: Any
+    value: float
+    share: float
+    pvalue_without: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnosis(Outcome):
     """A portmanteau test of one series.
 
-    ``correlations`` and the two sides of its 95% ``band`` have shape (lag, variable, variable)
-    from lag 1. ``lag_pvalues`` judge each lag alone; ``lag_scores`` rank their strength.
+    Attributes
+    ----------
+    correlations, band
+        Shape (lag, variable, variable), at `lags`; the 95% band has two such sides.
+    lag_pvalues, lag_scores
+        Each lag judged alone, and its strength.
+    listed_lags
+        The lags, if they are not simply 1, 2, 3 and so on.
+    steadied
+        Whether the above and the share are of residuals with their outliers damped.
+    removable_share
+        The share of the variance that the errors' own past predicts; NaN if stored by 0.1.
+    chi_square
+        Whether the rows' p-values come from chi-square laws with the table's ``df``.
+    n_events
+        For sparse errors with too few events to test, how many there are.
     """
 
     residuals: Array
@@ -49,20 +94,78 @@ class Diagnosis(Outcome):
     lag_scores: Array
     n_params: int | None
     misfit: str | None = None
+    listed_lags: Array | None = None
+    other_seasons: tuple[int, ...] = ()
+    steadied: bool = False
+    removable_share: float = np.nan
+    tolerance: float = 0.0
+    bias_tested: bool = False
+    horizon: int = 1
+    chi_square: bool = False
+    decisive_point: DecisivePoint | None = None
+    n_events: int | None = None
+
+    @property
+    def lags(self) -> Array:
+        if self.listed_lags is None:
+            return np.arange(1, len(self.correlations) + 1)
+        return self.listed_lags
+
+    @property
+    def rejected(self) -> bool:
+        return self.significant and bool(matters(self.removable_share, self.tolerance))
 
 
 @dataclass(frozen=True, kw_only=True)
 class PanelDiagnosis(Outcome):
-    """Tests of many series: each has a diagnosis, or the reason why it has none."""
+    """Tests of many series.
+
+    ``series`` has a diagnosis for each or, as 0.1 stored it, the reason why there is none. Read
+    it through the properties.
+    """
 
     keys: Any
     series: tuple[Diagnosis | str, ...]
     pvalues: Array
     qvalues: Array
+    tolerance: float = 0.0
+
+    @property
+    def untested(self) -> Array:
+        """Marks the series that could not be tested."""
+        return np.isnan(self.pvalues)
+
+    @property
+    def diagnoses(self) -> dict[int, Diagnosis]:
+        """The diagnosis of each tested series, by position."""
+        return {i: s for i, s in enumerate(self.series) if isinstance(s, Diagnosis)}
+
+    @property
+    def tested(self) -> list[Diagnosis]:
+        return list(self.diagnoses.values())
+
+    @property
+    def obstacles(self) -> dict[int, str]:
+        """Why each other series could not be tested, by position."""
+        return {i: s for i, s in enumerate(self.series) if isinstance(s, str)}
+
+    @property
+    def removable_shares(self) -> Array:
+        shares = np.full(len(self.series), np.nan)
+        shares[~self.untested] = [diagnosis.removable_share for diagnosis in self.tested]
+        return shares
+
+    @property
+    def rejected_series(self) -> Array:
+        return (self.qvalues <= self.threshold) & matters(self.removable_shares, self.tolerance)
+
+    @property
+    def rejected(self) -> bool:
+        return bool(self.rejected_series.any())
 
     @property
     def passed(self) -> bool:
-        return bool((self.qvalues > self.threshold).all())
+        return not (self.rejected or self.untested.any())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -78,7 +78,7 @@ def diagnose(adapted: AdaptedModel, settings: Settings, workers: Workers) -> Dia
     observed = complete_rows(model.residuals)
     values = model.residuals if observed.all() else model.residuals[observed]
     check_residuals(values, adapted.size)
-    n, sp = len(values), settings.sp or adapted.sp or 1
+    n, sp = len(values), min(settings.seasons or [0]) or adapted.sp or 1
     model_df = model.model_df if settings.model_df is None else settings.model_df
     rows, warnings = plan(settings, model, n, sp, 0 if settings.transform else model_df)
     unit = magnitude(values)

@@ -87,7 +87,7 @@ def plan(
         _check(statistic, span, n, k)
         rows.append(Row(statistic, span, "squared" if squares else settings.transform))
     warnings = []
-    if m < sp and (settings.lags is None or settings.sp):
+    if m < sp and (settings.lags is None or settings.seasons):
         warnings.append(
             f"The seasonal lag {sp} was not tested: the lags stop at {m} ({n} residuals). "
             f"Set lags to {sp} or more to include it, or sp=1 if there is no season."

@@ -15,7 +15,10 @@ class Settings:
     statistics: tuple[str | Callable[..., Any], ...]
     method: str
     lags: tuple[int, ...] | None
-    sp: int | None
+    seasons: tuple[int, ...] | None
+    horizon: int
+    tolerance: float
+    bias: bool
     model_df: int | None
     innovations: str
     kernel: str

@@ -68,7 +68,7 @@ def null_distribution(ax: Any, found: Outcome) -> None:
         null = found.null[:, row]
         low, high = null.min(), np.quantile(null, 0.998)
         flat = high - low <= 1e-9 * abs(high)
-        ax.hist(null, 40, (low - 0.5, low + 0.5) if flat else (low, high), color=GREY)
+        ax.hist(null, bins=40, range=(low - 0.5, low + 0.5) if flat else (low, high), color=GREY)
     elif np.isfinite(df) and found.null_text.startswith("the chi-square"):
         from scipy.stats import chi2
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from .._version import __version__
 from .report import Report
-from .text import Summary, cells, to_text
+from .text import cells
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff; max-width: 62rem;
@@ -34,7 +34,7 @@ def _row(tags: list[str], texts: Any) -> str:
 def fragment(report: Report) -> str:
     """Return the verdict, the facts and the table."""
     header, *rows = cells(report.table)
-    pairs = [*report.advice.items(), *report.facts.items()]
+    pairs = [*report.lead.items(), *report.advice.items(), *report.facts.items()]
     facts = "".join(
         _row(["th", "td"], p) for p in pairs + [("Warning", w) for w in report.warnings]
     )
@@ -45,13 +45,6 @@ def fragment(report: Report) -> str:
         f'<div class="tex2jax_ignore mathjax_ignore"><h3 class="{verdict}">'
         f"{escape(report.headline)}</h3><table>{facts}</table><table>{table}</table></div>"
     )
-
-
-def summary(report: Report) -> Summary:
-    """Return the report as text that also knows its HTML."""
-    text = Summary(to_text(report))
-    text.html = fragment(report)
-    return text
 
 
 def page(report: Report, figure: Any, path: str | os.PathLike[str] | None) -> str:
@@ -88,3 +81,10 @@ def _write_whole(path: Path, text: str) -> None:
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def summary(report: Report) -> Any:
+    """Forward to `reporting.summary`."""
+    from .summary import summary
+
+    return summary(report)

@@ -16,6 +16,7 @@ from ..inference.diagnosis import (
 )
 from ..models.base import complete_rows, magnitude
 from .advice import blamed_lags, next_step
+from .verdict import _listed, reason
 
 _ROWS_SHOWN = 20
 
@@ -31,6 +32,7 @@ class Report:
     advice: dict[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
+    lead: dict[str, str] = field(default_factory=dict)
 
 
 def results_table(found: Outcome) -> pd.DataFrame:
@@ -50,22 +52,6 @@ def series_table(found: PanelDiagnosis) -> pd.DataFrame:
     ]
     columns = {"pvalue": found.pvalues, "qvalue": found.qvalues, "passed": passed}
     return pd.DataFrame({**columns, "reason": reasons}, index=found.keys)
-
-
-def _listed(lags: list[int]) -> str:
-    return f"lag{'s' * (len(lags) > 1)} {', '.join(map(str, lags))}"
-
-
-def reason(found: Outcome) -> str:
-    """Say in a few words why a test did not pass."""
-    if isinstance(found, PanelDiagnosis):
-        rejected, untested = (found.qvalues <= found.threshold).sum(), np.isnan(found.qvalues).sum()
-        text = f"{rejected} of {len(found.series)} series rejected"
-        return text + (f", {untested} could not be tested" if untested else "")
-    if isinstance(found, Diagnosis) and not found.passed:
-        kind = "volatility clustering" if found.transform else "autocorrelation"
-        return f"{kind} at {_listed(blamed_lags(found))}"
-    return ""
 
 
 def _headline(found: Outcome, passed: str, rejected: str) -> str:

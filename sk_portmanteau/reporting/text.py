@@ -41,5 +41,9 @@ def to_text(report: Report) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     closing = _labelled([*report.advice.items(), *(("Warning", w) for w in report.warnings)])
-    blocks = [report.headline, *_labelled(report.facts.items())], table, closing
+    blocks = (
+        [report.headline, *_labelled(report.lead.items()), *_labelled(report.facts.items())],
+        table,
+        closing,
+    )
     return "\n\n".join("\n".join(block) for block in blocks if block)

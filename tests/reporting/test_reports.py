@@ -44,7 +44,7 @@ def test_every_result_has_strict_json_a_page_and_a_figure(name, tmp_path, monkey
     assert json.loads(json.dumps(report, allow_nan=False)) == report
     assert (report["schema_version"], report["seed"]) == (1, 0)
     assert report["package_version"] == skp.__version__
-    documented = (ROOT / "docs" / "reports.md").read_text("utf-8")
+    documented = (ROOT / "docs" / "reference" / "reports.md").read_text("utf-8")
     assert [key for key in report if f"`{key}`" not in documented] == []
     html = fitted.to_html(tmp_path / "page.html")
     assert [path.read_text("utf-8") for path in tmp_path.iterdir()] == [html]
