@@ -4,10 +4,19 @@ import threading
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
+
+from .relay import Delivery, OnceEach, TaskError, deliver, recorded_warnings
+
+#: Seconds before ``progress="auto"`` shows its bar.
+_BAR_DELAY = 2
+#: The fewest tasks a worker gets in a round: few if someone waits for them, else enough to
+#: make the pause between rounds negligible.
+_WATCHED_ROUND = 2
+_UNWATCHED_ROUND = 32
 
 
 @cache
@@ -44,7 +53,8 @@ class Workers:
         """Yield ``function(item)`` in order. Close the generator to stop early.
 
         Tasks go out in rounds, so that stopping cancels nothing and every backend reports
-        progress. Items that are ranges count for their length in the bar.
+        progress. Items that are ranges count for their length in the bar. What the workers warn
+        of is raised here, once each, and so is their first error, with its cause.
         """
         width = self.width if len(items) > 1 else 1
         counts = [len(item) if isinstance(item, range) else 1 for item in items]
@@ -54,24 +64,57 @@ class Workers:
                 stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
             bar = None
             if self.progress and len(items) > 1:
-                from tqdm.auto import tqdm
-
-                shown = {"disable": None, "delay": 2} if self.progress == "auto" else {}
-                bar = stack.enter_context(tqdm(total=sum(counts), desc=label, leave=False, **shown))
-            done, watched = 0, may_stop or (bar is not None and not bar.disable)
+                bar = stack.enter_context(self._bar(sum(counts), label))
+            watched = may_stop or (bar is not None and not bar.disable)
+            warn = OnceEach()
+            done = 0
             while done < len(items):
                 if width == 1:
-                    results: Sequence[Any] = [function(items[done])]
+                    results = [function(items[done])]
                 else:
-                    size = max(2 * width, done // 4) if watched else max(32 * width, done // 2)
-                    results = self._round(function, items[done : done + size], threads)
+                    size = _round_size(width, done, watched=watched)
+                    deliveries = self._round(function, items[done : done + size], threads=threads)
+                    warn(warning for delivery in deliveries for warning in delivery.warnings)
+                    results = [delivery.value for delivery in deliveries]
                 if bar is not None:
                     bar.update(sum(counts[done : done + len(results)]))
                 done += len(results)
                 yield from results
 
-    def _round(self, function: Callable[[Any], Any], items: Sequence[Any], threads: bool) -> Any:
+    def _bar(self, total: int, label: str) -> Any:
+        from tqdm.auto import tqdm
+
+        if self.progress == "auto":
+            return tqdm(total=total, desc=label, leave=False, disable=None, delay=_BAR_DELAY)
+        return tqdm(total=total, desc=label, leave=False)
+
+    def _round(
+        self, function: Callable[[Any], Any], items: Sequence[Any], *, threads: bool
+    ) -> Sequence[Delivery]:
+        task = partial(deliver, function)
+        # Recording here too puts the filters back, whatever the threads did to them meanwhile.
+        with recorded_warnings() as backend_warnings:
+            try:
+                deliveries = self._send(task, items, threads=threads)
+                error = None
+            except TaskError as carrier:
+                error = carrier.original()
+        OnceEach()(backend_warnings)
+        if error is not None:
+            raise error
+        return deliveries
+
+    def _send(
+        self, task: Callable[[Any], Delivery], items: Sequence[Any], *, threads: bool
+    ) -> Sequence[Delivery]:
         if self.dispatch:
-            return self.dispatch(function, items)
+            return self.dispatch(task, items)
         pool = Parallel(n_jobs=self.n_jobs, prefer="threads" if threads else None)
-        return pool(delayed(function)(item) for item in items)
+        return pool(delayed(task)(item) for item in items)
+
+
+def _round_size(width: int, done: int, *, watched: bool) -> int:
+    """Rounds grow with the work done, so that a long job has few of them."""
+    if watched:
+        return max(_WATCHED_ROUND * width, done // 4)
+    return max(_UNWATCHED_ROUND * width, done // 2)
