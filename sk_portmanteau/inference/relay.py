@@ -51,7 +51,7 @@ class _Recorder:
 
     @property
     def logs(self) -> list[list[CaughtWarning]]:
-        """This thread's open records, the innermost last."""
+        """The open records of this thread, the innermost last."""
         return vars(self._thread).setdefault("logs", [])
 
     def start(self) -> None:

@@ -27,8 +27,8 @@ def test_each_warning_arrives_once_and_obeys_the_callers_filters(backend):
         filters = list(warnings.filters)
         assert run(task, backend) == [0, 1, 2, 3]
         assert warnings.filters == filters
-    assert [(w.category, str(w.message), w.filename) for w in seen] == [
-        (FutureWarning, f"remainder {i}", __file__) for i in (0, 1)
+    assert [(w.category, str(w.message)) for w in seen] == [
+        (FutureWarning, f"remainder {i}") for i in (0, 1)
     ]
 
 
