@@ -60,3 +60,19 @@ def test_fit_stable_recovers_each_columns_law():
 def test_bad_arguments_name_their_cause(options, message):
     with pytest.raises(ValueError, match=message):
         sim.simulate_varima(10, **options)
+
+
+def test_the_first_point_already_has_the_stationary_variance():
+    first = [sim.simulate_varima(1, ar=[0.95], random_state=seed)[0] for seed in range(300)]
+    assert np.var(first) == pytest.approx(1 / (1 - 0.95**2), rel=0.25)
+
+
+@pytest.mark.parametrize("alpha", [0.4, 0.8, 1.05, 1.5, 1.9, 2.0])
+@pytest.mark.parametrize("beta", [-1.0, -0.4, 0.0, 0.7])
+def test_fit_stable_gives_the_estimates_that_scipy_starts_from(alpha, beta):
+    values = levy_stable.rvs(alpha, beta, 3, 2, 500, random_state=0)
+    law = type(levy_stable)(name="stable")
+    law.parameterization = "S0"
+    alpha, beta, location, scale = law._fitstart(values)
+    expected = [alpha, beta if alpha < 2 else 0, scale, location]
+    np.testing.assert_allclose(sim.fit_stable(values), expected, atol=1e-9)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.integrate import quad
 from scipy.linalg import toeplitz
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 from support import quick, series
 
 from sk_portmanteau import ARFIMA, FractionalGaussianNoise
@@ -71,3 +71,18 @@ def test_bad_input_names_its_cause():
         ARFIMA(d=0.7).fit(Y)
     with pytest.raises(ValueError, match="constant"):
         ARFIMA().fit(pd.Series(np.ones(30)))
+
+
+def test_quantiles_are_the_normal_laws():
+    model = ARFIMA().fit(Y)
+    law = norm(model.predict([1, 3]), np.sqrt(model.predict_var([1, 3]).iloc[:, 0]))
+    quantiles = model.predict_quantiles([1, 3], alpha=[0.1, 0.8])
+    np.testing.assert_allclose(quantiles.T, [law.ppf(0.1), law.ppf(0.8)])
+
+
+def test_points_added_without_a_refit_leave_the_earlier_residuals_alone():
+    model, test = ARFIMA().fit(Y[:40]), quick("ljung_box", "asymptotic")
+    before = test.fit(Y[:40], model=model).residuals_
+    shifted = Y + 3 * (Y.index >= 40)
+    after = test.fit(shifted, model=model.update(shifted[40:], update_params=False)).residuals_
+    pd.testing.assert_series_equal(after[:40], before)

@@ -108,3 +108,41 @@ def test_grid_search_picks_the_best_adequate_model():
     assert gated([0.1, 1, 1e5]).best_params_ == {"alpha": 1}
     with pytest.raises(NoAdequateModelError, match="alpha"):
         gated([1e4, 1e5])
+
+
+def test_neighbours_that_alternate_are_rejected_too():
+    zigzag = NOISE + 2 * (-1.0) ** np.arange(150)
+    test = PoincareTest(n_replicates=99).fit(zigzag, y=np.arange(150))
+    assert test.test_statistic_ < 0
+    assert test.pvalue_ == 0.01
+
+
+def test_the_ratio_is_ranked_among_those_of_permuted_residuals():
+    y, n = PLAIN.to_numpy(), len(PLAIN)
+    fixed = {"correlation_range": 3.0, "nugget": 0.9}
+    model = HiddenCorrelationRegressor("depth", **fixed).fit(X, y)
+    whiten = np.linalg.inv(np.linalg.cholesky(correlation(3.0, 0.9)))
+    residuals = sm.OLS(y, DESIGN).fit().resid.to_numpy()
+    permuted = np.random.default_rng(1).permuted(np.tile(residuals, (4000, 1)), axis=1)
+    targets = np.column_stack([residuals, permuted.T])
+    plain = np.linalg.lstsq(DESIGN, targets)[1]
+    correlated = np.linalg.lstsq(whiten @ DESIGN, whiten @ targets)[1]
+    ratios = n * np.log(plain / correlated)
+    assert model.pvalue_ == pytest.approx(np.mean(ratios >= ratios[0]), abs=0.04)
+
+
+@pytest.mark.parametrize("weighting", ["trials", "var_weights"])
+def test_glm_replicates_keep_the_weights(weighting):
+    sizes = 1 + 10 * (np.arange(150) % 3)
+    shares = np.random.default_rng(0).binomial(sizes, 1 / (1 + np.exp(-X["load"]))) / sizes
+
+    def fit(shares):
+        family = sm.families.Binomial()
+        if weighting == "var_weights":
+            return sm.GLM(shares, DESIGN, family, var_weights=sizes).fit()
+        return sm.GLM(np.column_stack([shares, 1 - shares]) * sizes[:, None], DESIGN, family).fit()
+
+    model = Glm(fit(shares))
+    drawn = model.draw(np.random.default_rng(1), 1)
+    expected = fit(drawn[0]).resid_deviance
+    np.testing.assert_allclose(model.replicate(drawn)[0, :, 0], expected, atol=1e-4)
