@@ -2,51 +2,162 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._exceptions import UntestableError
-from ..models.base import FittedModel
 from ..statistics.portmanteau import STATISTICS, Span
 from .settings import Settings
 
 MIN_POINTS = 6
 MAX_LAGS_TIMES_VARIABLES = 5_000
 MAX_NULL_VALUES = 50_000_000
+#: A further season is tested once the series holds this many of it.
+_CYCLES_NEEDED = 3
+#: The weighted limits need every lag up to a season, at a cost that grows with its cube.
+_LONGEST_WEIGHTED_SEASON = 400
 
 
 @dataclass(frozen=True)
 class Row:
-    """One statistic over one span of lags, on residuals with one transform."""
+    """One statistic over one span of lags, on residuals with one transform.
+
+    A ``steady`` row damps the outliers first. A ``far`` row has one lag, ``span.m``, which lies
+    beyond those of the other rows.
+    """
 
     name: str
     span: Span
     transform: str | None
     function: Callable[..., Any] | None = None
     takes_lag: bool = True
+    steady: bool = False
+    far: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}_steady" if self.steady else self.name
 
 
-def _default_lag(n: int, k: int, sp: int, model_df: int, settings: Settings) -> int:
-    m = max(min(2 * sp if sp > 1 else 10, n // 5), model_df + 3)
+@dataclass(frozen=True)
+class Shape:
+    """All that the choice of rows depends on: ``n`` observed residuals of ``k`` variables."""
+
+    n: int
+    k: int
+    sp: int
+    other_seasons: tuple[int, ...]
+    model_df: int
+    arch_terms: int
+
+
+@dataclass
+class Plan:
+    """The rows, and what to say about the seasons that they miss."""
+
+    rows: list[Row]
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def plan_rows(settings: Settings, shape: Shape, *, steady: bool) -> Plan:
+    """Choose the rows; with ``steady``, each is repeated on the steadied residuals."""
+    lags = settings.lags or (_default_lag(settings, shape),)
+    _check_lag(max(lags), shape)
+    if settings.statistics:
+        pairs = [(statistic, lag) for statistic in settings.statistics for lag in lags]
+    else:
+        pairs = _automatic_pairs(lags, shape)
+    plan = Plan([_row(statistic, lag, settings, shape) for statistic, lag in pairs])
+    if max(lags) < shape.sp and (settings.lags is None or settings.seasons):
+        plan.warnings.append(_missed_season(shape.sp, max(lags), shape.n))
+    for season in shape.other_seasons:
+        _add_season(plan, season, max(lags), settings, shape)
+    if steady:
+        plan.rows += [replace(row, steady=True) for row in plan.rows]
+    if settings.simulated and len(plan.rows) * settings.n_replicates > MAX_NULL_VALUES:
+        raise ValueError(
+            f"rows times n_replicates is limited to {MAX_NULL_VALUES:,}; "
+            f"got {len(plan.rows):,} x {settings.n_replicates:,}"
+        )
+    return plan
+
+
+def _default_lag(settings: Settings, shape: Shape) -> int:
+    """Take 10 lags or two seasons, up to a fifth of the series, and at least model_df + 3."""
+    sp = shape.sp
+    if settings.statistics and settings.seasons:  # named statistics get no rows of their own
+        sp = max(settings.seasons)
+    wanted = 2 * sp if sp > 1 else 10
+    m = max(min(wanted, shape.n // 5), shape.model_df + 3)
     if settings.method == "asymptotic":
         # Declining weights leave the statistics fewer degrees of freedom than lags.
         laws = [STATISTICS[name].law for name in settings.statistics if isinstance(name, str)]
         if "gamma" in laws:
-            m = max(m, 3 * model_df + 1)
+            m = max(m, 3 * shape.model_df + 1)
         elif "gvtest" in settings.statistics:
-            m = max(m, 4 * model_df // 3 + 1)
+            m = max(m, 4 * shape.model_df // 3 + 1)
     if "seasonal" in settings.statistics:
-        m = max(m, sp)
-    return max(min(m, n - 2, (n - k - 1) // max(k - 1, 1), MAX_LAGS_TIMES_VARIABLES // k), 1)
+        m = max(m, shape.sp)
+    nonsingular = (shape.n - shape.k - 1) // max(shape.k - 1, 1)
+    return max(min(m, shape.n - 2, nonsingular, MAX_LAGS_TIMES_VARIABLES // shape.k), 1)
 
 
-def _preset(lags: tuple[int, ...], sp: int, model_df: int) -> list[tuple[Any, int]]:
+def _automatic_pairs(lags: tuple[int, ...], shape: Shape) -> list[tuple[Any, int]]:
     m = max(lags)
     if len(lags) == 1:
         # The fit absorbs the first `model_df` lags, so the short rows start past them.
-        lags = (max(2, model_df + 1), max(5, model_df + 4), m)
-    rows = [("gvtest", lag) for lag in sorted(set(lags)) if lag <= m]
-    return [*rows, ("seasonal", sp) if 1 < sp <= m else ("ljung_box", m)]
+        lags = (max(2, shape.model_df + 1), max(5, shape.model_df + 4), m)
+    pairs = [("gvtest", lag) for lag in sorted(set(lags)) if lag <= m]
+    if 1 < shape.sp <= m:
+        return [*pairs, ("seasonal", shape.sp)]
+    return [*pairs, ("ljung_box", m)]
+
+
+def _add_season(plan: Plan, season: int, m: int, settings: Settings, shape: Shape) -> None:
+    """Give a further season its own row, or say why it has none."""
+    asked_for = settings.seasons is not None
+    automatic = not settings.statistics
+    if not (automatic or asked_for):
+        return
+    row = Row("seasonal", Span(season, season), settings.transform)
+    if season <= m:
+        if automatic or "seasonal" in settings.statistics:
+            plan.rows.append(row)
+        return
+    if settings.lags or not automatic:
+        if asked_for:
+            plan.warnings.append(_missed_season(season, m, shape.n))
+        return
+    remarks = plan.warnings if asked_for else plan.notes
+    needed = _CYCLES_NEEDED * season
+    if shape.n < needed:
+        remarks.append(f"The seasonal lag {season} was not tested: that needs {needed:,} points.")
+    elif settings.rows_are_separate:
+        plan.rows.append(replace(row, far=True))
+    elif season * shape.k**2 <= _LONGEST_WEIGHTED_SEASON:
+        plan.rows.append(row)
+    else:
+        remarks.append(f'The seasonal lag {season} was not tested: that needs method="mc".')
+
+
+def _missed_season(season: int, m: int, n: int) -> str:
+    return (
+        f"The seasonal lag {season} was not tested: the lags stop at {m} ({n} residuals). "
+        f"Set lags to {season} or more to include it, or sp=1 if there is no season."
+    )
+
+
+def _row(statistic: Any, lag: int, settings: Settings, shape: Shape) -> Row:
+    if callable(statistic):
+        name = getattr(statistic, "__name__", type(statistic).__name__)
+        return Row(name, Span(lag), settings.transform, statistic, _takes_lag(statistic))
+    if statistic == "li_mak":
+        row = Row(statistic, Span(lag, shape.sp, first=shape.arch_terms + 1), "squared")
+    else:
+        row = Row(statistic, Span(lag, shape.sp), settings.transform)
+    _check_row(row, shape)
+    return row
 
 
 def _takes_lag(function: Callable[..., Any]) -> bool:
@@ -57,55 +168,31 @@ def _takes_lag(function: Callable[..., Any]) -> bool:
     return True
 
 
-def plan(
-    settings: Settings, model: FittedModel, n: int, sp: int, model_df: int
-) -> tuple[list[Row], list[str]]:
-    """Return the rows for ``n`` observed residuals, and warnings about what they miss."""
-    k = model.residuals.shape[1]
-    lags = settings.lags or (_default_lag(n, k, sp, model_df, settings),)
-    m = max(lags)
-    if m * k > MAX_LAGS_TIMES_VARIABLES:
+def _check_lag(m: int, shape: Shape) -> None:
+    if m * shape.k > MAX_LAGS_TIMES_VARIABLES:
         raise ValueError(
-            f"lags times variables is limited to {MAX_LAGS_TIMES_VARIABLES:,}; got {m:,} x {k}"
+            f"lags times variables is limited to {MAX_LAGS_TIMES_VARIABLES:,}; "
+            f"got {m:,} x {shape.k}"
         )
-    if m >= n:
-        raise UntestableError(f"lag {m} needs more than {m} residuals; got {n}")
-    pairs = [(s, lag) for s in settings.statistics for lag in lags] or _preset(lags, sp, model_df)
-    if settings.simulated and len(pairs) * settings.n_replicates > MAX_NULL_VALUES:
-        raise ValueError(
-            f"rows times n_replicates is limited to {MAX_NULL_VALUES:,}; "
-            f"got {len(pairs):,} x {settings.n_replicates:,}"
-        )
-    rows = []
-    for statistic, lag in pairs:
-        if callable(statistic):
-            name = getattr(statistic, "__name__", type(statistic).__name__)
-            rows.append(Row(name, Span(lag), settings.transform, statistic, _takes_lag(statistic)))
-            continue
-        squares = statistic == "li_mak"
-        span = Span(lag, sp, (model.arch_terms or 0) + 1 if squares else 1)
-        _check(statistic, span, n, k)
-        rows.append(Row(statistic, span, "squared" if squares else settings.transform))
-    warnings = []
-    if m < sp and (settings.lags is None or settings.seasons):
-        warnings.append(
-            f"The seasonal lag {sp} was not tested: the lags stop at {m} ({n} residuals). "
-            f"Set lags to {sp} or more to include it, or sp=1 if there is no season."
-        )
-    return rows, warnings
+    if m >= shape.n:
+        raise UntestableError(f"lag {m} needs more than {m} residuals; got {shape.n}")
 
 
-def _check(name: str, span: Span, n: int, k: int) -> None:
-    if k > 1 and not STATISTICS[name].multivariate:
-        several = ", ".join(key for key, s in STATISTICS.items() if s.multivariate)
-        raise ValueError(f"{name} is defined for one variable; got {k}. Use one of {several}")
-    if name == "seasonal" and span.sp == 1:
+def _check_row(row: Row, shape: Shape) -> None:
+    if shape.k > 1 and not STATISTICS[row.name].multivariate:
+        several = ", ".join(name for name, s in STATISTICS.items() if s.multivariate)
+        raise ValueError(
+            f"{row.name} is defined for one variable; got {shape.k}. Use one of {several}"
+        )
+    if row.name == "seasonal" and shape.sp == 1:
         raise ValueError("the seasonal statistic needs a season; set sp")
-    first = span.sp if name == "seasonal" else span.first
-    if span.m < first:
-        raise UntestableError(f"{name} starts at lag {first} here; got lag {span.m}")
-    if name == "gvtest" and (span.m + 1) * k >= n + span.m and k > 1:
+    m = row.span.m
+    first = shape.sp if row.name == "seasonal" else row.span.first
+    if m < first:
+        raise UntestableError(f"{row.name} starts at lag {first} here; got lag {m}")
+    singular_up_to = (m + 1) * shape.k - m
+    if row.name == "gvtest" and shape.k > 1 and shape.n <= singular_up_to:
         raise UntestableError(
-            f"gvtest at lag {span.m} of {k} variables needs more than "
-            f"{(span.m + 1) * k - span.m} residuals; got {n}"
+            f"gvtest at lag {m} of {shape.k} variables needs more than {singular_up_to} "
+            f"residuals; got {shape.n}"
         )

@@ -35,6 +35,17 @@ class Settings:
     def simulated(self) -> bool:
         return self.method in ("mc", "wild_mc")
 
+    @property
+    def rows_are_separate(self) -> bool:
+        """Whether a row's p-value needs nothing of the lags before its own."""
+        return self.simulated or (self.method == "asymptotic" and self.innovations != "stable")
+
+    @property
+    def may_steady(self) -> bool:
+        """Whether the rows are ours to choose, so that heavy tails may add steadied ones."""
+        plain = not (self.statistics or self.transform or any(self.trim))
+        return plain and self.simulated and self.innovations in ("auto", "signflip")
+
     def __post_init__(self) -> None:
         """Refuse the combinations that have no valid p-value, naming one that has."""
         custom = any(callable(statistic) for statistic in self.statistics)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,15 @@ from ...statistics.transforms import trimmed
 from ..stable import StableParameters, draw_stable, mcculloch
 
 Draw = Callable[[np.random.Generator, int], Array]
+#: Residuals beyond this many median sizes are outliers.
+_BULK_REACH = 20
+
+
+class Driver(NamedTuple):
+    """A way to draw innovations, and its description."""
+
+    draw: Draw
+    text: str
 
 
 @dataclass(frozen=True)
@@ -25,8 +35,10 @@ class Sampler:
     stream: int = 0
 
     def __call__(self, replicates: range) -> Array:
+        # Each block of replicates has its own generator.
         block = min(max(2**16 // self.cells, 1), 100)
-        first, last = replicates.start // block, (replicates.stop - 1) // block
+        first = replicates.start // block
+        last = (replicates.stop - 1) // block
         parts = [
             self.draw(np.random.default_rng([self.seed, self.stream, number]), block)
             for number in range(first, last + 1)
@@ -43,19 +55,29 @@ def _about_bulk(centred: Array) -> Array:
     """
     middle = len(centred) // 2
     around = centred - np.partition(centred, middle, axis=0)[middle]
-    reach = 20 * np.partition(np.abs(around), middle, axis=0)[middle]
+    reach = _BULK_REACH * np.partition(np.abs(around), middle, axis=0)[middle]
     return around - np.clip(around, -reach, reach).mean(axis=0)
 
 
-def _signs(centred: Array, rng: np.random.Generator, size: int) -> Array:
-    count = size * len(centred)
-    bits = np.unpackbits(np.frombuffer(rng.bytes(-(-count // 8)), np.uint8), count=count)
-    signs = (1 - 2 * bits.view(np.int8)).reshape(size, 1, -1)
+def _signs(n: int, rng: np.random.Generator, size: int) -> Array:
+    count = size * n
+    random_bytes = np.frombuffer(rng.bytes((count + 7) // 8), np.uint8)
+    bits = np.unpackbits(random_bytes, count=count)
+    return (1 - 2 * bits.view(np.int8)).reshape(size, n)
+
+
+def random_signs(n: int) -> Draw:
+    """Draw rows of n signs."""
+    return partial(_signs, n)
+
+
+def _flipped(centred: Array, rng: np.random.Generator, size: int) -> Array:
+    signs = _signs(len(centred), rng, size)[:, None]
     return (signs * np.ascontiguousarray(centred.T)).swapaxes(1, 2)
 
 
-def _signs_but(fixed: Array, centred: Array, rng: np.random.Generator, size: int) -> Array:
-    return np.where(fixed, centred, _signs(centred, rng, size))
+def _flipped_but(fixed: Array, centred: Array, rng: np.random.Generator, size: int) -> Array:
+    return np.where(fixed, centred, _flipped(centred, rng, size))
 
 
 def _flips(centred: Array, lower: float, upper: float) -> Draw:
@@ -64,10 +86,10 @@ def _flips(centred: Array, lower: float, upper: float) -> Draw:
     Flipped into the less trimmed tail, one of them would swamp the replicate.
     """
     if lower == upper:
-        return partial(_signs, centred)
+        return partial(_flipped, centred)
     kept = trimmed(centred[None], lower, upper, None)[0] != 0
     largest = np.abs(centred * kept).max(axis=0)
-    return partial(_signs_but, np.abs(centred) >= largest, centred)
+    return partial(_flipped_but, np.abs(centred) >= largest, centred)
 
 
 def _resample(centred: Array, rng: np.random.Generator, size: int) -> Array:
@@ -102,7 +124,8 @@ def _degrees_of_freedom(whitened: Array) -> float:
     """Maximize the likelihood of a unit-variance t over a grid."""
     from scipy.special import gammaln
 
-    k, distances = whitened.shape[1], (whitened**2).sum(axis=1)
+    k = whitened.shape[1]
+    distances = (whitened**2).sum(axis=1)
     grid = 2 + np.geomspace(0.1, 200, 60)
     tails = np.array([np.log1p(distances / (nu - 2)).mean() for nu in grid])
     constant = gammaln((grid + k) / 2) - gammaln(grid / 2) - k / 2 * np.log(grid - 2)
@@ -117,35 +140,46 @@ def describe_stable(laws: list[StableParameters]) -> str:
     )
 
 
-def innovations(
-    name: str, centred: Array, trim: tuple[float, float] = (0.0, 0.0)
-) -> tuple[Draw, str]:
-    """Return a way to draw innovations like the centred residuals, and its description."""
-    n, k = centred.shape
+def innovations(name: str, centred: Array, trim: tuple[float, float] = (0.0, 0.0)) -> Driver:
+    """Return a way to draw innovations like the centred residuals."""
     if name == "signflip":
-        return _flips(_about_bulk(centred), *trim), "the residuals with random signs (signflip)"
+        flips = _flips(_about_bulk(centred), *trim)
+        return Driver(flips, "the residuals with random signs (signflip)")
     if name == "bootstrap":
-        return partial(_resample, centred), "resampled residuals (bootstrap)"
+        return Driver(partial(_resample, centred), "resampled residuals (bootstrap)")
     if name == "permutation":
-        return partial(_permute, centred), "the residuals in random order (permutation)"
+        return Driver(partial(_permute, centred), "the residuals in random order (permutation)")
     if name == "stable":
         laws = [mcculloch(column) for column in centred.T]
-        return partial(_stable, laws, n), f"stable innovations ({describe_stable(laws)})"
+        text = f"stable innovations ({describe_stable(laws)})"
+        return Driver(partial(_stable, laws, len(centred)), text)
+    if name == "garch":
+        return _garch_driver(centred)
+    return _elliptical_driver(name, centred)
+
+
+def _garch_driver(centred: Array) -> Driver:
+    from ...models.garch import fit_garch
+
+    n, k = centred.shape
+    if k > 1:
+        raise UntestableError(f'innovations="garch" needs one variable; got {k}')
+    unit = magnitude(centred)[0]
+    model = fit_garch(centred[:, 0] / unit)
+    _, alpha, beta_share = model.box.start
+    text = f"GARCH(1,1) innovations (alpha={alpha:.3f}, beta={beta_share * (1 - alpha):.3f})"
+    return Driver(partial(_driven, model.simulate, n, model.scale * unit), text)
+
+
+def _elliptical_driver(name: str, centred: Array) -> Driver:
     unit = magnitude(centred)
     scaled = centred / unit
-    if name == "garch":
-        from ...models.garch import fit_garch
-
-        if k > 1:
-            raise UntestableError(f'innovations="garch" needs one variable; got {k}')
-        model = fit_garch(scaled[:, 0])
-        _, alpha, share = model.box.start
-        text = f"GARCH(1,1) innovations (alpha={alpha:.3f}, beta={share * (1 - alpha):.3f})"
-        return partial(_driven, model.simulate, n, model.scale * unit[0]), text
-    root = np.linalg.cholesky(scaled.T @ scaled / n)
-    nu = _degrees_of_freedom(np.linalg.solve(root, scaled.T).T) if name == "t" else np.inf
-    text = f"t innovations ({nu:.1f} degrees of freedom)" if name == "t" else "Gaussian innovations"
-    return partial(_elliptical, unit[:, None] * root, n, nu), text
+    root = np.linalg.cholesky(scaled.T @ scaled / len(scaled))
+    draw = partial(_elliptical, unit[:, None] * root, len(scaled))
+    if name == "gaussian":
+        return Driver(partial(draw, np.inf), "Gaussian innovations")
+    nu = _degrees_of_freedom(np.linalg.solve(root, scaled.T).T)
+    return Driver(partial(draw, nu), f"t innovations ({nu:.1f} degrees of freedom)")
 
 
 def _embedded(spectrum: Array, n: int, rng: np.random.Generator, size: int) -> Array:

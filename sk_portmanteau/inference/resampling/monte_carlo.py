@@ -1,9 +1,9 @@
 """The one Monte-Carlo loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from ..workers import Workers
 
 #: Values simulated at a time, which bounds memory.
 CHUNK_CELLS = 2**19
-_SLOW_CHUNK = 5
+#: Long series still go this many at a time while that fits, to keep the kernels vectorized.
+_VECTOR_WIDTH = 8
+#: Replicates between two looks at a slow model's count.
+_SLOW_STEP = 5
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,24 @@ class Chunk:
     values: Array
     detail: Array | None = None
     error: str | None = None
+
+
+class Checkpoint(NamedTuple):
+    """After this many replicates, stop if ``hits`` of them are as extreme as the data.
+
+    Checkpoints are fixed beforehand, so that the result ignores chunks and workers.
+    """
+
+    replicates: int
+    hits: int
+
+
+class EarlyStop(NamedTuple):
+    """Where a run ended, and Besag and Clifford's (1991) sequential p-value."""
+
+    replicates: int
+    pvalue: float
+    why: str
 
 
 @dataclass(frozen=True)
@@ -73,63 +94,110 @@ def simulate(
     """Run ``job`` on replicates 0..B-1, of ``cells`` values each, and rank ``observed``.
 
     With ``stop_early`` the run ends once so many replicates are as extreme as the data that the
-    rest could not bring a rejection, and the p-value is Besag and Clifford's (1991).
+    rest could not bring a rejection.
     """
-    n_replicates, threshold = run.n_replicates, run.threshold
-    # Freeing one large block makes glibc reuse memory; page faults were a third of the time.
-    np.empty(31 * 2**20, np.uint8)
-    # Long series still go eight at a time while that fits, to keep the kernels vectorized.
-    size = max(CHUNK_CELLS // cells, min(8, 16 * CHUNK_CELLS // cells), 1)
-    size = min(size, _SLOW_CHUNK) if slow else size
-    parts = [range(low, min(low + size, n_replicates)) for low in range(0, n_replicates, size)]
-    enough = max(10, int(threshold * (n_replicates + 1)) + 1)
-    chunks: list[Chunk] = []
-    pvalue, checked = None, 0
+    _reuse_freed_memory()
+    parts = _split(run.n_replicates, _chunk_size(cells, slow=slow))
+    checkpoints = _hopeless_checkpoints(run) if stop_early else []
+    chunks = []
+    stop = None
     running = run.workers.run(job, parts, "replicates", threads=not slow, may_stop=stop_early)
     with closing(running):
         for part, chunk in zip(parts, running, strict=True):
             chunks.append(chunk)
-            # Checkpoints are fixed, so that the result ignores chunks and workers.
-            while stop_early and pvalue is None and checked + _SLOW_CHUNK <= part.stop:
-                checked += _SLOW_CHUNK
-                values = np.vstack([c.values for c in chunks])[:checked]
-                hits = np.flatnonzero(as_extreme(observed, values[np.isfinite(values).all(axis=1)]))
-                pvalue = enough / (hits[enough - 1] + 1) if len(hits) >= enough else None
-            if pvalue is not None:
+            due = [point for point in checkpoints if part.start < point.replicates <= part.stop]
+            stop = _early_stop(observed, chunks, due, run)
+            if stop:
                 break
-    values = np.vstack([c.values for c in chunks])[: n_replicates if pvalue is None else checked]
-    good = np.isfinite(values).all(axis=1)
-    null, n_failed = values[good], int((~good).sum())
-    warnings = _caveats(len(null), n_failed, chunks, threshold if pvalue is None else 1.0)
-    details = [c.detail for c in chunks if c.detail is not None]
-    detail = np.concatenate(details)[: len(good)] if details else None
-    text = f"{len(null):,} replicates" + (f" ({n_failed:,} more failed)" if n_failed else "")
-    if pvalue is None:
-        pvalue = (1 + as_extreme(observed, null).sum()) / (len(null) + 1)
-    else:
-        text += f", stopped early because {n_replicates:,} could no longer reject"
-    return Simulation(
-        float(pvalue),
-        row_pvalues(observed, null),
-        null,
-        None if detail is None else detail[good[: len(detail)]],
-        n_failed,
-        text,
-        warnings,
-    )
+    return conclude(observed, chunks, run, stop)
 
 
-def _caveats(n_good: int, n_failed: int, chunks: list[Chunk], threshold: float) -> tuple[str, ...]:
-    warnings = []
+def conclude(
+    observed: Array, chunks: list[Chunk], run: MonteCarlo, stop: EarlyStop | None
+) -> Simulation:
+    """Rank the data among the replicates that did not fail."""
+    values = np.concatenate([chunk.values for chunk in chunks])
+    if stop:
+        values = values[: stop.replicates]
+    succeeded = np.isfinite(values).all(axis=1)
+    null = values[succeeded]
+    n_failed = len(values) - len(null)
+    warnings = _failure_warnings(len(null), n_failed, chunks)
+    text = f"{len(null):,} replicates"
     if n_failed:
-        errors = [f", for example with {c.error}" for c in chunks if c.error]
-        failure = f"{n_failed} of {n_good + n_failed} replicates failed{''.join(errors[:1])}"
-        if n_failed > n_good:
-            raise UntestableError(f"{failure}; too few are left for a p-value")
-        warnings.append(f"{failure}; the p-value rests on the other {n_good}.")
-    if 1 / (n_good + 1) > threshold:
-        warnings.append(
-            f"With {n_good} replicates no p-value can reach p_threshold={threshold:g}, so the "
-            f"test cannot reject; set n_replicates to at least {int(np.ceil(1 / threshold)) - 1}."
-        )
-    return tuple(warnings)
+        text += f" ({n_failed:,} more failed)"
+    if stop:
+        pvalue = stop.pvalue
+        text += f", stopped early because {stop.why}"
+    else:
+        pvalue = (1 + int(as_extreme(observed, null).sum())) / (len(null) + 1)
+        warnings += resolution_warnings(len(null), run.threshold)
+    detail = _details(chunks, succeeded)
+    return Simulation(pvalue, row_pvalues(observed, null), null, detail, n_failed, text, warnings)
+
+
+def _reuse_freed_memory() -> None:
+    """Freeing one large block makes glibc reuse memory; page faults were a third of the time."""
+    np.empty(31 * 2**20, np.uint8)
+
+
+def _chunk_size(cells: int, *, slow: bool) -> int:
+    vectorized = min(_VECTOR_WIDTH, 16 * CHUNK_CELLS // cells)
+    size = max(CHUNK_CELLS // cells, vectorized, 1)
+    return min(size, _SLOW_STEP) if slow else size
+
+
+def _split(n_replicates: int, size: int) -> list[range]:
+    return [range(low, min(low + size, n_replicates)) for low in range(0, n_replicates, size)]
+
+
+def _hopeless_checkpoints(run: MonteCarlo) -> list[Checkpoint]:
+    hits = max(10, int(run.threshold * (run.n_replicates + 1)) + 1)
+    counts = range(_SLOW_STEP, run.n_replicates + 1, _SLOW_STEP)
+    return [Checkpoint(count, hits) for count in counts]
+
+
+def _early_stop(
+    observed: Array, chunks: list[Chunk], checkpoints: Sequence[Checkpoint], run: MonteCarlo
+) -> EarlyStop | None:
+    for point in checkpoints:
+        values = np.concatenate([chunk.values for chunk in chunks])[: point.replicates]
+        null = values[np.isfinite(values).all(axis=1)]
+        places = np.flatnonzero(as_extreme(observed, null))
+        if len(places) >= point.hits:
+            pvalue = point.hits / (int(places[point.hits - 1]) + 1)
+            why = f"{run.n_replicates:,} could no longer reject"
+            return EarlyStop(point.replicates, pvalue, why)
+    return None
+
+
+def _details(chunks: list[Chunk], succeeded: Array) -> Array | None:
+    parts = [chunk.detail for chunk in chunks if chunk.detail is not None]
+    if not parts:
+        return None
+    details = np.concatenate(parts)[: len(succeeded)]
+    return details[succeeded[: len(details)]]
+
+
+def _failure_warnings(n_good: int, n_failed: int, chunks: list[Chunk]) -> tuple[str, ...]:
+    """Say how many refits failed; if most did, there is no p-value."""
+    if not n_failed:
+        return ()
+    failure = f"{n_failed} of {n_good + n_failed} replicates failed"
+    errors = [chunk.error for chunk in chunks if chunk.error]
+    if errors:
+        failure += f", for example with {errors[0]}"
+    if n_failed > n_good:
+        raise UntestableError(f"{failure}; too few are left for a p-value")
+    return (f"{failure}; the p-value rests on the other {n_good}.",)
+
+
+def resolution_warnings(n_replicates: int, threshold: float) -> tuple[str, ...]:
+    """Warn if the smallest possible p-value is above the threshold."""
+    if 1 / (n_replicates + 1) <= threshold:
+        return ()
+    needed = int(np.ceil(1 / threshold)) - 1
+    return (
+        f"With {n_replicates} replicates no p-value can reach p_threshold={threshold:g}, so the "
+        f"test cannot reject; set n_replicates to at least {needed}.",
+    )

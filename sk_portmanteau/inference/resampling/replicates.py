@@ -1,0 +1,135 @@
+"""The simulated p-value of a portmanteau test: drive the model, refit, measure."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array
+from ...models.base import FittedModel
+from ..bias import BiasRow
+from ..measure import Measure
+from ..prepared import PreparedTest
+from ..workers import Workers
+from .innovations import Sampler, innovations
+from .monte_carlo import Chunk, MonteCarlo, Simulation, simulate
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Simulates, refits and measures the replicates that it is called with.
+
+    The first ``n_detailed`` keep their correlations, for the plots and the removable share.
+    """
+
+    model: FittedModel
+    measure: Measure
+    draw: Sampler
+    multiply: Sampler | None
+    bias: BiasRow | None
+    n_detailed: int
+    text: str
+
+    def residuals(self, replicates: range) -> Array:
+        """Return the residuals of the refitted replicates, with the data's gaps."""
+        shocks = self.draw(replicates)
+        observed = self.measure.observed
+        if observed is not None:
+            drawn = shocks
+            shocks = np.zeros((len(drawn), *self.model.residuals.shape))
+            shocks[:, observed] = drawn
+        if np.any(self.model.location):
+            shocks += self.model.location
+        batch = self.model.replicate(shocks)
+        if observed is not None:
+            batch[:, ~observed] = np.nan
+        return batch
+
+    def __call__(self, replicates: range) -> Chunk:
+        multipliers = None
+        if self.multiply:  # multiplier 0 belongs to the data
+            multipliers = self.multiply(range(replicates.start + 1, replicates.stop + 1))
+        measured = self.measure(self.residuals(replicates), multipliers)
+        values = measured.values
+        if self.bias:
+            values = np.column_stack([values, self.bias.flipped(replicates)])
+        detail = None
+        if replicates.start < self.n_detailed:
+            detail = measured.correlations[: self.n_detailed - replicates.start]
+        return Chunk(values, detail, self.model.last_error)
+
+
+@dataclass(frozen=True)
+class SimulatedNull:
+    """A simulation, and how its replicates were made."""
+
+    simulation: Simulation
+    how: str
+
+    def fields(self, table: dict[str, Any]) -> dict[str, Any]:
+        return self.simulation.fields(table, self.how)
+
+
+def simulated_null(test: PreparedTest, values: Array, workers: Workers) -> SimulatedNull:
+    """Rank the rows' ``values`` under each null that suits the residuals; keep the kindest."""
+    settings = test.settings
+    model = test.adapted.model
+    run = MonteCarlo(settings.n_replicates, settings.threshold, settings.seed, workers)
+    cells = max(model.residuals.size, _correlations_each(test))
+    # refit="library" is the reference for the compiled refit, so it runs in full.
+    stop_early = model.slow and not settings.library
+    nulls = []
+    for job in jobs(test):
+        simulation = simulate(job, values, cells, run, slow=model.slow, stop_early=stop_early)
+        nulls.append(SimulatedNull(simulation, job.text))
+    return max(nulls, key=lambda null: null.simulation.pvalue)
+
+
+def jobs(test: PreparedTest) -> list[Replicates]:
+    """Return a job for each null that the test is held against."""
+    names = _innovation_names(test)
+    ending = "taken as white noise, no refit"
+    if test.adapted.refitted:
+        ending = f"each {test.adapted.refitted}"
+    ending += test.wild_text
+    if len(names) > 1:
+        ending += "; the errors are sparse, so this is the larger p-value of two nulls"
+    return [_job(test, name, ending) for name in names]
+
+
+def _innovation_names(test: PreparedTest) -> list[str]:
+    if test.settings.innovations != "auto":
+        return [test.settings.innovations]
+    signs_are_lost = any(row.transform for row in test.measure.rows)
+    if signs_are_lost or test.adapted.model.arch_terms is not None:
+        return ["bootstrap"]
+    if test.texture.sparse:  # one assumes a constant rate, the other symmetry
+        return ["permutation", "signflip"]
+    return ["signflip"]
+
+
+def _job(test: PreparedTest, name: str, ending: str) -> Replicates:
+    model = test.adapted.model
+    residuals = model.unshrunk() if name == "signflip" else model.residuals
+    if test.measure.observed is not None:
+        residuals = residuals[test.measure.observed]
+    driver = innovations(name, residuals - residuals.mean(axis=0), test.measure.trim)
+    return Replicates(
+        model,
+        test.measure,
+        Sampler(driver.draw, residuals.size, test.settings.seed),
+        test.multiply,
+        test.bias,
+        _n_detailed(_correlations_each(test)),
+        f"driven by {driver.text}, {ending}",
+    )
+
+
+def _correlations_each(test: PreparedTest) -> int:
+    return test.measure.m * test.shape.k**2
+
+
+def _n_detailed(correlations_each: int) -> int:
+    """Keep about 40,000 correlations, but enough replicates for a 95% band."""
+    fewest = 200 if correlations_each < 20_000 else 40
+    return max(min(40_000 // correlations_each, 1000), fewest)
