@@ -21,6 +21,7 @@ class Outcome:
     """What every test finds. ``table`` maps the name of each column of results to its values.
 
     ``warnings`` are raised as well as reported; ``notes`` say what was assumed.
+    ``chi_square`` says that the rows' p-values come from that law, with the table's ``df``.
     """
 
     pvalue: float
@@ -33,6 +34,7 @@ class Outcome:
     n_failed: int = 0
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    chi_square: bool = False
 
     @property
     def significant(self) -> bool:
@@ -76,8 +78,8 @@ class Diagnosis(Outcome):
         Whether the above and the share are of residuals with their outliers damped.
     removable_share
         The share of the variance that the errors' own past predicts; NaN if stored by 0.1.
-    chi_square
-        Whether the rows' p-values come from chi-square laws with the table's ``df``.
+    as_given
+        Whether the user passed the residuals themselves, with no model.
     n_events
         For sparse errors with too few events to test, how many there are.
     """
@@ -101,7 +103,7 @@ class Diagnosis(Outcome):
     tolerance: float = 0.0
     bias_tested: bool = False
     horizon: int = 1
-    chi_square: bool = False
+    as_given: bool = False
     decisive_point: DecisivePoint | None = None
     n_events: int | None = None
 

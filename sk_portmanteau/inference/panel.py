@@ -1,7 +1,7 @@
 """A test for each series of a panel, with false-discovery control."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,27 +9,28 @@ import numpy as np
 
 from .._checks import MAX_REPLICATES
 from .._exceptions import UntestableError, describe
+from .._types import Array
 from ..models.adapted import AdaptedModel
 from .diagnosis import Diagnosis, PanelDiagnosis
 from .portmanteau import diagnose
-from .pvalues import false_discovery
+from .pvalues import false_discovery, too_coarse
 from .settings import Settings
 from .workers import Workers
 
 #: Adapts one series when called, so that the work happens on a worker.
 Member = Callable[[], AdaptedModel]
-_NULLS_KEPT = 100
+#: Larger panels keep no null distributions.
+_SMALL_PANEL = 100
+_LARGEST_TASK = 50
+_REMARKS_SHOWN = 5
 
 
-def _test_members(settings: Settings, keep_null: bool, members: Sequence[Member]) -> list[Any]:
-    results: list[Diagnosis | str] = []
-    for member in members:
-        try:
-            found = diagnose(member(), settings, Workers())
-            results.append(found if keep_null else replace(found, null=None))
-        except Exception as error:  # one series must not stop the rest; its row gives the cause
-            results.append(describe(error))
-    return results
+@dataclass(frozen=True)
+class Failure:
+    """Why one series has no diagnosis. ``error`` is kept if the cause may be the set-up."""
+
+    reason: str
+    error: Exception | None
 
 
 def diagnose_panel(
@@ -41,47 +42,120 @@ def diagnose_panel(
     unable to give. Series near the smallest possible p-value are therefore run again with ten
     times as many replicates, until that no longer limits the verdict.
     """
-    series: list[Any] = [None] * len(members)
+    large = len(members) > _SMALL_PANEL
+    results = _test_all(members, settings, workers, large=large)
+    _raise_if_none_tested(keys, results)
     pending = np.arange(len(members))
     needed = min(int(4 * len(members) / settings.threshold), MAX_REPLICATES)
-    while len(pending):
-        size = int(np.clip(len(pending) // (32 * workers.width), 1, 50))
-        groups = [pending[low : low + size] for low in range(0, len(pending), size)]
-        task = partial(_test_members, settings, len(members) <= _NULLS_KEPT)
-        batches = workers.run(task, [[members[i] for i in group] for group in groups], "series")
-        for i, found in zip(pending, (f for batch in batches for f in batch), strict=True):
-            series[i] = found
-        pvalues = np.array([np.nan if isinstance(s, str) else s.pvalue for s in series])
-        qvalues = false_discovery(pvalues)
-        if not settings.simulated or settings.n_replicates >= needed:
-            break
-        coarse = (pvalues <= 3.5 / (settings.n_replicates + 1)) & (qvalues > settings.threshold)
+    while settings.simulated and settings.n_replicates < needed:
+        coarse = too_coarse(_pvalues(results), settings.n_replicates, settings.threshold)
         pending = pending[coarse[pending]]
+        if not len(pending):
+            break
         settings = replace(settings, n_replicates=min(10 * settings.n_replicates + 9, needed))
-    tested = [s for s in series if not isinstance(s, str)]
-    if not tested:
-        raise UntestableError(f"no series could be tested; for {next(iter(keys))!r}: {series[0]}")
-    warnings = list(dict.fromkeys(warning for s in tested for warning in s.warnings))
-    if len(warnings) > 5:
-        warnings[5:] = [f"{len(warnings) - 5} more warnings are not shown."]
-    if len(tested) < len(series):
-        first = int(np.isnan(pvalues).argmax())
+        again = _test_all([members[i] for i in pending], settings, workers, large=large)
+        for position, result in zip(pending, again, strict=True):
+            results[position] = result
+    return _combined(keys, results, settings)
+
+
+def _test_all(
+    members: Sequence[Member], settings: Settings, workers: Workers, *, large: bool
+) -> list[Diagnosis | Failure]:
+    size = int(np.clip(len(members) // (8 * workers.width), 1, _LARGEST_TASK))
+    tasks = [members[low : low + size] for low in range(0, len(members), size)]
+    batches = workers.run(partial(_test_task, settings=settings, large=large), tasks, "series")
+    return [result for batch in batches for result in batch]
+
+
+def _test_task(
+    members: Sequence[Member], *, settings: Settings, large: bool
+) -> list[Diagnosis | Failure]:
+    return [_test_member(member, settings, large=large) for member in members]
+
+
+def _test_member(member: Member, settings: Settings, *, large: bool) -> Diagnosis | Failure:
+    """One series must not stop the rest, so its error becomes its row."""
+    try:
+        adapted = member()
+    except Exception as error:
+        return _failure(error)
+    try:
+        diagnosis = diagnose(adapted, settings, Workers())
+    except Exception as error:
+        if settings.has_users_statistic and not isinstance(error, UntestableError):
+            raise
+        return _failure(error)
+    return replace(diagnosis, null=None) if large else diagnosis
+
+
+def _failure(error: Exception) -> Failure:
+    return Failure(describe(error), None if isinstance(error, UntestableError) else error)
+
+
+def _raise_if_none_tested(keys: Any, results: list[Diagnosis | Failure]) -> None:
+    """An error that leaves no series tested is a mistake in the set-up, and is raised as it is."""
+    failures = [result for result in results if isinstance(result, Failure)]
+    if len(failures) < len(results):
+        return
+    for key, failure in zip(keys, failures, strict=True):
+        if failure.error:
+            failure.error.add_note(f"Raised for series {key!r}; no series could be tested.")
+            raise failure.error
+    first_key = next(iter(keys))
+    raise UntestableError(f"no series could be tested; for {first_key!r}: {failures[0].reason}")
+
+
+def _pvalues(results: list[Diagnosis | Failure]) -> Array:
+    return np.array([np.nan if isinstance(r, Failure) else r.pvalue for r in results])
+
+
+def _combined(keys: Any, results: list[Diagnosis | Failure], settings: Settings) -> PanelDiagnosis:
+    labelled = list(zip(keys, results, strict=True))
+    diagnoses = [(key, result) for key, result in labelled if isinstance(result, Diagnosis)]
+    failures = [(key, result) for key, result in labelled if isinstance(result, Failure)]
+    tested = [diagnosis for _, diagnosis in diagnoses]
+    warnings = _remarks([(key, d.warnings) for key, d in diagnoses], "warnings")
+    if failures:
+        key, failure = failures[0]
         warnings.append(
-            f"{len(series) - len(tested)} of {len(series)} series could not be tested and do not "
-            f"pass; for {list(keys)[first]!r}: {series[first]}."
+            f"{len(failures)} of {len(results)} series could not be tested and do not pass; "
+            f"for {key!r}: {failure.reason}."
         )
+    pvalues = _pvalues(results)
+    qvalues = false_discovery(pvalues)
     return PanelDiagnosis(
         pvalue=float(np.nanmin(qvalues)),
         threshold=settings.threshold,
-        table={name: np.concatenate([s.table[name] for s in tested]) for name in tested[0].table},
-        source="; ".join(list(dict.fromkeys(s.source for s in tested))[:3]),
-        null_text=min(tested, key=lambda s: s.pvalue).null_text,
+        tolerance=settings.tolerance,
+        table={name: np.concatenate([d.table[name] for d in tested]) for name in tested[0].table},
+        source="; ".join(list(dict.fromkeys(d.source for d in tested))[:3]),
+        null_text=min(tested, key=lambda diagnosis: diagnosis.pvalue).null_text,
         seed=settings.seed,
-        n_failed=sum(s.n_failed for s in tested),
+        n_failed=sum(diagnosis.n_failed for diagnosis in tested),
         warnings=tuple(warnings),
-        notes=tuple(dict.fromkeys(note for s in tested for note in s.notes))[:5],
+        notes=tuple(_remarks([(key, d.notes) for key, d in diagnoses], "notes")),
         keys=keys,
-        series=tuple(series),
+        series=tuple(r.reason if isinstance(r, Failure) else r for r in results),
         pvalues=pvalues,
         qvalues=qvalues,
     )
+
+
+def _remarks(by_series: Sequence[tuple[Any, Iterable[str]]], kind: str) -> list[str]:
+    """List each remark once, the commonest first; name its series unless all have it."""
+    keys_by_text: dict[str, list[Any]] = {}
+    for key, texts in by_series:
+        for text in texts:
+            keys_by_text.setdefault(text, []).append(key)
+    remarks = []
+    for text, keys in sorted(keys_by_text.items(), key=lambda item: -len(item[1])):
+        if len(keys) == len(by_series):
+            remarks.append(text)
+        elif len(keys) == 1:
+            remarks.append(f"For {keys[0]!r}: {text}")
+        else:
+            remarks.append(f"For {keys[0]!r} and {len(keys) - 1} more: {text}")
+    if len(remarks) > _REMARKS_SHOWN:
+        remarks[_REMARKS_SHOWN:] = [f"{len(remarks) - _REMARKS_SHOWN} more {kind} are not shown."]
+    return remarks

@@ -11,15 +11,17 @@ from ..models.base import WhiteNoise
 from .by_lag import lag_fields
 from .diagnosis import Diagnosis
 from .effect import removable_shares
+from .horizon import diagnose_ahead
+from .influence import with_influence
 from .laws.limits import Limits
 from .measure import Measured
-from .prepared import PreparedTest, check_residuals, prepare
+from .prepared import PreparedTest, check_residuals, is_as_given, prepare
 from .pvalues import limiting_fields
 from .resampling.replicates import SimulatedNull, simulated_null
 from .settings import Settings
 from .workers import Workers
 
-__all__ = ["check_residuals", "conclude", "diagnose", "diagnose_one_step", "observe"]
+__all__ = ["check_residuals", "conclude", "diagnose", "observe"]
 
 _LAWS = {
     "asymptotic": "the chi-square or gamma limit, which assumes independent errors",
@@ -30,15 +32,20 @@ _LAWS = {
 
 def diagnose(adapted: AdaptedModel, settings: Settings, workers: Workers) -> Diagnosis:
     """Test one fitted model."""
-    return diagnose_one_step(adapted, settings, workers)
 
+    def one_step(model: AdaptedModel, options: Settings) -> Diagnosis:
+        return _run(prepare(model, options), workers)
 
-def diagnose_one_step(adapted: AdaptedModel, settings: Settings, workers: Workers) -> Diagnosis:
-    """Test residuals that a sound model would leave uncorrelated at every lag."""
+    if settings.horizon > 1:
+        return diagnose_ahead(adapted, settings, one_step)
     test = prepare(adapted, settings)
+    return with_influence(test, _run(test, workers), lambda model: one_step(model, settings).pvalue)
+
+
+def _run(test: PreparedTest, workers: Workers) -> Diagnosis:
     observed = observe(test)
     null = None
-    if settings.simulated:
+    if test.settings.simulated:
         null = simulated_null(test, observed.values[0], workers)
     return conclude(test, observed, null)
 
@@ -85,6 +92,7 @@ def conclude(test: PreparedTest, observed: Measured, null: SimulatedNull | None)
         columns=adapted.columns,
         model_df=test.model_df,
         n_params=adapted.n_params,
+        as_given=is_as_given(adapted),
         misfit=adapted.misfit,
         sp=test.shape.sp,
         other_seasons=test.shape.other_seasons,

@@ -28,7 +28,8 @@ def as_extreme(observed: Array, null: Array) -> Array:
         return null[:, 0] >= _just_below(observed[0])
     pooled = np.vstack([observed, null]).T
     ranks = np.array([len(row) - np.searchsorted(np.sort(row), _just_below(row)) for row in pooled])
-    smallest, logs = ranks.min(axis=0), np.log(ranks).sum(axis=0)
+    smallest = ranks.min(axis=0)
+    logs = np.log(ranks).sum(axis=0)
     tied = (smallest[1:] == smallest[0]) & (logs[1:] <= logs[0] + _TIE)
     return (smallest[1:] < smallest[0]) | tied
 
@@ -39,12 +40,28 @@ def bonferroni(pvalues: Array) -> float:
     return float(min(1.0, known.min() * len(known)))
 
 
+def simes(pvalues: Array) -> float:
+    """Combine the known p-values of tests that are independent or positively dependent."""
+    ordered = np.sort(pvalues[~np.isnan(pvalues)])
+    return float((ordered * len(ordered) / np.arange(1, len(ordered) + 1)).min())
+
+
+def fewest_for_sign_flips(threshold: float) -> int:
+    """Return how many values, or windows, sign flips need before they can reject.
+
+    The products of neighbours among n values have 2^(n-2) patterns, up to an overall sign.
+    """
+    return 2 + int(np.ceil(np.log2(1 / threshold)))
+
+
 def limiting_fields(table: dict[str, Any], pvalues: Array, law: str) -> dict[str, Any]:
     """Return the part of an `Outcome` that `Simulation.fields` does, for a limiting law."""
+    if len(pvalues) > 1:
+        law += "; rows combined by Bonferroni"
     return {
         "pvalue": bonferroni(pvalues),
         "table": {**table, "pvalue": pvalues, "pvalue_se": np.full(len(pvalues), np.nan)},
-        "null_text": law + "; rows combined by Bonferroni" * (len(pvalues) > 1),
+        "null_text": law,
         "warnings": (),
     }
 
@@ -53,7 +70,14 @@ def false_discovery(pvalues: Array) -> Array:
     """Return Benjamini-Hochberg q-values; NaN stays NaN and is not counted."""
     from scipy.stats import false_discovery_control
 
-    qvalues, known = np.full(len(pvalues), np.nan), ~np.isnan(pvalues)
+    qvalues = np.full(len(pvalues), np.nan)
+    known = ~np.isnan(pvalues)
     if known.any():
         qvalues[known] = false_discovery_control(pvalues[known])
     return qvalues
+
+
+def too_coarse(pvalues: Array, n_replicates: int, threshold: float) -> Array:
+    """Mark the series of a panel that may pass only because they have too few replicates."""
+    near_the_floor = pvalues <= 3.5 / (n_replicates + 1)
+    return near_the_floor & (false_discovery(pvalues) > threshold)

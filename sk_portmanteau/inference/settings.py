@@ -36,6 +36,10 @@ class Settings:
         return self.method in ("mc", "wild_mc")
 
     @property
+    def has_users_statistic(self) -> bool:
+        return any(callable(statistic) for statistic in self.statistics)
+
+    @property
     def rows_are_separate(self) -> bool:
         """Whether a row's p-value needs nothing of the lags before its own."""
         return self.simulated or (self.method == "asymptotic" and self.innovations != "stable")
@@ -48,7 +52,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         """Refuse the combinations that have no valid p-value, naming one that has."""
-        custom = any(callable(statistic) for statistic in self.statistics)
+        custom = self.has_users_statistic
         if custom and not self.simulated:
             raise ValueError(f'a callable statistic has no {self.method} p-value; use method="mc"')
         if custom and self.method == "wild_mc" and self.multiplier == "expected":

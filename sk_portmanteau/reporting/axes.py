@@ -1,6 +1,7 @@
 """The single charts that the figures are made of."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,49 +9,104 @@ import pandas as pd
 
 from .._types import Array
 from ..inference.diagnosis import Outcome
+from .text import printable
 
-BLUE, RED, GREY = "#2b5d9b", "#c0392b", "#c9ced6"
-_MOST_POINTS = 4_000
+BLUE = "#2b5d9b"
+RED = "#c0392b"
+GREY = "#c9ced6"
+#: Smaller p-values are drawn as this one.
+PVALUE_FLOOR = 1e-10
+_MOST_POINTS = 2_000
 
 
 def label(name: Any, width: int = 40, lines: int = 1) -> str:
     """Fit a name to its space, and keep matplotlib from reading it as mathematics."""
-    text = " ".join(str(name).split())
+    text = printable(" ".join(str(name).split()))
     if len(text) > width * lines:  # long names often differ only at the end
         half = (width * lines - 1) // 2
         text = f"{text[:half]}…{text[-half:]}"
-    return (textwrap.fill(text, width) if lines > 1 else text).replace("$", r"\$")
+    if lines > 1:
+        text = textwrap.fill(text, width)
+    return text.replace("$", r"\$")
 
 
-def over_time(ax: Any, values: Array, index: pd.Index) -> None:
-    """Draw residuals against their labels."""
-    times: Any = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    if isinstance(times, pd.DatetimeIndex):
+def time_axis(ax: Any, index: pd.Index) -> Array:
+    """Label the x axis for these times, and return their places on it."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-        times = times.tz_localize(None)
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    times = np.asarray(times) if times.dtype.kind in "iufM" else np.arange(len(times))
+        ax.set_xlabel(label(index.name or "date"))
+        return np.asarray(index.tz_localize(None))
+    if index.dtype.kind in "iuf":
+        ax.set_xlabel(label(index.name or "time"))
+        return np.asarray(index)
+    ax.set_xlabel("position")
+    return np.arange(len(index))
+
+
+def over_time(ax: Any, values: Array, index: pd.Index, name: str = "residual") -> Array:
+    """Draw values against their labels, and return the labels' places."""
+    times = time_axis(ax, index)
+    ax.set_ylabel(name)
     ax.axhline(0, color=GREY, linewidth=1)
     if len(values) <= _MOST_POINTS:
         ax.plot(times, values, color=BLUE, linewidth=0.8)
-        return
-    # The range of each stretch keeps every outlier visible.
-    starts = np.linspace(0, len(values), _MOST_POINTS // 4, endpoint=False).astype(int)
-    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-    ax.fill_between(times[starts], low, high, color=BLUE, linewidth=0.5)
+        return times
+    # The range of each stretch keeps every outlier visible, and its mean any drift.
+    starts = np.linspace(0, len(values), _MOST_POINTS // 8, endpoint=False).astype(int)
+    low = np.fmin.reduceat(values, starts)
+    high = np.fmax.reduceat(values, starts)
+    counts = np.add.reduceat(1.0 * ~np.isnan(values), starts)
+    means = np.add.reduceat(np.nan_to_num(values), starts) / np.where(counts, counts, np.nan)
+    ax.fill_between(times[starts], low, high, color=BLUE, alpha=0.35, linewidth=0, label="range")
+    ax.plot(times[starts], means, color=BLUE, linewidth=0.8, label=f"mean of {starts[1]}")
+    ax.legend(fontsize="small", ncols=2)
+    return times
 
 
-def correlations(ax: Any, lags: Array, values: Array, low: Array, high: Array) -> None:
-    """Draw correlations by lag inside their 95% band."""
-    edges = np.r_[lags - 0.5, lags[-1] + 0.5]
-    ax.stairs(high, edges, baseline=low, fill=True, color=GREY, alpha=0.7)
+def lag_axis(ax: Any, lags: Array) -> Array:
+    """Label the x axis, and return the lags' places. A far season is set close to the rest."""
+    near = lags[lags - lags[0] == np.arange(len(lags))]
+    far = lags[len(near) :]
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    if not len(far):
+        return lags
+    places = near[-1] + max(len(near) // 6, 2) * np.arange(1, len(far) + 1)
+    ticks = ax.xaxis.get_major_locator().tick_values(near[0], near[-1])
+    ticks = ticks[(ticks >= near[0]) & (ticks <= near[-1])].astype(int)
+    ax.set_xticks([*ticks, *places], [*map(str, ticks), *map(str, far)])
+    ax.axvline((near[-1] + places[0]) / 2, color="grey", linestyle=":", linewidth=1)
+    return np.r_[near, places]
+
+
+def correlations(
+    ax: Any, lags: Array, values: Array, band: Array, blamed: Sequence[int] = ()
+) -> None:
+    """Draw correlations by lag inside the two sides of their band; name the ``blamed`` lags."""
+    low, high = band
+    places = lag_axis(ax, lags)
+    for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(places) > 1) + 1):
+        edges = np.r_[places[run] - 0.5, places[run[-1]] + 0.5]
+        ax.stairs(high[run], edges, baseline=low[run], fill=True, color=GREY, alpha=0.7)
     colors = np.where((values < low) | (values > high), RED, BLUE)
-    ax.vlines(lags, 0, values, colors=colors, linewidth=float(np.clip(70 / len(lags), 0.6, 3)))
+    ax.vlines(places, 0, values, colors=colors, linewidth=float(np.clip(70 / len(lags), 0.6, 3)))
     ax.axhline(0, color="black", linewidth=0.5)
     ax.use_sticky_edges = False
-    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.margins(y=0.2)
+    named: list[float] = []
+    for lag in blamed:
+        i = int(np.searchsorted(lags, lag))
+        ax.plot(places[i], values[i], "o", color=RED, markersize=5)
+        if all(abs(places[i] - other) > len(lags) / 9 for other in named):
+            named.append(places[i])
+            offset = (0, 5 if values[i] > 0 else -12)
+            style = {"textcoords": "offset points", "ha": "center", "fontsize": "small"}
+            ax.annotate(f"lag {lag}", (places[i], values[i]), offset, color=RED, **style)
 
 
 def threshold_line(line: Any, threshold: float) -> None:
@@ -58,35 +114,46 @@ def threshold_line(line: Any, threshold: float) -> None:
     line(threshold, color=RED, linestyle="--", linewidth=1, label=f"threshold {threshold:g}")
 
 
-def null_distribution(ax: Any, found: Outcome) -> None:
+def null_distribution(ax: Any, outcome: Outcome) -> None:
     """Draw the null of the row with the smallest p-value, and mark what was observed."""
-    row = int(np.nanargmin(found.table["pvalue"]))
-    value, df = found.table["value"][row], found.table["df"][row]
-    name = f"{label(found.table['statistic'][row], 24)} at lag {found.table['lag'][row]}"
-    ax.set_title(f"Null distribution of {name}")
-    if found.null is not None:
-        null = found.null[:, row]
-        low, high = null.min(), np.quantile(null, 0.998)
-        flat = high - low <= 1e-9 * abs(high)
-        ax.hist(null, bins=40, range=(low - 0.5, low + 0.5) if flat else (low, high), color=GREY)
-    elif np.isfinite(df) and found.null_text.startswith("the chi-square"):
+    table = outcome.table
+    row = int(np.nanargmin(table["pvalue"]))
+    name = label(table["statistic"][row], 24)
+    if table["statistic"][row] != "bias":
+        name += f" at lag {table['lag'][row]}"
+    ax.set(title="What a sound model would give", xlabel=name, ylabel="how often")
+    if outcome.null is not None:
+        _histogram(ax, outcome.null[:, row])
+    elif outcome.chi_square and np.isfinite(table["df"][row]):
         from scipy.stats import chi2
 
-        grid = np.linspace(chi2.ppf(0.001, df), chi2.ppf(0.999, df), 200)
-        ax.fill_between(grid, chi2.pdf(grid, df), color=GREY)
+        law = chi2(table["df"][row])
+        grid = np.linspace(law.ppf(0.001), law.ppf(0.999), 200)
+        ax.fill_between(grid, law.pdf(grid), color=GREY)
     else:
         ax.text(0.5, 0.3, "no replicates: a limiting law", ha="center", transform=ax.transAxes)
-    ax.axvline(value, color=BLUE if found.passed else RED, label=f"observed {value:.4g}")
+    value = table["value"][row]
+    ax.axvline(value, color=BLUE if outcome.passed else RED, label=f"observed {value:.4g}")
     ax.set_yticks([])
     ax.legend(loc="upper center")
+
+
+def _histogram(ax: Any, null: Array) -> None:
+    low = null.min()
+    high = np.quantile(null, 0.998)
+    if high - low <= 1e-9 * abs(high):  # every replicate has one value
+        high = low + 0.5
+        low -= 0.5
+    ax.hist(null, bins=40, range=(low, high), color=GREY)
 
 
 def poincare(ax: Any, ordered: Array, color: str) -> None:
     """Draw each residual against the one before it, with a robust loess line."""
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
-    step = -(-len(ordered) // _MOST_POINTS)
-    x, y = ordered[:-1:step], ordered[1::step]
+    step = int(np.ceil(len(ordered) / (2 * _MOST_POINTS)))
+    x = ordered[:-1:step]
+    y = ordered[1::step]
     ax.scatter(x, y, s=9, color=color, alpha=0.5 if len(x) < 1000 else 0.2, linewidths=0)
     with np.errstate(all="ignore"):
         ax.plot(*lowess(y, x, delta=0.01 * np.ptp(x)).T, color=RED)

@@ -3,15 +3,16 @@
 import base64
 import io
 import os
-import stat
-import uuid
 from html import escape
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from .._version import __version__
+from .atomic import write_whole
 from .report import Report
-from .text import cells
+from .text import cells, printable
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff; max-width: 62rem;
@@ -27,24 +28,35 @@ img { max-width: 100%; } footer { color: #667; font-size: .85rem; }
 
 def _row(tags: list[str], texts: Any) -> str:
     pairs = zip(tags, texts, strict=True)
-    inner = "".join(f'<{tag} style="text-align:left">{escape(t)}</{tag}>' for tag, t in pairs)
+    inner = "".join(
+        f'<{tag} style="text-align:left">{escape(printable(t))}</{tag}>' for tag, t in pairs
+    )
     return f"<tr>{inner}</tr>"
 
 
+def _facts(pairs: list[tuple[str, str]]) -> str:
+    return f"<table>{''.join(_row(['th', 'td'], pair) for pair in pairs)}</table>"
+
+
+def _table(table: pd.DataFrame) -> str:
+    header, *rows = cells(table)
+    body = "".join(_row(["td"] * len(row), row) for row in rows)
+    return f"<table>{_row(['th'] * len(header), header)}{body}</table>"
+
+
 def fragment(report: Report) -> str:
-    """Return the verdict, the facts and the table."""
-    header, *rows = cells(report.table)
-    pairs = [*report.lead.items(), *report.advice.items(), *report.facts.items()]
-    facts = "".join(
-        _row(["th", "td"], p) for p in pairs + [("Warning", w) for w in report.warnings]
-    )
-    table = _row(["th"] * len(header), header) + "".join(_row(["td"] * len(r), r) for r in rows)
+    """Return the verdict, the facts and the tables."""
     verdict = "passed" if report.passed else "rejected"
+    warnings = [("Warning", warning) for warning in report.warnings]
+    parts = [
+        f'<h3 class="{verdict}">{escape(printable(report.headline))}</h3>',
+        _facts([*report.lead.items(), *warnings, *report.facts.items()]),
+        _table(report.table),
+        *(f"<h4>{escape(title)}</h4>{_table(table)}" for title, table in report.tables.items()),
+        _facts(list(report.advice.items())),
+    ]
     # The classes keep MathJax from reading dollar signs in names as mathematics.
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><h3 class="{verdict}">'
-        f"{escape(report.headline)}</h3><table>{facts}</table><table>{table}</table></div>"
-    )
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def page(report: Report, figure: Any, path: str | os.PathLike[str] | None) -> str:
@@ -60,27 +72,8 @@ def page(report: Report, figure: Any, path: str | os.PathLike[str] | None) -> st
         f"<footer>sk_portmanteau {__version__}</footer></body></html>\n"
     )
     if path is not None:
-        _write_whole(Path(path).expanduser(), html)
+        write_whole(Path(path).expanduser(), html)
     return html
-
-
-def _write_whole(path: Path, text: str) -> None:
-    """Replace a file in one step, so that no reader sees half of it."""
-    if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
-        path.write_text(text, encoding="utf-8", errors="replace")
-        return
-    path = path.resolve()
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_text(text, encoding="utf-8", errors="replace")
-        if path.exists():
-            draft.chmod(stat.S_IMODE(path.stat().st_mode))
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def summary(report: Report) -> Any:

@@ -6,123 +6,184 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.diagnosis import CrossDiagnosis, Diagnosis, NeighbourDiagnosis, PanelDiagnosis
+from ..inference.diagnosis import (
+    CrossDiagnosis,
+    Diagnosis,
+    NeighbourDiagnosis,
+    Outcome,
+    PanelDiagnosis,
+)
 from . import axes
-from .axes import BLUE, RED, label
+from .advice import blamed_lags
+from .axes import BLUE, GREY, PVALUE_FLOOR, RED, label
 from .report import report, spelled
+from .verdict import percent
 
 _MOST_VARIABLES = 5
-_MOST_SERIES = 5
+_MOST_SERIES = 4
+_SIZE = (10, 6.6)
 
 
-def new_figure(managed: bool = True) -> Any:
+def new_figure(*, managed: bool = True) -> Any:
     """Return an empty figure; pyplot knows it, and can show it, only if it is ``managed``."""
     if managed:
         from matplotlib.pyplot import figure
 
-        return figure(figsize=(10, 6.2), layout="constrained")
+        return figure(figsize=_SIZE, layout="constrained")
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(10, 6.2), layout="constrained")
+    return Figure(figsize=_SIZE, layout="constrained")
 
 
-def draw(found: Any, figure: Any, **options: Any) -> Any:
+def draw(outcome: Outcome, figure: Any, **options: Any) -> Any:
     """Fill a figure with the outcome of a test, under its verdict."""
-    _fill(found, figure, **options)
-    color = "black" if found.passed else RED
-    figure.suptitle(label(report(found).headline, 100), color=color, fontweight="bold")
+    fill(outcome, figure, **options)
+    color = "black" if outcome.passed else RED
+    figure.suptitle(label(report(outcome).headline, 95, 2), color=color, fontweight="bold")
     return figure
 
 
 @singledispatch
-def _fill(found: Any, figure: Any) -> None:
-    raise TypeError(f"no figure for {type(found).__name__}")
+def fill(outcome: Outcome, figure: Any) -> None:
+    """Draw the charts of an outcome."""
+    raise TypeError(f"no figure for {type(outcome).__name__}")
 
 
-def _autocorrelations(ax: Any, found: Diagnosis, i: int, j: int) -> None:
-    lags = np.arange(1, len(found.correlations) + 1)
-    axes.correlations(ax, lags, found.correlations[:, i, j], *found.band[:, :, i, j])
+def _autocorrelations(ax: Any, diagnosis: Diagnosis, i: int, j: int, blamed: list[int]) -> None:
+    values = diagnosis.correlations[:, i, j]
+    axes.correlations(ax, diagnosis.lags, values, diagnosis.band[:, :, i, j], blamed)
 
 
-def _strongest(found: Diagnosis, count: int) -> list[int]:
-    squares = (found.correlations**2).sum(axis=0)
+def _strongest(diagnosis: Diagnosis, count: int) -> list[int]:
+    squares = (diagnosis.correlations**2).sum(axis=0)
     return sorted(np.argsort(-squares.sum(axis=0) - squares.sum(axis=1))[:count])
 
 
-@_fill.register
-def _series(found: Diagnosis, figure: Any) -> None:
-    if len(found.columns) > 1:
-        _variables(found, figure)
+def _residuals(ax: Any, diagnosis: Diagnosis, column: int) -> None:
+    times = axes.over_time(ax, diagnosis.residuals[:, column], diagnosis.index)
+    point = diagnosis.decisive_point
+    if point and len(diagnosis.columns) == 1:
+        place = times[int(np.nanargmin(np.abs(diagnosis.residuals[:, 0] - point.value)))]
+        ax.plot(place, point.value, "o", color=RED, fillstyle="none", label=label(point.time))
+        ax.legend(fontsize="small")
+
+
+@fill.register
+def _series(diagnosis: Diagnosis, figure: Any) -> None:
+    if len(diagnosis.columns) > 1:
+        _variables(diagnosis, figure)
         return
     (times, correlations), (pvalues, null) = figure.subplots(2, 2)
-    axes.over_time(times, found.residuals[:, 0], found.index)
-    name = found.columns[0]
+    _residuals(times, diagnosis, 0)
+    name = diagnosis.columns[0]
     times.set_title(f"Residuals of {label(name, 34)}" if isinstance(name, str) else "Residuals")
-    _autocorrelations(correlations, found, 0, 0)
-    kind = f" ({found.transform})" if found.transform else ""
-    correlations.set(title=f"Autocorrelations{kind}, 95% band", xlabel="lag")
-    lags, floor = np.arange(1, len(found.lag_pvalues) + 1), 1e-10
-    pvalues.semilogy(lags, np.maximum(found.lag_pvalues, floor), ".", color=BLUE, label="one lag")
-    joint = np.maximum(found.table["pvalue"], floor)
-    pvalues.plot(found.table["lag"], joint, "D", color="black", fillstyle="none", label="test rows")
-    axes.threshold_line(pvalues.axhline, found.threshold)
-    pvalues.set(title="P-value by lag", xlabel="lag", ylim=(None, 1.4))
-    pvalues.locator_params(axis="x", integer=True, min_n_ticks=1)
-    pvalues.legend(fontsize="small")
-    axes.null_distribution(null, found)
+    _autocorrelations(correlations, diagnosis, 0, 0, blamed_lags(diagnosis))
+    kind = ""
+    if diagnosis.transform:
+        kind = f" ({diagnosis.transform})"
+    elif diagnosis.steadied:
+        kind = " (outliers damped)"
+    title = f"Autocorrelations{kind}, 95% band"
+    correlations.set(title=title, xlabel="lag", ylabel="correlation")
+    _pvalues_by_lag(pvalues, diagnosis)
+    axes.null_distribution(null, diagnosis)
 
 
-def _variables(found: Diagnosis, figure: Any) -> None:
-    shown = _strongest(found, _MOST_VARIABLES)
+def _pvalues_by_lag(ax: Any, diagnosis: Diagnosis) -> None:
+    places = axes.lag_axis(ax, diagnosis.lags)
+    alone = np.maximum(diagnosis.lag_pvalues, PVALUE_FLOOR)
+    ax.semilogy(places, alone, ".", color=BLUE, label="one lag")
+    with_lag = diagnosis.table["lag"] > 0
+    row_places = np.interp(diagnosis.table["lag"][with_lag], diagnosis.lags, places)
+    joint = np.maximum(diagnosis.table["pvalue"][with_lag], PVALUE_FLOOR)
+    ax.plot(row_places, joint, "D", color="black", fillstyle="none", label="test rows")
+    axes.threshold_line(ax.axhline, diagnosis.threshold)
+    ax.set(title="P-value by lag", xlabel="lag", ylabel="p-value", ylim=(None, 1.4))
+    ax.legend(fontsize="small")
+
+
+def _variables(diagnosis: Diagnosis, figure: Any) -> None:
+    shown = _strongest(diagnosis, _MOST_VARIABLES)
+    blamed = blamed_lags(diagnosis)
     figure.set_size_inches(10, 3 + 1.3 * len(shown))
     grid = figure.subplots(len(shown), len(shown), sharex=True, sharey=True)
+    sizes = np.abs(diagnosis.correlations)
+    strongest = sizes == sizes.max(axis=(1, 2), keepdims=True)
     for row, i in zip(grid, shown, strict=True):
-        row[0].set_ylabel(label(found.columns[i], 16, 2))
+        row[0].set_ylabel(label(diagnosis.columns[i], 16, 2))
         for ax, j in zip(row, shown, strict=True):
-            _autocorrelations(ax, found, i, j)
-    for ax, j in zip(grid[0], shown, strict=True):
-        ax.set_title(label(found.columns[j], 18, 2), fontsize="medium")
-    some = f"; the {len(shown)} strongest of {len(found.columns)} variables"
+            here = [lag for lag in blamed if lag in diagnosis.lags[strongest[:, i, j]]]
+            _autocorrelations(ax, diagnosis, i, j, here)
+    for top, bottom, j in zip(grid[0], grid[-1], shown, strict=True):
+        top.set_title(label(diagnosis.columns[j], 18, 2), fontsize="medium")
+        bottom.set_xlabel("lag")
     text = "Correlation of each row's variable with each column's, that many lags earlier"
-    figure.supxlabel(text + some * (len(shown) < len(found.columns)), fontsize="medium")
+    if len(shown) < len(diagnosis.columns):
+        text += f"; the {len(shown)} strongest of {len(diagnosis.columns)} variables"
+    figure.supxlabel(text, fontsize="medium")
 
 
-@_fill.register
-def _panel(found: PanelDiagnosis, figure: Any) -> None:
-    worst = [i for i in np.argsort(found.pvalues, kind="stable") if found.pvalues[i] >= 0]
-    worst = worst[:_MOST_SERIES]
-    figure.set_size_inches(10, 1.2 + 1.7 * len(worst))
-    for i, (left, right) in zip(worst, figure.subplots(len(worst), 2, squeeze=False), strict=True):
-        own: Any = found.series[i]
-        (column,) = _strongest(own, 1)
-        axes.over_time(left, own.residuals[:, column], own.index)
-        left.set_title(label(found.keys[[i]].to_list()[0], 50), fontsize="medium")
-        _autocorrelations(right, own, column, column)
-        title = f"Autocorrelations: p = {found.pvalues[i]:.3g}, q = {found.qvalues[i]:.3g}"
-        color = RED if found.qvalues[i] <= found.threshold else "black"
-        right.set_title(title, fontsize="medium", color=color)
+@fill.register
+def _panel(panel: PanelDiagnosis, figure: Any) -> None:
+    diagnoses = panel.diagnoses
+    shares = np.nan_to_num(panel.removable_shares)
+    worst = sorted(diagnoses, key=lambda i: (panel.pvalues[i], -shares[i]))[:_MOST_SERIES]
+    figure.set_size_inches(10, 3 + 1.9 * len(worst))
+    overview, *rows = figure.subplots(len(worst) + 1, 2)
+    _overview(*overview, panel)
+    rejected = panel.rejected_series
+    for i, (left, right) in zip(worst, rows, strict=True):
+        diagnosis = diagnoses[i]
+        (column,) = _strongest(diagnosis, 1)
+        _residuals(left, diagnosis, column)
+        left.set_title(label(panel.keys[[i]].to_list()[0], 50), fontsize="medium")
+        blamed = blamed_lags(diagnosis) if rejected[i] else []
+        _autocorrelations(right, diagnosis, column, column, blamed)
+        right.set(xlabel="lag", ylabel="correlation")
+        title = f"p = {panel.pvalues[i]:.3g}, q = {panel.qvalues[i]:.3g}"
+        if shares[i]:
+            title += f"; {percent(shares[i])} of the variance"
+        right.set_title(title, fontsize="medium", color=RED if rejected[i] else "black")
 
 
-@_fill.register
-def _two_series(found: CrossDiagnosis, figure: Any) -> None:
+def _overview(left: Any, right: Any, panel: PanelDiagnosis) -> None:
+    rejected = panel.rejected_series
+    groups = [~rejected & ~panel.untested, rejected]
+    style = {"bins": 20, "stacked": True, "color": [GREY, RED], "label": ["passed", "rejected"]}
+    left.hist([panel.pvalues[group] for group in groups], range=(0, 1), **style)
+    left.set(xlabel="p-value", ylabel="series")
+    left.set_title("All series: sound models would spread evenly", fontsize="medium")
+    left.legend(fontsize="small")
+    shares = 100 * np.nan_to_num(panel.removable_shares)
+    right.hist([shares[group] for group in groups], range=(0, max(shares.max(), 1)), **style)
+    right.set(xlabel="% of the variance that the errors' past predicts", ylabel="series")
+    right.set_title("All series: how much it matters", fontsize="medium")
+    for ax in (left, right):
+        ax.locator_params(axis="y", integer=True)
+
+
+@fill.register
+def _two_series(pair: CrossDiagnosis, figure: Any) -> None:
     top, (correlations, null) = figure.subplots(2, 2)
-    for ax, values, name in zip(top, found.residuals.T, found.names, strict=True):
-        axes.over_time(ax, values, found.index)
+    for ax, values, name in zip(top, pair.residuals.T, pair.names, strict=True):
+        axes.over_time(ax, values, pair.index)
         ax.set_title(f"Residuals of {label(name, 34)}")
-    axes.correlations(correlations, found.lags, found.correlations, -found.band, found.band)
-    leader = label(found.names[0], 30)
-    correlations.set(title="Cross-correlations, 95% band", xlabel=f"steps by which {leader} leads")
-    axes.null_distribution(null, found)
+    blamed = [] if pair.passed else [int(pair.lags[pair.peak])]
+    band = np.array([-pair.band, pair.band])
+    axes.correlations(correlations, pair.lags, pair.correlations, band, blamed)
+    correlations.set(title="Cross-correlations, 95% band", ylabel="correlation")
+    correlations.set_xlabel(f"steps by which {label(pair.names[0], 30)} leads")
+    axes.null_distribution(null, pair)
 
 
-@_fill.register
-def _neighbours(found: NeighbourDiagnosis, figure: Any, null_panels: bool = False) -> None:
+@fill.register
+def _neighbours(diagnosis: NeighbourDiagnosis, figure: Any, null_panels: bool = False) -> None:
     side = 3 if null_panels else 1
     figure.set_size_inches(9, 8 if null_panels else 6.5)
     data, *nulls = figure.subplots(side, side, sharex=True, sharey=True, squeeze=False).ravel()
-    axes.poincare(data, found.ordered, BLUE)
-    data.set_title(f"Ordered by {label(found.worst, 66 // side)}", fontsize="medium")
-    for ax, ordered in zip(nulls, found.null_ordered, strict=False):
+    axes.poincare(data, diagnosis.ordered, BLUE)
+    data.set_title(f"Ordered by {label(diagnosis.worst, 66 // side)}", fontsize="medium")
+    for ax, ordered in zip(nulls, diagnosis.null_ordered, strict=False):
         axes.poincare(ax, ordered, "grey")
         ax.set_title("no correlation", fontsize="medium", color="grey")
     figure.supxlabel("residual")

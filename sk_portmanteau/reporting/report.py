@@ -1,6 +1,6 @@
 """One description of a result, from which its text, HTML and JSON are all made."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import singledispatch
 from typing import Any
 
@@ -14,16 +14,21 @@ from ..inference.diagnosis import (
     Outcome,
     PanelDiagnosis,
 )
-from ..models.base import complete_rows, magnitude
-from .advice import blamed_lags, next_step
-from .verdict import _listed, reason
+from ..models.base import complete_rows
+from . import verdict
+from .advice import BIAS_STEP, blamed_lags, next_step
+from .shape import bias_of, tails_text, variance_text
 
-_ROWS_SHOWN = 20
+ROWS_SHOWN = 20
+ASIDE = "(not part of the verdict)"
 
 
 @dataclass(frozen=True)
 class Report:
-    """``facts`` go above the table and ``advice`` below it; ``details`` only to JSON."""
+    """``lead`` follows the headline, ``facts`` go above the table and ``advice`` below it.
+
+    ``tables`` are further tables, by title. ``details`` go only to JSON.
+    """
 
     passed: bool
     headline: str
@@ -33,163 +38,218 @@ class Report:
     warnings: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     lead: dict[str, str] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
-def results_table(found: Outcome) -> pd.DataFrame:
+def results_table(outcome: Outcome) -> pd.DataFrame:
     """Return a row for each statistic and lag; for a panel, indexed by series."""
-    if not isinstance(found, PanelDiagnosis):
-        return pd.DataFrame(found.table)
-    counts = [0 if isinstance(s, str) else len(s.table["value"]) for s in found.series]
-    return pd.DataFrame(found.table, index=found.keys.repeat(counts))
+    if not isinstance(outcome, PanelDiagnosis):
+        return pd.DataFrame(outcome.table)
+    counts = [len(diagnosis.table["value"]) for diagnosis in outcome.tested]
+    return pd.DataFrame(outcome.table, index=outcome.keys[~outcome.untested].repeat(counts))
 
 
-def series_table(found: PanelDiagnosis) -> pd.DataFrame:
+def series_table(panel: PanelDiagnosis) -> pd.DataFrame:
     """Return a row for each series of a panel."""
-    passed = found.qvalues > found.threshold
-    reasons = [
-        s if isinstance(s, str) else "" if ok else reason(s)
-        for s, ok in zip(found.series, passed, strict=True)
-    ]
-    columns = {"pvalue": found.pvalues, "qvalue": found.qvalues, "passed": passed}
-    return pd.DataFrame({**columns, "reason": reasons}, index=found.keys)
+    rejected = panel.rejected_series
+    diagnoses = panel.diagnoses
+    reasons = panel.obstacles | {i: verdict.reason(diagnoses[i]) for i in np.flatnonzero(rejected)}
+    columns = {
+        "pvalue": panel.pvalues,
+        "qvalue": panel.qvalues,
+        "passed": ~rejected & ~panel.untested,
+        "reason": [reasons.get(i, "") for i in range(len(rejected))],
+        "removable_share": panel.removable_shares,
+    }
+    return pd.DataFrame(columns, index=panel.keys)
 
 
-def _headline(found: Outcome, passed: str, rejected: str) -> str:
-    verdict = f"Passed: {passed}" if found.passed else f"Rejected: {rejected}"
-    return f"{verdict} (p = {found.pvalue:.3g}, threshold {found.threshold:g})."
-
-
-def _mean(residuals: Any) -> tuple[Any, str]:
-    unit = magnitude(residuals)
-    scaled = residuals / unit
-    mean, count = np.nanmean(scaled, axis=0), (~np.isnan(scaled)).sum(axis=0)
-    distance = np.abs(mean / np.nanstd(scaled, axis=0) * np.sqrt(count)).max()
-    shown = ", ".join(f"{value:.3g}" for value in (mean * unit)[:6]) + ", ..." * (len(mean) > 6)
-    most = "at most " * (len(mean) > 1)
-    return mean * unit, (
-        f"{shown} ({most}{distance:.1f} standard errors from zero); the test cannot see bias"
-    )
-
-
-def report(found: Outcome) -> Report:
+def report(outcome: Outcome) -> Report:
     """Describe the outcome of a test."""
-    described = _describe(found)
-    facts = {"Assumed": " ".join(found.notes)} if found.notes else {}
-    return replace(described, facts=described.facts | facts)
+    described = _describe(outcome)
+    if not outcome.notes:
+        return described
+    return replace(described, facts={**described.facts, "Assumed": " ".join(outcome.notes)})
 
 
 @singledispatch
-def _describe(found: Any) -> Report:
-    raise TypeError(f"no report for {type(found).__name__}")
+def _describe(outcome: Outcome) -> Report:
+    raise TypeError(f"no report for {type(outcome).__name__}")
 
 
 @_describe.register
-def _series(found: Diagnosis) -> Report:
-    n = int(complete_rows(found.residuals).sum())
-    gaps, (mean, mean_text) = len(found.residuals) - n, _mean(found.residuals)
-    start, end = found.index[0], found.index[-1]
-    lags, step = blamed_lags(found), next_step(found)
-    what = "volatility clustering" if found.transform else "autocorrelation"
-    if found.misfit and not found.passed:
-        what, step = f"{what}, but the fit did not converge", found.misfit
+def _series(diagnosis: Diagnosis) -> Report:
+    bias = bias_of(diagnosis)
+    facts = {
+        "Residuals": diagnosis.source,
+        "Covers": _coverage(diagnosis),
+        "Null": diagnosis.null_text,
+    }
+    if lags := blamed_lags(diagnosis):
+        facts["To blame"] = verdict.listed(lags)
+    bias_label = "Bias" if diagnosis.bias_tested else f"Bias {ASIDE}"
+    asides = {bias_label: bias.text}
+    if not diagnosis.transform:
+        asides[f"Variance {ASIDE}"] = variance_text(diagnosis)
+    asides[f"Tails {ASIDE}"] = tails_text(diagnosis)
+    details = _series_details(diagnosis)
+    details["residual_mean"] = bias.mean
+    details["bias_standard_errors"] = bias.distance
     return Report(
-        found.passed,
-        _headline(found, f"no {what} was found", f"the residuals have {what}"),
-        {
-            "Residuals": found.source,
-            "Covers": f"{n:,} points from {start} to {end}"
-            + (f", with {gaps:,} missing" if gaps else "")
-            + f"; model_df = {found.model_df}, sp = {found.sp}",
-            "Null": found.null_text,
-            "Residual mean": mean_text,
+        passed=diagnosis.passed,
+        headline=verdict.headline(diagnosis, bias),
+        lead={
+            "How much": verdict.how_much(diagnosis, bias),
+            "What to try": verdict.what_to_try(diagnosis, bias),
         },
-        results_table(found),
-        {"To blame": _listed(lags), "Next step": step} if step else {},
-        found.warnings,
-        {
-            "n_residuals": n,
-            "n_missing": gaps,
-            "start": start,
-            "end": end,
-            "columns": found.columns,
-            "residual_mean": mean,
-            "model_df": found.model_df,
-            "sp": found.sp,
-            "blamed_lags": lags,
-            "next_step": step,
-        },
+        facts=facts,
+        table=_rows_shown(diagnosis),
+        advice=asides,
+        warnings=diagnosis.warnings,
+        details=details,
     )
 
 
+def _rows_shown(diagnosis: Diagnosis) -> pd.DataFrame:
+    """Errors further ahead have rows for each interleaved series: show the strongest of each."""
+    table = results_table(diagnosis)
+    if diagnosis.horizon == 1:
+        return table
+    return table.sort_values("pvalue").drop_duplicates(["statistic", "lag"]).sort_index()
+
+
+def _coverage(diagnosis: Diagnosis) -> str:
+    n = int(complete_rows(diagnosis.residuals).sum())
+    text = f"{n:,} points from {diagnosis.index[0]} to {diagnosis.index[-1]}"
+    if n < len(diagnosis.residuals):
+        text += f", with {len(diagnosis.residuals) - n:,} missing"
+    seasons = ", ".join(map(str, (diagnosis.sp, *diagnosis.other_seasons)))
+    return f"{text}; model_df = {diagnosis.model_df}, sp = {seasons}"
+
+
+def _series_details(diagnosis: Diagnosis) -> dict[str, Any]:
+    n = int(complete_rows(diagnosis.residuals).sum())
+    point = diagnosis.decisive_point
+    return {
+        "n_residuals": n,
+        "n_missing": len(diagnosis.residuals) - n,
+        "start": diagnosis.index[0],
+        "end": diagnosis.index[-1],
+        "columns": diagnosis.columns,
+        "model_df": diagnosis.model_df,
+        "sp": diagnosis.sp,
+        "other_seasons": diagnosis.other_seasons,
+        "horizon": diagnosis.horizon,
+        "removable_share": diagnosis.removable_share,
+        "tolerance": diagnosis.tolerance,
+        "blamed_lags": blamed_lags(diagnosis),
+        "next_step": next_step(diagnosis),
+        "decisive_point": point and asdict(point),
+    }
+
+
 @_describe.register
-def _panel(found: PanelDiagnosis) -> Report:
-    table = series_table(found)
-    table.insert(0, "series", pd.Series(found.keys.to_list(), index=table.index, dtype=object))
-    worst = table.sort_values(["passed", "qvalue", "pvalue"], kind="stable").head(_ROWS_SHOWN)
-    facts = {"Residuals": found.source, "Null": found.null_text}
-    facts["Series"] = f"{len(table):,}, with false discoveries controlled by Benjamini-Hochberg"
-    if len(worst) < len(table):
-        facts["Series"] += f"; the worst {len(worst)} are shown"
-    first = int(np.nanargmin(found.pvalues))
-    own, advice = found.series[first], {}
-    assert isinstance(own, Diagnosis)
-    facts["Residual mean"] = f"for {table['series'].iloc[first]!r}, {_mean(own.residuals)[1]}"
-    if found.pvalue <= found.threshold:
-        advice["To blame"] = f"for {table['series'].iloc[first]!r}, {_listed(blamed_lags(own))}"
-        advice["Next step"] = str(next_step(own))
-    verdict = "Rejected" if advice else "Passed" if found.passed else "Not passed"
+def _panel(panel: PanelDiagnosis) -> Report:
+    table = series_table(panel)
+    table.insert(0, "series", pd.Series(panel.keys.to_list(), index=table.index, dtype=object))
+    ranked = table.assign(smaller=-table["removable_share"]).reset_index(drop=True)
+    order = ranked.sort_values(["passed", "qvalue", "pvalue", "smaller"], kind="stable").index
+    counted = f"{len(table):,}, with false discoveries controlled by Benjamini-Hochberg"
+    if len(table) > ROWS_SHOWN:
+        counted += f"; the worst {ROWS_SHOWN} are shown"
+    word = "Passed" if panel.passed else "Not passed"
+    if panel.rejected:
+        word = "Rejected"
+    biases = {position: bias_of(diagnosis) for position, diagnosis in panel.diagnoses.items()}
+    farthest = max(biases, key=lambda position: biases[position].cautious_distance)
+    bias_text = f"for {table['series'].iloc[farthest]!r}, {biases[farthest].text}"
+    lead = _panel_lead(panel, next(i for i in order if i in biases))
+    if n_biased := sum(bias.is_clear(among=len(biases)) for bias in biases.values()):
+        lead["How much"] += f" The errors of {n_biased} series are biased: {bias_text}."
+        if not panel.rejected:
+            lead["What to try"] = BIAS_STEP
+    bias_label = "Bias" if panel.tested[0].bias_tested else f"Bias {ASIDE}"
     return Report(
-        found.passed,
-        f"{verdict}: {reason(found)} (smallest q = {found.pvalue:.3g}, "
-        f"threshold {found.threshold:g}).",
-        facts,
-        worst,
-        advice,
-        found.warnings,
-        {"by_series": table.to_dict("records")},
+        passed=panel.passed,
+        headline=f"{word}: {verdict.reason(panel)} (smallest q = {panel.pvalue:.3g}, "
+        f"threshold {panel.threshold:g}).",
+        lead=lead,
+        facts={"Residuals": panel.source, "Null": panel.null_text, "Series": counted},
+        table=table.iloc[order[:ROWS_SHOWN]],
+        advice={bias_label: f"largest {bias_text}"},
+        warnings=panel.warnings,
+        details={"tolerance": panel.tolerance, "by_series": table.to_dict("records")},
     )
 
 
+def _panel_lead(panel: PanelDiagnosis, worst: int) -> dict[str, str]:
+    diagnosis = panel.diagnoses[worst]
+    key = panel.keys.to_list()[worst]
+    how_much = f"at worst, for {key!r}, {verdict.predicted_share(diagnosis)}."
+    if panel.rejected:
+        return {"How much": how_much, "What to try": f"For {key!r}: {next_step(diagnosis)}"}
+    if not panel.significant:
+        how_much = "no series stands out from chance."
+    if panel.untested.any():
+        return {"How much": how_much, "What to try": "Mend or drop the untested series below."}
+    return {"How much": how_much, "What to try": "Nothing; judge the models by their accuracy."}
+
+
+def _headline(outcome: Outcome, passed: str, rejected: str) -> str:
+    text = f"Passed: {passed}" if outcome.passed else f"Rejected: {rejected}"
+    return f"{text} {verdict.against_threshold(outcome)}"
+
+
 @_describe.register
-def _two_series(found: CrossDiagnosis) -> Report:
-    lag, value = int(found.lags[found.peak]), float(found.correlations[found.peak])
-    leader, follower = found.names if lag >= 0 else found.names[::-1]
-    relation = f"{leader} leads {follower} at lag {abs(lag)}"
-    step = f"Add {leader} at lag {abs(lag)} as a regressor of {follower}."
-    if not lag:
+def _two_series(pair: CrossDiagnosis) -> Report:
+    lag = int(pair.lags[pair.peak])
+    leader, follower = pair.names if lag >= 0 else pair.names[::-1]
+    if lag:
+        relation = f"{leader} leads {follower} at lag {abs(lag)}"
+        step = f"Add {leader} at lag {abs(lag)} as a regressor of {follower}."
+    else:
         relation = f"{leader} and {follower} move together at lag 0; neither leads"
         step = "Add one as a regressor of the other, if it is known in time to forecast."
+    lead = {"Strongest": f"{relation} (r = {pair.correlations[pair.peak]:.2f})"}
+    if pair.passed:
+        lead["Strongest"] += ", within chance"
+    else:
+        lead["What to try"] = step
     return Report(
-        found.passed,
-        _headline(found, "no cross-correlation was found", "the series are correlated"),
-        {
-            "Residuals": found.source,
-            "Covers": f"{len(found.index):,} points from {found.index[0]} to {found.index[-1]}",
-            "Null": found.null_text,
-            "Strongest": f"{relation} (r = {value:.2f})" + ", within chance" * found.passed,
+        passed=pair.passed,
+        headline=_headline(pair, "no cross-correlation was found", "the series are correlated"),
+        lead=lead,
+        facts={
+            "Residuals": pair.source,
+            "Covers": f"{len(pair.index):,} points from {pair.index[0]} to {pair.index[-1]}",
+            "Null": pair.null_text,
         },
-        results_table(found),
-        {} if found.passed else {"Next step": step},
-        found.warnings,
-        {"names": found.names, "leader": leader if lag else None, "lead_lag": abs(lag)},
+        table=results_table(pair),
+        warnings=pair.warnings,
+        details={"names": pair.names, "leader": leader if lag else None, "lead_lag": abs(lag)},
     )
 
 
 @_describe.register
-def _neighbours(found: NeighbourDiagnosis) -> Report:
-    worst = found.worst
-    step = (
-        f"Add a curve in {worst} or a variable that moves with it, or model the correlation "
-        "along it with HiddenCorrelationRegressor."
-    )
+def _neighbours(diagnosis: NeighbourDiagnosis) -> Report:
+    worst = diagnosis.worst
+    lead = {}
+    if diagnosis.rejected:
+        lead["To blame"] = f"the order of {worst}"
+        lead["What to try"] = (
+            f"Add a curve in {worst} or a variable that moves with it, or model the correlation "
+            "along it with HiddenCorrelationRegressor."
+        )
     return Report(
-        found.passed,
-        _headline(found, "no hidden correlation was found", "neighbouring residuals correlate"),
-        {"Residuals": found.source, "Null": found.null_text},
-        results_table(found),
-        {} if found.passed else {"To blame": f"the order of {worst}", "Next step": step},
-        found.warnings,
-        {"n_residuals": len(found.ordered), "worst_covariate": worst},
+        passed=diagnosis.passed,
+        headline=_headline(
+            diagnosis, "no hidden correlation was found", "neighbouring residuals correlate"
+        ),
+        lead=lead,
+        facts={"Residuals": diagnosis.source, "Null": diagnosis.null_text},
+        table=results_table(diagnosis),
+        warnings=diagnosis.warnings,
+        details={"n_residuals": len(diagnosis.ordered), "worst_covariate": worst},
     )
 
 

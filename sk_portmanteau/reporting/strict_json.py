@@ -35,23 +35,24 @@ def document(estimator: Any, **fields: Any) -> dict[str, Any]:
     return plain({**header, "estimator": type(estimator).__name__, **fields, "settings": settings})
 
 
-def outcome_fields(found: Outcome) -> dict[str, Any]:
+def outcome_fields(outcome: Outcome) -> dict[str, Any]:
     """Return what a test's report holds."""
-    described, table = report(found), results_table(found)
+    described = report(outcome)
+    table = results_table(outcome)
     rows = table.to_dict("records")
-    if isinstance(found, PanelDiagnosis):
+    if isinstance(outcome, PanelDiagnosis):
         rows = [{"series": key, **row} for key, row in zip(table.index, rows, strict=True)]
     return {
-        "passed": found.passed,
-        "pvalue": found.pvalue,
-        "p_threshold": found.threshold,
+        "passed": outcome.passed,
+        "pvalue": outcome.pvalue,
+        "p_threshold": outcome.threshold,
         "verdict": described.headline,
-        "residuals": found.source,
-        "null": found.null_text,
-        "n_failed": found.n_failed,
+        "residuals": outcome.source,
+        "null": outcome.null_text,
+        "n_failed": outcome.n_failed,
         **described.details,
         "results": rows,
-        "warnings": found.warnings,
-        "notes": found.notes,
-        "seed": found.seed,
+        "warnings": outcome.warnings,
+        "notes": outcome.notes,
+        "seed": outcome.seed,
     }

@@ -1,10 +1,15 @@
 """A report as plain text, which a notebook shows as a table."""
 
+import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
 from .report import Report
+
+#: Marks that reorder the text around them on a screen.
+_DIRECTION_MARKS = {*map(chr, range(0x202A, 0x202F)), *map(chr, range(0x2066, 0x206A))}
 
 
 class Summary(str):
@@ -19,31 +24,48 @@ class Summary(str):
         return self.html
 
 
+def printable(text: str) -> str:
+    """Spell out line breaks and escape codes, so that a name in the data stays a name."""
+    if text.isprintable():
+        return text
+    return "".join(repr(mark)[1:-1] if _is_control(mark) else mark for mark in text)
+
+
+def _is_control(mark: str) -> bool:
+    return unicodedata.category(mark) in ("Cc", "Cs", "Zl", "Zp") or mark in _DIRECTION_MARKS
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if pd.isna(value) else f"{value:.4g}"
+    return printable(str(value))
+
+
 def cells(table: pd.DataFrame) -> list[list[str]]:
     """Return the header and the rows as text, without the columns that are empty."""
-
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return "" if pd.isna(value) else f"{value:.4g}"
-        return str(value)
-
-    columns = [[str(name), *map(cell, column)] for name, column in table.items()]
-    return [list(row) for row in zip(*(c for c in columns if any(c[1:])), strict=True)]
+    columns = [[printable(str(name)), *map(_cell, column)] for name, column in table.items()]
+    filled = [column for column in columns if any(column[1:])] or columns
+    return [list(row) for row in zip(*filled, strict=True)]
 
 
-def _labelled(pairs: Any) -> list[str]:
+def _labelled(pairs: Iterable[tuple[str, str]]) -> list[str]:
     return [f"{label}: {text}" for label, text in pairs]
+
+
+def _aligned(table: pd.DataFrame) -> list[str]:
+    rows = cells(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def to_text(report: Report) -> str:
     """Lay a report out for a terminal or a log."""
-    rows = cells(report.table)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    closing = _labelled([*report.advice.items(), *(("Warning", w) for w in report.warnings)])
-    blocks = (
-        [report.headline, *_labelled(report.lead.items()), *_labelled(report.facts.items())],
-        table,
-        closing,
-    )
-    return "\n\n".join("\n".join(block) for block in blocks if block)
+    warnings = [("Warning", warning) for warning in report.warnings]
+    blocks = [
+        [report.headline, *_labelled(report.lead.items())],
+        _labelled(report.facts.items()),
+        _aligned(report.table),
+        *([f"{title}:", *_aligned(table)] for title, table in report.tables.items()),
+        _labelled([*report.advice.items(), *warnings]),
+    ]
+    return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)

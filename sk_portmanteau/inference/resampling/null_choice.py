@@ -14,11 +14,11 @@ _HEAVY_KURTOSIS = 4.0
 _SYMMETRIC_SKEWNESS = 0.5
 #: Spikes are giant when this share of the points holds over half of the sum of squares.
 _SPIKE_SHARE = 0.02
-#: Errors are clustered when 40% of them lie within 6% of their range, less 3% of each tail.
-#: For Gaussian errors that width is 28%, and for t(2) errors 16%.
+#: Errors are clustered when 40% of them lie within 11% of the range between their deciles.
+#: For Gaussian errors that width is 41%, and for Cauchy errors 24%.
 _CLUSTER_SHARE = 0.4
-_CLUSTER_WIDTH = 0.06
-_TAIL_SHARE = 0.03
+_CLUSTER_WIDTH = 0.11
+_TAIL_SHARE = 0.1
 _SMALLEST_CLUSTER = 10
 
 
@@ -47,6 +47,11 @@ class Texture:
     def centred(self) -> Array:
         scaled = self.values / magnitude(self.values)
         return scaled - scaled.mean(axis=0)
+
+    @cached_property
+    def squares(self) -> Array:
+        """The squared distances from the median, which outliers do not move."""
+        return (self.centred - np.median(self.centred, axis=0)) ** 2
 
     @cached_property
     def heavy_tailed(self) -> bool:
@@ -82,7 +87,7 @@ class Texture:
 
     @property
     def _spiked(self) -> bool:
-        squares = np.sort((self.centred - np.median(self.centred, axis=0)) ** 2, axis=0)
+        squares = np.sort(self.squares, axis=0)
         largest = squares[-max(int(_SPIKE_SHARE * len(squares)), 1) :]
         return bool((largest.sum(axis=0) > squares.sum(axis=0) / 2).any())
 
