@@ -76,7 +76,7 @@ class Measure:
 
     def __call__(self, batch: Array, multipliers: Array | None = None) -> Measured:
         values = np.empty((len(batch), len(self.rows)))
-        shown = []
+        shown: list[Array] = []
         with np.errstate(all="ignore"):
             for view in self.views:
                 series = self.prepared(batch, view.transform, steady=view.steady)

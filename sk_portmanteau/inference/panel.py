@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import MAX_REPLICATES
 from .._exceptions import UntestableError, describe
 from .._types import Array
 from ..models.adapted import AdaptedModel
 from .diagnosis import Diagnosis, PanelDiagnosis
 from .portmanteau import diagnose
-from .pvalues import false_discovery, too_coarse
+from .pvalues import NEAR_THE_FLOOR, enough_replicates, false_discovery
 from .settings import Settings
 from .workers import Workers
 
@@ -45,18 +44,26 @@ def diagnose_panel(
     large = len(members) > _SMALL_PANEL
     results = _test_all(members, settings, workers, large=large)
     _raise_if_none_tested(keys, results)
-    pending = np.arange(len(members))
-    needed = min(int(4 * len(members) / settings.threshold), MAX_REPLICATES)
+    pending = list(range(len(members)))
+    needed = enough_replicates(len(members), settings.threshold)
     while settings.simulated and settings.n_replicates < needed:
-        coarse = too_coarse(_pvalues(results), settings.n_replicates, settings.threshold)
-        pending = pending[coarse[pending]]
-        if not len(pending):
+        passing = false_discovery(_pvalues(results)) > settings.threshold
+        pending = [i for i in pending if passing[i] and _at_the_floor(results[i], settings)]
+        if not pending:
             break
         settings = replace(settings, n_replicates=min(10 * settings.n_replicates + 9, needed))
         again = _test_all([members[i] for i in pending], settings, workers, large=large)
         for position, result in zip(pending, again, strict=True):
             results[position] = result
     return _combined(keys, results, settings)
+
+
+def _at_the_floor(result: Diagnosis | Failure, settings: Settings) -> bool:
+    """Whether more replicates might give a series a much smaller p-value."""
+    if isinstance(result, Failure):
+        return False
+    floor = 1 / (settings.n_replicates + 1)
+    return result.pvalue <= NEAR_THE_FLOOR * floor or result.table["pvalue"].min() <= floor
 
 
 def _test_all(

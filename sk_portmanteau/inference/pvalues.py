@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import MAX_REPLICATES
 from .._types import Array
 
 #: Statistics this close are ties: they differ by the order of a sum, not by the data.
 _TIE = 1e-9
+#: Within this factor of the smallest possible p-value, the replicates are what limits it.
+NEAR_THE_FLOOR = 3.5
 
 
 def _just_below(values: Array) -> Array:
@@ -19,18 +22,25 @@ def row_pvalues(observed: Array, null: Array) -> Array:
     return (1 + (null >= _just_below(observed)).sum(axis=0)) / (len(null) + 1)
 
 
-def as_extreme(observed: Array, null: Array) -> Array:
+def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> Array:
     """Mark the replicates that are at least as extreme as the data over all rows.
 
-    Each is judged by its smallest row p-value; the sum of log p-values breaks ties.
+    Each is judged by its smallest row p-value, and the sum of log p-values breaks ties. Every
+    row gives some replicate the first rank, so among many rows one alone could then never be
+    decisive: ``ties_by_size`` breaks ties by the largest standardized value instead.
     """
     if null.shape[1] == 1:
         return null[:, 0] >= _just_below(observed[0])
     pooled = np.vstack([observed, null]).T
     ranks = np.array([len(row) - np.searchsorted(np.sort(row), _just_below(row)) for row in pooled])
     smallest = ranks.min(axis=0)
-    logs = np.log(ranks).sum(axis=0)
-    tied = (smallest[1:] == smallest[0]) & (logs[1:] <= logs[0] + _TIE)
+    if ties_by_size:
+        centred = pooled - pooled.mean(axis=1, keepdims=True)
+        spread = np.maximum(np.abs(centred).mean(axis=1, keepdims=True), 1e-300)
+        mildness = -(centred / spread).max(axis=0)
+    else:
+        mildness = np.log(ranks).sum(axis=0)
+    tied = (smallest[1:] == smallest[0]) & (mildness[1:] <= mildness[0] + _TIE)
     return (smallest[1:] < smallest[0]) | tied
 
 
@@ -77,7 +87,6 @@ def false_discovery(pvalues: Array) -> Array:
     return qvalues
 
 
-def too_coarse(pvalues: Array, n_replicates: int, threshold: float) -> Array:
-    """Mark the series of a panel that may pass only because they have too few replicates."""
-    near_the_floor = pvalues <= 3.5 / (n_replicates + 1)
-    return near_the_floor & (false_discovery(pvalues) > threshold)
+def enough_replicates(n_series: int, threshold: float) -> int:
+    """Return the replicates with which one series alone can be rejected among ``n_series``."""
+    return min(int(4 * n_series / threshold), MAX_REPLICATES)

@@ -1,6 +1,7 @@
 """Which lags to blame for a rejection, and the next step that follows from them."""
 
 import numpy as np
+from scipy.special import chdtrc
 
 from .._types import Array
 from ..inference.diagnosis import Diagnosis
@@ -13,6 +14,7 @@ _TREND_START = 0.8
 _TREND_FLOOR = 0.45
 _SEASON_REPEATS = 0.6
 _OVERDIFFERENCED = -0.4
+_UNLIKE_AR = 0.1
 BIAS_STEP = "Remove the bias: add a constant or a drift, or add the mean error to the forecasts."
 
 
@@ -120,10 +122,13 @@ def _near_correlations(diagnosis: Diagnosis) -> Array:
     return diagnosis.correlations[unbroken, 0, 0]
 
 
+def _partials(r: Array) -> Array:
+    return Correlogram(np.r_[1.0, r][None, :, None, None], 1).partials[0]
+
+
 def _short_memory_step(r: Array) -> str:
-    partials = Correlogram(np.r_[1.0, r][None, :, None, None], 1).partials[0]
     # An AR term leaves one partial autocorrelation, an MA term one autocorrelation.
-    likelier = "AR" if (partials**2).sum() < (r**2).sum() else "MA"
+    likelier = "AR" if (_partials(r) ** 2).sum() < (r**2).sum() else "MA"
     step = f"Add one more AR or MA term; the pattern is closer to {likelier}."
     if r[0] < _OVERDIFFERENCED:
         step += " If the series was differenced, try one difference fewer."
@@ -140,9 +145,8 @@ def _apparent_horizon(diagnosis: Diagnosis) -> int | None:
     n_clear = int((r > 2 * errors).argmin())
     if n_clear == 0 or (np.abs(r[n_clear:]) > 3 * errors[n_clear]).any():
         return None
-    # An AR(1) fades where these must stop.
-    lags = np.arange(1, len(r) + 1)
-    stopping = np.where(lags <= n_clear + 1, r, 0.0)
-    if ((r - r[0] ** lags) ** 2).sum() < ((r - stopping) ** 2).sum():
+    # An AR(1) also fades into the noise, but it leaves no partial autocorrelation past lag 1.
+    later = _partials(r)[1 : n_clear + 2]
+    if chdtrc(len(later), len(diagnosis.residuals) * (later**2).sum()) > _UNLIKE_AR:
         return None
     return n_clear + 1

@@ -130,7 +130,7 @@ def _panel(panel: PanelDiagnosis, figure: Any) -> None:
     worst = sorted(diagnoses, key=lambda i: (panel.pvalues[i], -shares[i]))[:_MOST_SERIES]
     figure.set_size_inches(10, 3 + 1.9 * len(worst))
     overview, *rows = figure.subplots(len(worst) + 1, 2)
-    _overview(*overview, panel)
+    _overview(overview[0], overview[1], panel)
     rejected = panel.rejected_series
     for i, (left, right) in zip(worst, rows, strict=True):
         diagnosis = diagnoses[i]

@@ -4,7 +4,6 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import singledispatch
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..inference.diagnosis import (
@@ -19,6 +18,7 @@ from . import verdict
 from .advice import BIAS_STEP, blamed_lags, next_step
 from .shape import bias_of, tails_text, variance_text
 
+reason = verdict.reason
 ROWS_SHOWN = 20
 ASIDE = "(not part of the verdict)"
 
@@ -53,7 +53,7 @@ def series_table(panel: PanelDiagnosis) -> pd.DataFrame:
     """Return a row for each series of a panel."""
     rejected = panel.rejected_series
     diagnoses = panel.diagnoses
-    reasons = panel.obstacles | {i: verdict.reason(diagnoses[i]) for i in np.flatnonzero(rejected)}
+    reasons = panel.obstacles | {i: verdict.reason(diagnoses[i]) for i in diagnoses if rejected[i]}
     columns = {
         "pvalue": panel.pvalues,
         "qvalue": panel.qvalues,

@@ -21,7 +21,7 @@ def at_lags(batch: Array, lags: list[int], observed: Array | None) -> Correlogra
     n = int(observed.sum())
     products = []
     for lag in [0, *lags]:
-        pairs = max(np.count_nonzero(observed[lag:] & observed[: length - lag]), 1)
+        pairs = max(int((observed[lag:] & observed[: length - lag]).sum()), 1)
         sums = centred[:, lag:].swapaxes(1, 2) @ centred[:, : length - lag]
         products.append(sums * np.sqrt((n - lag) / pairs))
     inverse = np.einsum("bii->bi", products[0]) ** -0.5

@@ -28,6 +28,7 @@ class MonteCarlo:
     threshold: float
     seed: int
     workers: Workers = field(default_factory=Workers)
+    ties_by_size: bool = False
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,8 @@ def conclude(
         pvalue = stop.pvalue
         text += f", stopped early because {stop.why}"
     else:
-        pvalue = (1 + int(as_extreme(observed, null).sum())) / (len(null) + 1)
+        hits = as_extreme(observed, null, ties_by_size=run.ties_by_size)
+        pvalue = (1 + int(hits.sum())) / (len(null) + 1)
         warnings += resolution_warnings(len(null), run.threshold)
     detail = _details(chunks, succeeded)
     return Simulation(pvalue, row_pvalues(observed, null), null, detail, n_failed, text, warnings)
@@ -163,7 +165,7 @@ def _early_stop(
     for point in checkpoints:
         values = np.concatenate([chunk.values for chunk in chunks])[: point.replicates]
         null = values[np.isfinite(values).all(axis=1)]
-        places = np.flatnonzero(as_extreme(observed, null))
+        places = np.flatnonzero(as_extreme(observed, null, ties_by_size=run.ties_by_size))
         if len(places) >= point.hits:
             pvalue = point.hits / (int(places[point.hits - 1]) + 1)
             why = f"{run.n_replicates:,} could no longer reject"

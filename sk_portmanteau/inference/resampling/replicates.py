@@ -74,7 +74,7 @@ def simulated_null(test: PreparedTest, values: Array, workers: Workers) -> Simul
     """Rank the rows' ``values`` under each null that suits the residuals; keep the kindest."""
     settings = test.settings
     model = test.adapted.model
-    run = MonteCarlo(settings.n_replicates, settings.threshold, settings.seed, workers)
+    run = monte_carlo_for(test, workers)
     cells = max(model.residuals.size, _correlations_each(test))
     # refit="library" is the reference for the compiled refit, so it runs in full.
     stop_early = model.slow and not settings.library
@@ -83,6 +83,14 @@ def simulated_null(test: PreparedTest, values: Array, workers: Workers) -> Simul
         simulation = simulate(job, values, cells, run, slow=model.slow, stop_early=stop_early)
         nulls.append(SimulatedNull(simulation, job.text))
     return max(nulls, key=lambda null: null.simulation.pvalue)
+
+
+def monte_carlo_for(test: PreparedTest, workers: Workers) -> MonteCarlo:
+    """Return the options of a test's simulation."""
+    settings = test.settings
+    # These rows look for what the others cannot see, so each must be able to decide alone.
+    separate = settings.bias or any(row.steady or row.far for row in test.measure.rows)
+    return MonteCarlo(settings.n_replicates, settings.threshold, settings.seed, workers, separate)
 
 
 def jobs(test: PreparedTest) -> list[Replicates]:
