@@ -9,7 +9,8 @@ import pandas as pd
 from .._exceptions import UntestableError
 from .._types import Array
 from ..inference.neighbours import Regression
-from ..inputs.observations import as_pandas, floats
+from ..inputs.columns import floats
+from ..inputs.frames import as_pandas
 from ..models.base import FittedModel, WhiteNoise, complete_rows
 from ..models.library import LibraryModel
 from .common import UnknownModel, class_names

@@ -1,7 +1,8 @@
-"""From what was passed to `fit` to one adapted, or to one for each series of a panel."""
+"""From what was passed to `fit` to one adapted model, or to one for each series of a panel."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,61 +10,58 @@ import pandas as pd
 from .._exceptions import UntestableError
 from ..inference.panel import Member
 from ..inference.workers import Workers
-from ..inputs.observations import as_pandas, is_panel, panel_keys, read, split_panel
+from ..inputs.observations import Observations, arranged_like, read
+from ..inputs.panels import Panel, read_panel, split_panel
+from ..inputs.tables import Roles, Table, arrange
 from ..models.adapted import AdaptedModel
 from ..models.base import WhiteNoise
 from . import custom
 from .alignment import on_grid
+from .arima_order import ArimaOrder, adapt_order
 from .common import class_names, unsupported
 from .libraries.entry import from_regressor, from_results
 from .libraries.results import find_adapter
 from .sktime.entry import forecaster_members, from_forecaster
 
 
+class Arguments(NamedTuple):
+    """What to test: a series, the model fitted to it, and that model's regressors."""
+
+    series: Any
+    model: Any
+    exog: Any
+
+
+class Members(NamedTuple):
+    """The keys of a panel, and for each a function that adapts that series."""
+
+    keys: pd.Index
+    members: list[Member]
+
+
 def kind_of(model: Any) -> str | None:
     """Say which family of models an object belongs to; None for data."""
-    names = class_names(model)
+    if model is None or isinstance(model, pd.Series | pd.DataFrame):
+        return None  # a column named "fit" or "predict" is an attribute too
+    if isinstance(model, ArimaOrder):
+        return "order"
     if find_adapter(model):
         return "results"
+    names = class_names(model)
     if "sktime.BaseForecaster" in names:
         return "forecaster"
     if "sk_portmanteau.CustomModel" in names:
         return "custom"
     if "sklearn.BaseEstimator" in names and hasattr(model, "predict"):
         return "regressor"
-    return "other" if hasattr(model, "predict") or hasattr(model, "fit") else None
+    if hasattr(model, "predict") or hasattr(model, "fit"):
+        return "other"
+    return None
 
 
-def adapt_series(y: Any) -> AdaptedModel:
-    """Take a series as its own residuals."""
-    data = read(y)
-    if np.isnan(data.values).all(axis=0).any():
-        raise UntestableError("there is nothing to test: every value of a variable is missing")
-    source = "the series as given, with no model"
-    return on_grid(
-        [AdaptedModel(WhiteNoise(data.values), data.index, source, columns=data.columns)]
-    )
-
-
-def adapt_model(y: Any, model: Any, exog: Any, library: bool, workers: Workers) -> AdaptedModel:
-    """Adapt one series and its model, if it has one."""
-    kind = None if model is None else kind_of(model)
-    if model is None:
-        return adapt_series(y)
-    if kind == "results":
-        return from_results(model, y, library)
-    if kind == "custom":
-        return on_grid([custom.adapt(model, read(y, "y"))])
-    if kind == "regressor":
-        return from_regressor(model, y, exog, library, workers)
-    if kind != "forecaster":
-        raise ValueError(unsupported(model))
-    return from_forecaster(model, y, exog, library, workers)
-
-
-def arguments(X: Any, y: Any, model: Any, exog: Any) -> tuple[Any, Any, Any]:
+def arguments(X: Any, y: Any, model: Any, exog: Any) -> Arguments:
     """Sort the arguments of `fit` into the series, the model and its regressors."""
-    if y is not None and kind_of(y) is not None:
+    if kind_of(y) is not None:
         raise ValueError("pass the model by name: fit(y, model=...)")
     kind = kind_of(X)
     if kind in ("forecaster", "regressor", "custom"):
@@ -75,34 +73,99 @@ def arguments(X: Any, y: Any, model: Any, exog: Any) -> tuple[Any, Any, Any]:
     if kind == "results":
         if model is not None:
             raise ValueError("pass fitted results or model=, not both")
-        return None, X, None
-    if y is not None and exog is None and model is not None and kind_of(model) == "regressor":
-        return y, model, X  # scikit-learn's order
+        return Arguments(None, X, None)
+    if y is not None and exog is None and kind_of(model) == "regressor":
+        return Arguments(y, model, X)  # scikit-learn's order
     if model is None and exog is not None:
         raise ValueError("exog belongs to a model; pass model= too")
-    return X, model, exog
+    return Arguments(X, model, exog)
 
 
-def panel_members(
-    y: Any, model: Any, exog: Any, library: bool, workers: Workers
-) -> tuple[pd.Index, list[Member]]:
-    """Return the keys of a panel, and for each a function that adapts that series."""
-    kind = None if model is None else kind_of(model)
-    if model is not None and kind not in ("forecaster", "custom"):
+def arrange_for(model: Any, y: Any, roles: Roles) -> Table:
+    """Find the time and the series in ``y``, as the library of its model sees them."""
+    if kind_of(model) != "forecaster":
+        return arrange(y, roles=roles)
+    # To sktime, the last level is time whatever its name, and (year, month) is a panel of years.
+    if isinstance(y, pd.Series | pd.DataFrame) and y.index.nlevels > 1 and roles == Roles():
+        return Table(y, is_time=True)
+    return replace(arrange(y, "y", roles), is_time=True)
+
+
+def adapt_series(y: Any) -> AdaptedModel:
+    """Take a series as its own residuals."""
+    data = read(y)
+    if np.isnan(data.values).all(axis=0).any():
+        raise UntestableError("there is nothing to test: every value of a variable is missing")
+    source = "the series as given, with no model"
+    adapted = AdaptedModel(WhiteNoise(data.values), data.index, source, columns=data.columns)
+    return on_grid([adapted], data=data)
+
+
+def adapt_model(y: Any, model: Any, exog: Any, library: bool, workers: Workers) -> AdaptedModel:
+    """Adapt one series and its model, if it has one."""
+    if model is None:
+        return adapt_series(y)
+    kind = kind_of(model)
+    if kind == "results":
+        return from_results(model, y, library)
+    if kind == "order":
+        return adapt_order(model, adapt_series(y), library=library)
+    if kind == "custom":
+        data = read(y, "y")
+        return on_grid([custom.adapt(model, data)], data=data)
+    if kind == "regressor":
+        return from_regressor(model, read(y, "y"), exog, library, workers)
+    if kind == "forecaster":
+        return from_forecaster(model, _OLD(read(y, "y")), exog, library, workers)
+    raise ValueError(unsupported(model))
+
+
+def _OLD(data):  # type: ignore
+    return data.to_pandas() if data.labelled else data.to_pandas().to_numpy()
+
+
+def panel_members(table: Table, model: Any, exog: Any, library: bool, workers: Workers) -> Members:
+    """Read a panel. The series are adapted later, where they are tested."""
+    kind = kind_of(model)
+    if model is not None and kind not in ("forecaster", "custom", "order"):
         raise ValueError("with a panel, model must be an sktime forecaster or a CustomModel")
     if kind == "forecaster":
         model.check_is_fitted()
-    series = dict(split_panel(y))
-    if not series:
-        raise UntestableError("the panel is empty")
-    exog = None if exog is None else as_pandas(exog, "exog")
-    if exog is not None and not is_panel(exog):
-        raise ValueError("exog must be a panel too, with the keys of y")
-    regressors = {} if exog is None else dict(split_panel(exog))
+    panel = read_panel(table)
+    readable = [series for series in panel.series if isinstance(series, Observations)]
     if kind == "forecaster":
-        members = forecaster_members(model, y, exog, series, regressors, library, workers)
+        members = _forecaster_members(model, table, panel, exog, library, workers)
     else:
-        members = [
-            partial(adapt_model, own, model, None, library, Workers()) for own in series.values()
-        ]
-    return panel_keys(y, list(series)), members
+        alone = Workers()
+        members = [partial(adapt_model, data, model, None, library, alone) for data in readable]
+    remaining = iter(members)
+    return Members(
+        panel.keys,
+        [
+            next(remaining) if isinstance(series, Observations) else partial(_refuse, series)
+            for series in panel.series
+        ],
+    )
+
+
+def _refuse(error: UntestableError) -> AdaptedModel:
+    raise error
+
+
+def _forecaster_members(
+    model: Any, table: Table, panel: Panel, exog: Any, library: bool, workers: Workers
+) -> list[Member]:
+    """Return a member for each series that could be read."""
+    regressors = {}
+    if exog is not None:
+        arranged = arranged_like(exog, table.roles, "exog")
+        if not arranged.is_panel:
+            raise ValueError("exog must be a panel too, with the keys of y")
+        exog = arranged.frame
+        regressors = split_panel(exog)
+    readable = {
+        key: series
+        for key, series in zip(panel.keys, panel.series, strict=True)
+        if isinstance(series, Observations)
+    }
+    return forecaster_members(model, table.frame, exog, readable, regressors, library, workers)

@@ -6,26 +6,15 @@ import warnings
 from argparse import Namespace
 from contextlib import redirect_stdout, suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .._exceptions import UntestableError
-from ..adapters.alignment import on_grid
-from ..adapters.dispatch import adapt_series
-from ..adapters.libraries.results import adapt_results
-from ..estimators.backends import workers
 from ..estimators.portmanteau import PortmanteauTest
 from ..inference.diagnosis import Outcome
-from ..inference.panel import diagnose_panel
-from ..inference.portmanteau import check_residuals, diagnose
 from ..inputs.cells import looks_like_date, looks_like_number, numbers, times
 from ..inputs.files import Table, read_table
-from ..inputs.observations import is_panel, panel_keys, split_panel
-from ..models.adapted import AdaptedModel
 
 
 def _value_names(args: Namespace) -> list[str]:
@@ -84,37 +73,13 @@ def _series(table: Table, names: list[str], args: Namespace) -> Any:
     return data.set_axis(pd.MultiIndex.from_arrays(levels) if groups else levels[0])
 
 
-def _adapt_arima(y: Any, order: Any, seasonal_order: Any, library: bool) -> AdaptedModel:
-    from statsmodels.tsa.arima.model import ARIMA
-
-    placed = adapt_series(y)
-    values = placed.model.residuals
-    check_residuals(values[~np.isnan(values[:, 0])])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            results = ARIMA(
-                values[:, 0], None, order or (0, 0, 0), seasonal_order or (0,) * 4
-            ).fit()
-        except (ValueError, IndexError) as error:
-            raise UntestableError(f"the ARIMA model could not be fitted: {error}") from error
-    adapted = adapt_results(results, library)
-    if not results.mle_retvals["converged"]:
-        adapted = replace(adapted, warnings=(*adapted.warnings, "The fit did not converge."))
-    index = placed.index[adapted.index[0] :]
-    return on_grid([replace(adapted, index=index, columns=placed.columns)])
-
-
 def _diagnose(test: PortmanteauTest, data: Any, args: Namespace) -> Outcome:
-    if not (args.order or args.seasonal_order):
-        return test._diagnose(data, None, None, None)
-    settings, pool = test._settings(), workers(test.n_jobs, test.progress)
-    options = args.order, args.seasonal_order, settings.library
-    if not is_panel(data):
-        return diagnose(_adapt_arima(data, *options), settings, pool)
-    series = dict(split_panel(data))
-    members = [partial(_adapt_arima, y, *options) for y in series.values()]
-    return diagnose_panel(panel_keys(data, list(series)), members, settings, pool)
+    from ..adapters.arima_order import ArimaOrder
+
+    model = None
+    if args.order or args.seasonal_order:
+        model = ArimaOrder(args.order or (0, 0, 0), args.seasonal_order or (0, 0, 0, 0))
+    return test._diagnose(data, None, model, None)
 
 
 def check(args: Namespace, options: dict[str, Any]) -> tuple[int, str]:

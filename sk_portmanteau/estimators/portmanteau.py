@@ -1,22 +1,33 @@
 """The portmanteau test that users construct."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as checks
-from ..adapters.dispatch import adapt_model, arguments, panel_members
+from ..adapters.alignment import NO_SEASON
+from ..adapters.dispatch import (
+    Arguments,
+    adapt_model,
+    arguments,
+    arrange_for,
+    kind_of,
+    panel_members,
+)
 from ..inference.diagnosis import Diagnosis, Outcome, PanelDiagnosis
 from ..inference.panel import diagnose_panel
 from ..inference.portmanteau import diagnose
 from ..inference.settings import INNOVATIONS, METHODS, Settings
-from ..inputs.observations import as_pandas, is_panel
+from ..inference.workers import Workers
+from ..inputs.tables import Names, Roles
 from ..statistics.lag_windows import POSITIVE_WINDOWS
 from ..statistics.portmanteau import STATISTICS
 from .attributes import portmanteau_attributes
 from .backends import workers
+from .unused import unused_arguments, unused_parameters
 from .validator import Validator
 
 
@@ -83,6 +94,14 @@ class PortmanteauTest(Validator):
         One of sktime's parallel backends, such as ``loky`` or ``dask``.
     backend_params : dict, optional
         Its options, as in sktime.
+    time : str or list of str, optional
+        The column of a table that holds the time, or several such as ``["year", "month"]``. By
+        default the index, else ``ds`` or the one column of dates.
+    group : str or list of str, optional
+        The columns that name the series of a long table, which make it a panel. By default
+        ``unique_id``, else the one column of text if times repeat.
+    column : str or list of str, optional
+        The column to test, or several to test jointly. By default all the others.
 
     Attributes
     ----------
@@ -149,6 +168,9 @@ class PortmanteauTest(Validator):
         progress: bool | str = "auto",
         backend: str | None = None,
         backend_params: dict[str, Any] | None = None,
+        time: Any = None,
+        group: Any = None,
+        column: Any = None,
     ) -> None:
         self.statistic = statistic
         self.method = method
@@ -172,6 +194,9 @@ class PortmanteauTest(Validator):
         self.progress = progress
         self.backend = backend
         self.backend_params = backend_params
+        self.time = time
+        self.group = group
+        self.column = column
         super().__init__()
 
     def _settings(self) -> Settings:
@@ -200,14 +225,36 @@ class PortmanteauTest(Validator):
             seed=checks.seed(self.random_state),
         )
 
+    def _roles(self) -> Roles:
+        return Roles(_names(self.time), _names(self.group), _names(self.column))
+
     def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> Outcome:
         settings = self._settings()
         pool = workers(self.n_jobs, self.progress, self.backend, self.backend_params)
-        series, model, exog = arguments(X, y, model, exog)
-        if series is not None and is_panel(table := as_pandas(series)):
-            keys, members = panel_members(table, model, exog, settings.library, pool)
-            return diagnose_panel(keys, members, settings, pool)
-        return diagnose(adapt_model(series, model, exog, settings.library, pool), settings, pool)
+        outcome = self._test(arguments(X, y, model, exog), settings, pool)
+        unused = (
+            *unused_parameters(self, settings),
+            *unused_arguments(self, settings, X, y, model, exog),
+        )
+        notes = outcome.notes
+        if self.sp is not None:
+            notes = tuple(note for note in notes if note != NO_SEASON)
+        return replace(outcome, notes=notes, warnings=(*unused, *outcome.warnings))
+
+    def _test(self, given: Arguments, settings: Settings, pool: Workers) -> Outcome:
+        series, model, exog = given
+        if series is not None:
+            series = arrange_for(model, series, self._roles())
+        if series is None or not series.is_panel or kind_of(model) == "results":
+            adapted = adapt_model(series, model, exog, settings.library, pool)
+            return diagnose(adapted, settings, pool)
+        keys, members = panel_members(series, model, exog, settings.library, pool)
+        outcome = diagnose_panel(keys, members, settings, pool)
+        return replace(
+            outcome,
+            notes=(*series.notes, *outcome.notes),
+            warnings=(*series.warnings, *outcome.warnings),
+        )
 
     def _attributes(self, diagnosis: Diagnosis | PanelDiagnosis) -> dict[str, Any]:
         return portmanteau_attributes(diagnosis)
@@ -221,18 +268,29 @@ class PortmanteauTest(Validator):
         ]
 
 
+def _names(value: Any) -> Names | None:
+    """Return one column's name, or a list of them, as a tuple."""
+    if value is None:
+        return None
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+def _statistic(value: Any) -> Any:
+    if callable(value):
+        return value
+    if isinstance(value, str) and checks.squash(value) == "mahdimcleod":
+        return "gvtest"
+    return checks.choice("statistic", value, [*STATISTICS, "auto"])
+
+
 def _statistics(value: Any) -> tuple[Any, ...]:
     several = isinstance(value, Iterable) and not isinstance(value, str)
-    names = []
-    for item in value if several else [value]:
-        if isinstance(item, str) and checks.squash(item) == "mahdimcleod":
-            item = "gvtest"
-        names.append(
-            item if callable(item) else checks.choice("statistic", item, [*STATISTICS, "auto"])
-        )
-    if not names or ("auto" in names and len(names) > 1):
+    names = [_statistic(item) for item in (value if several else [value])]
+    if names == ["auto"]:
+        return ()
+    if not names or "auto" in names:
         raise ValueError(f'statistic must be "auto" alone, or one or more others; got {value!r}')
-    return () if names == ["auto"] else tuple(dict.fromkeys(names))
+    return tuple(dict.fromkeys(names))
 
 
 def _trim(value: Any) -> tuple[float, float]:

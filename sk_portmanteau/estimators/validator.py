@@ -2,14 +2,20 @@
 
 import os
 import warnings
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sktime.param_est.base import BaseParamFitter
 
 from .._exceptions import DiagnosticWarning, InadequateModelError
+from ..adapters.dispatch import kind_of
 from ..inference.diagnosis import Outcome
+from ..inputs.observations import extended_table
+from ..inputs.tables import Roles
 from .base import SktimeMixin
+
+if TYPE_CHECKING:
+    from ..reporting.report import Report
 
 
 class Validator(SktimeMixin, BaseParamFitter):
@@ -27,7 +33,11 @@ class Validator(SktimeMixin, BaseParamFitter):
     def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> Outcome:
         raise NotImplementedError
 
-    def _attributes(self, found: Any) -> dict[str, Any]:
+    def _roles(self) -> Roles:
+        """Return the columns of a table that the parameters name."""
+        return Roles()
+
+    def _attributes(self, diagnosis: Any) -> dict[str, Any]:
         """Return the fitted attributes beyond the shared ones."""
         return {}
 
@@ -49,38 +59,41 @@ class Validator(SktimeMixin, BaseParamFitter):
         -------
         self
         """
-        found = self._diagnose(X, y, model, exog)
-        self._adopt(found)
-        if model is None and hasattr(X, "__len__"):
-            self._X, self._y = X, y
-        announce(found)
+        outcome = self._diagnose(X, y, model, exog)
+        self._adopt(outcome)
+        if model is None and kind_of(X) is None:  # for `update`
+            self._X = X
+            self._y = y
+        announce(outcome)
         return self
 
-    def _adopt(self, found: Outcome) -> Self:
+    def _adopt(self, outcome: Outcome) -> Self:
         from ..reporting.report import results_table
 
         self.reset()
-        self._outcome = found
-        self.pvalue_, self.passed_ = found.pvalue, found.passed
-        self.results_ = results_table(found)
-        self.test_statistic_ = float(found.table["value"][np.nanargmin(found.table["pvalue"])])
-        self.null_distribution_, self.n_failed_ = found.null, found.n_failed
-        for name, value in self._attributes(found).items():
+        self._outcome = outcome
+        self.pvalue_ = outcome.pvalue
+        self.passed_ = outcome.passed
+        self.results_ = results_table(outcome)
+        strongest = np.nanargmin(outcome.table["pvalue"])
+        self.test_statistic_ = float(outcome.table["value"][strongest])
+        self.null_distribution_ = outcome.null
+        self.n_failed_ = outcome.n_failed
+        for name, value in self._attributes(outcome).items():
             setattr(self, name, value)
         self._is_fitted = True
         return self
 
     def update(self, X: Any, y: Any = None) -> Self:
         """Append observations to the series given to `fit`, and test them all again."""
-        from ..inputs.observations import extended
-
         self.check_is_fitted()
         if self._X is None:
             raise ValueError(
                 "this test was fitted to a model; update the model and call fit again, or use "
                 "DiagnosedForecaster"
             )
-        return self.fit(extended(self._X, X), extended(self._y, y))
+        roles = self._roles()
+        return self.fit(extended_table(self._X, X, roles), extended_table(self._y, y, roles))
 
     def score(self, X: Any = None, y: Any = None, *, model: Any = None, exog: Any = None) -> float:
         """Return the overall p-value; higher is better.
@@ -92,15 +105,15 @@ class Validator(SktimeMixin, BaseParamFitter):
             if not (y is None and model is None and exog is None):
                 raise ValueError("score needs the series too: call score(y, model=...)")
             return self._found().pvalue
-        found = self._diagnose(X, y, model, exog)
-        announce(found)
-        return found.pvalue
+        outcome = self._diagnose(X, y, model, exog)
+        announce(outcome)
+        return outcome.pvalue
 
     def _found(self) -> Outcome:
         self.check_is_fitted()
         return self._outcome
 
-    def _report(self) -> Any:
+    def _report(self) -> "Report":
         from ..reporting.report import report
 
         return report(self._found())
@@ -138,7 +151,7 @@ class Validator(SktimeMixin, BaseParamFitter):
         return self
 
 
-def announce(found: Outcome) -> None:
+def announce(outcome: Outcome) -> None:
     """Raise here the warnings that may have come back from a worker."""
-    for text in found.warnings:
+    for text in outcome.warnings:
         warnings.warn(text, DiagnosticWarning, stacklevel=3)

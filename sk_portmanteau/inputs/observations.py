@@ -1,8 +1,6 @@
-"""Input as users have it, to float64 series in time order."""
+"""One series as users have it, to frozen float64 observations in time order."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from numbers import Number
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +8,54 @@ import pandas as pd
 
 from .._exceptions import UntestableError
 from .._types import Array
+from .columns import floats, is_numeric, is_temporal
+from .frames import as_pandas, has_labels
+from .tables import Roles, Table, arrange
+from .timeline import Timeline, read_clock, timeline
+
+__all__ = ["Observations", "as_pandas", "extended", "matching_rows", "read", "to_pandas"]
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Values of shape (time, variable) in time order; ``order`` gives the rows they came from."""
+    """One series, read once.
+
+    Attributes
+    ----------
+    values
+        Shape (time, variable), in time order; NaN where missing.
+    timeline
+        The labels, times, gaps and season, and what was assumed about them.
+    columns
+        The variables' names.
+    labelled
+        Whether the labels are the user's.
+    roles
+        The columns that the labels came from, if they did.
+    """
 
     values: Array
-    index: pd.Index
+    timeline: Timeline
     columns: tuple[Any, ...]
-    order: Array | slice
+    labelled: bool = True
+    roles: Roles = Roles()
+
+    @property
+    def index(self) -> pd.Index:
+        """The user's labels, in time order."""
+        return self.timeline.labels
+
+    @property
+    def order(self) -> Array | slice:
+        """The rows that the values came from."""
+        return self.timeline.order
 
     def to_pandas(self) -> Any:
         return to_pandas(self.values, self.index, self.columns)
+
+    def relabelled(self, index: pd.Index) -> "Observations":
+        """Give bare values increasing labels. Their regressors still go by position."""
+        return replace(self, timeline=timeline(read_clock(index, is_time=True)))
 
 
 def to_pandas(values: Array, index: pd.Index, columns: tuple[Any, ...]) -> Any:
@@ -32,129 +65,123 @@ def to_pandas(values: Array, index: pd.Index, columns: tuple[Any, ...]) -> Any:
     return pd.DataFrame(values, index=index, columns=list(columns), copy=True)
 
 
-def as_pandas(data: Any, name: str = "the series") -> Any:
-    """Wrap anything array-like, and sktime's panel formats, without reading the values."""
-    if isinstance(data, pd.Series | pd.DataFrame):
-        return data
-    if isinstance(data, list) and data and all(isinstance(x, pd.DataFrame) for x in data):
-        return pd.concat(data, keys=range(len(data)))
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(float), np.nan)
-    try:
-        array = np.asarray(data)
-    except ValueError as error:
-        raise ValueError(f"{name} must have rows of equal length") from error
-    if array.ndim == 0 or array.ndim > 3:
-        raise ValueError(f"{name} must be a series, a table or a panel; got {type(data).__name__}")
-    if array.dtype.kind in "US":  # keep the numbers of a mixed list as numbers
-        array = np.asarray(data, dtype=object)
-    if array.ndim == 3:  # sktime's (instance, variable, time)
-        index = pd.MultiIndex.from_product([range(len(array)), range(array.shape[2])])
-        return pd.DataFrame(array.swapaxes(1, 2).reshape(len(index), -1), index=index)
-    return pd.Series(array, copy=False) if array.ndim == 1 else pd.DataFrame(array, copy=False)
+def column_names(frame: Any) -> tuple[Any, ...]:
+    """Return the names of the variables of a Series or a DataFrame."""
+    return (frame.name,) if frame.ndim == 1 else tuple(frame.columns)
 
 
-def is_panel(data: Any) -> bool:
-    """Whether a pandas object has index levels before the time."""
-    return data.index.nlevels > 1
-
-
-def split_panel(data: Any) -> Iterator[tuple[Any, Any]]:
-    """Yield each series of a panel with its key, in order of first appearance."""
-    outer = list(range(data.index.nlevels - 1))
-    level = outer if len(outer) > 1 else 0
-    flat = data.droplevel(outer)
-    codes = data.groupby(level=level, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-    order, keys = np.argsort(codes, kind="stable"), data.index.droplevel(-1)
-    for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []:
-        yield keys[rows[0]], flat.take(rows)
-
-
-def panel_keys(data: Any, keys: list[Any]) -> pd.Index:
-    """Return the keys that `split_panel` gave as an index with the panel's level names."""
-    names = data.index.names[:-1]
-    if len(names) > 1:
-        return pd.MultiIndex.from_tuples(keys, names=names)
-    return pd.Index(keys, name=names[0])
-
-
-def floats(column: pd.Series, name: str) -> Array:
-    """Return a column as float64, with NaN for missing values."""
-    if column.dtype.kind not in "biuf":
-        for label, value in column.dropna().items():
-            if not isinstance(value, Number | np.bool_) or isinstance(value, complex):
-                kind = "text" if isinstance(value, str | bytes) else type(value).__name__
-                raise UntestableError(f"{name} must be numeric; got {kind} {value!r} at {label}")
-        column = column.astype(object).where(column.notna(), np.nan)
-    plain = isinstance(column.dtype, np.dtype)
-    values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
-    if np.isinf(values).any():
-        label = column.index[np.isinf(values).argmax()]
-        raise UntestableError(f"{name} has an infinite value at {label}")
-    return values
-
-
-def time_order(index: pd.Index) -> tuple[pd.Index, Array | slice]:
-    """Return the index sorted, and the order that sorts it. Text labels keep their order."""
-    if index.dtype == object and index.inferred_type in ("date", "datetime"):
-        index = pd.DatetimeIndex(pd.to_datetime(index, utc=index.inferred_type == "datetime"))
-    if index.hasnans:
-        raise UntestableError(f"the time index has a missing label at row {index.isna().argmax()}")
-    if not index.is_unique:
-        raise UntestableError(
-            f"the time index has duplicates, first {index[index.duplicated()][0]}"
-        )
-    timed = index.dtype.kind in "iufmM" or isinstance(index, pd.PeriodIndex)
-    if not timed or index.is_monotonic_increasing:
-        return index, slice(None)
-    order = index.argsort()
-    return index[order], order
+def matrix(frame: Any, name: str) -> Array:
+    """Return a Series or a DataFrame as float64 of shape (row, variable)."""
+    if frame.ndim == 1:
+        return floats(frame, name)[:, None]
+    return np.column_stack([floats(column, f"column {c!r}") for c, column in frame.items()])
 
 
 def read(data: Any, name: str = "the series") -> Observations:
-    """Check one series, of one or several variables."""
-    table = as_pandas(data, name)
-    if is_panel(table):
+    """Read one series, of one or several variables. Observations are returned as they are."""
+    if isinstance(data, Observations):
+        return data
+    table = arrange(data, name)
+    if table.is_panel:
         raise ValueError(f"{name} must be a single series here; got a panel")
-    if not table.size:
+    if not table.frame.size:
         raise UntestableError(f"{name} is empty")
-    if table.ndim == 1:
-        values, columns = floats(table, name)[:, None], (table.name,)
-    else:
-        columns = tuple(table.columns)
-        values = np.column_stack([floats(x, f"column {c!r}") for c, x in table.items()])
-    index, order = time_order(table.index)
-    return Observations(values[order], index, columns, order)
+    values = matrix(table.frame, name)
+    line = timeline(read_clock(table.frame.index, is_time=table.is_time))
+    line = replace(
+        line, notes=(*table.notes, *line.notes), warnings=(*table.warnings, *line.warnings)
+    )
+    columns = column_names(table.frame)
+    return Observations(values[line.order], line, columns, table.labelled, table.roles)
+
+
+def row_positions(table: Table, data: Observations, name: str) -> Array:
+    """Return the row of ``table`` for each observation: by label if both have labels."""
+    labels = table.frame.index
+    # Beside a column of times, an index of plain numbers only counts the rows.
+    counts_rows = bool(data.roles.time) and not table.roles.time
+    clock = read_clock(labels, is_time=table.is_time)
+    if not (table.labelled and data.labelled) or (counts_rows and clock.times is None):
+        if len(labels) != len(data.index):
+            raise UntestableError(
+                f"{name} has {len(labels)} rows; the series has {len(data.index)}"
+            )
+        return np.arange(len(labels))[data.order]
+    if not clock.labels.is_unique:
+        repeated = clock.labels[clock.labels.duplicated()][0]
+        raise UntestableError(f"the index of {name} has duplicates, first {repeated}")
+    rows = clock.labels.get_indexer(data.index)
+    if (rows < 0).any() and clock.times is not None and data.timeline.times is not None:
+        rows = clock.times.get_indexer(data.timeline.times)  # spelled in another way
+    if (rows < 0).any():
+        raise UntestableError(f"{name} has no row for {data.index[rows.argmin()]}")
+    return rows
+
+
+def arranged_like(exog: Any, roles: Roles, name: str) -> Table:
+    """Arrange regressors by the columns that gave their series its time, if they have them."""
+    if isinstance(exog, Table):
+        return exog
+    converted = as_pandas(exog, name)
+    frame = pd.DataFrame(converted)
+    if roles.time and all(column in frame for column in (*roles.time, *(roles.group or ()))):
+        return arrange(frame, name, roles)
+    return Table(frame, has_labels(exog, converted))
 
 
 def matching_rows(exog: Any, y: Any, data: Observations, name: str = "exog") -> Any:
-    """Return the rows of ``exog`` that go with ``data``: by label if both have labels."""
+    """Return the regressors that go with ``data``, as a DataFrame on its index."""
     if exog is None:
         return None
-    table = as_pandas(exog, name)
-    if table is exog and isinstance(y, pd.Series | pd.DataFrame):
-        index, order = time_order(table.index)
-        rows = index.get_indexer(data.index)
-        if (rows < 0).any():
-            raise UntestableError(f"{name} has no row for {data.index[rows.argmin()]}")
-        table = table.iloc[order].iloc[rows]
-    elif len(table) == len(data.index):
-        table = table.iloc[data.order]
-    else:
-        raise UntestableError(f"{name} has {len(table)} rows; the series has {len(data.index)}")
-    return pd.DataFrame(table).set_axis(data.index)
+    table = arranged_like(exog, data.roles, name)
+    return table.frame.iloc[row_positions(table, data, name)].set_axis(data.index)
 
 
 def extended(old: Any, new: Any) -> Any:
     """Append new observations; those with a known label replace the old ones."""
+    if new is None:
+        return old
+    later = as_pandas(new)
+    if old is None:
+        return later
+    return _appended(as_pandas(old), Table(later, has_labels(new, later)))
+
+
+def extended_table(old: Any, new: Any, roles: Roles) -> Any:
+    """Do as `extended` does, for tables that may hold their time and keys in columns."""
     if old is None or new is None:
-        return as_pandas(new) if old is None and new is not None else old
-    old, table = as_pandas(old), as_pandas(new)
-    if table is not new and not is_panel(table):  # unlabelled values follow the old ones
-        if old.index.dtype.kind not in "iu":
+        return extended(old, new)
+    earlier = arrange(old, roles=roles)
+    if earlier.roles.time:  # a few new rows may be too few to tell the columns by
+        roles = replace(earlier.roles, values=column_names(earlier.frame))
+    later = arrange(new, "the new observations", roles)
+    if earlier.roles.group and not earlier.roles.time and not later.is_time:
+        rows = pd.concat([as_pandas(old), as_pandas(new)])
+        if not is_temporal(rows.index):  # each series counts its own rows
+            return rows.reset_index(drop=True)
+    return replace(earlier, frame=_appended(earlier.frame, later))
+
+
+def _appended(earlier: Any, table: Table) -> Any:
+    later = table.frame
+    if not table.labelled and not table.is_panel:
+        if earlier.index.dtype.kind not in "iu":
             raise ValueError("new observations need a time index, as the earlier ones had")
-        table = table.set_axis(old.index.max() + 1 + np.arange(len(table)))
-    if table.ndim != old.ndim or table.ndim == 1:
-        table = pd.DataFrame(table).iloc[:, 0]
-        table = table.rename(old.name) if old.ndim == 1 else table.to_frame(old.columns[0])
-    return pd.concat([old[~old.index.isin(table.index)], table]).sort_index()
+        later = later.set_axis(earlier.index.max() + 1 + np.arange(len(later)))
+    if later.ndim == 1 or earlier.ndim == 1:
+        later = _shaped_like(earlier, later)
+    joined = pd.concat([earlier[~earlier.index.isin(later.index)], later])
+    labels = joined.index.get_level_values(-1)
+    in_order = earlier.index.is_monotonic_increasing or earlier.index.nlevels > 1
+    if is_temporal(labels) or (in_order and is_numeric(labels)):
+        return joined.sort_index()
+    return joined
+
+
+def _shaped_like(earlier: Any, later: Any) -> Any:
+    n_earlier = len(column_names(earlier))
+    n_later = len(column_names(later))
+    if n_earlier != n_later:
+        raise ValueError(f"the new observations have {n_later} variables, not {n_earlier}")
+    column = pd.DataFrame(later).iloc[:, 0]
+    return column.rename(earlier.name) if earlier.ndim == 1 else column.to_frame(earlier.columns[0])

@@ -1,0 +1,77 @@
+"""Any container to pandas, with its rows, names and types as they are."""
+
+from importlib.util import find_spec
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+#: sktime keeps the index of a Polars frame in columns whose names start with this.
+SKTIME_INDEX = "__index__"
+
+
+def as_pandas(data: Any, name: str = "the series") -> Any:
+    """Return a Series or a DataFrame for any frame, series, array or sktime panel format."""
+    if isinstance(data, pd.Series | pd.DataFrame):
+        return data
+    if isinstance(data, list) and data and all(isinstance(x, pd.DataFrame) for x in data):
+        return pd.concat(data, keys=range(len(data)))
+    foreign = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(foreign, nw.LazyFrame):
+        foreign = foreign.collect()
+    if isinstance(foreign, nw.DataFrame):
+        return _from_foreign(foreign)
+    if isinstance(foreign, nw.Series):
+        column = _from_foreign(foreign.alias("values").to_frame())["values"]
+        return column.rename(foreign.name or None)
+    if hasattr(data, "to_pandas") and getattr(data, "ndim", 1) <= 2:
+        return data.to_pandas()  # Arrow's arrays, xarray's, and our own observations
+    return _from_array(data, name)
+
+
+def has_labels(data: Any, table: Any) -> bool:
+    """Whether the row labels of ``table = as_pandas(data)`` are the user's, not our numbering."""
+    return table is data or not isinstance(table.index, pd.RangeIndex)
+
+
+def _from_foreign(frame: nw.DataFrame[Any]) -> pd.DataFrame:
+    decimals = [name for name, dtype in frame.schema.items() if dtype == nw.Decimal]
+    if decimals:
+        frame = frame.with_columns(nw.col(*decimals).cast(nw.Float64))
+    if find_spec("pyarrow"):
+        table = frame.to_pandas()
+    else:  # Polars needs pyarrow for its own conversion
+        table = pd.DataFrame({name: _through_numpy(frame[name]) for name in frame.columns})
+    levels = [name for name in table.columns if str(name).startswith(SKTIME_INDEX)]
+    if levels:
+        table = table.set_index(levels)
+        table.index.names = [name.removeprefix(SKTIME_INDEX) for name in levels]
+    return table
+
+
+def _through_numpy(column: nw.Series[Any]) -> pd.Series:
+    zone = getattr(column.dtype, "time_zone", None)
+    if zone is None:
+        return pd.Series(column.to_numpy())
+    utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    return pd.Series(utc.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
+
+
+def _from_array(data: Any, name: str) -> Any:
+    if isinstance(data, np.ma.MaskedArray) and not data.dtype.names:
+        data = np.ma.filled(data.astype(float), np.nan)
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{name} must have rows of equal length") from error
+    if array.ndim == 0 or array.ndim > 3:
+        raise ValueError(f"{name} must be a series, a table or a panel; got {type(data).__name__}")
+    if array.dtype.kind in "US":  # keep the numbers of a mixed list as numbers
+        array = np.asarray(data, dtype=object)
+    if array.ndim == 3:  # sktime's (instance, variable, time)
+        index = pd.MultiIndex.from_product([range(len(array)), range(array.shape[2])])
+        return pd.DataFrame(array.swapaxes(1, 2).reshape(len(index), -1), index=index)
+    if array.ndim == 1 and not array.dtype.names:
+        return pd.Series(array, copy=False)
+    return pd.DataFrame(array, copy=False)

@@ -1,0 +1,216 @@
+"""Text to times. Each likely spelling is tried on every cell, and exactly one reading may fit."""
+
+import re
+import warnings
+from collections.abc import Callable, Hashable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from .numeric_times import calendar_of, iso_mondays, quarters
+
+#: Reads upper-case texts, with a missing value for each one that is spelled otherwise.
+_Parser = Callable[[pd.Index], pd.Index]
+
+MISSING = frozenset({"", ".", "NA", "N/A", "NAN", "NULL", "NONE", "#N/A", "<NA>", "NAT"})
+_QUARTER = re.compile(r"^(?:(\d{4})[-:/ ]?Q([1-4])|Q([1-4])[- /]?(\d{4})|([1-4])Q[- ]?(\d{4}))$")
+_WEEK = re.compile(r"^(?:(\d{4})[- ]?W(\d\d?)(?:-?([1-7]))?|W(\d\d?)[- /](\d{4}))$")
+_SPAN = re.compile(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$")  # how pandas writes a week
+_ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
+_ZONE = r"\s*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?(E[-+]?\d+)?")
+_DATE = re.compile(
+    r"\d{1,4}[-/. ]\w{1,9}[-/., ]+\d{1,4}|\d{4}[-/M ](\d\d?|[A-Z]{3,9})$|\d\d?/\d{4}$|\d{8}T"
+    r"|(\w+,? )?(JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC)\w*[-. ]+\d|\w+, \d+ \w+ \d{4}"
+)
+_MONTHS = (
+    *("%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%Y %b", "%Y-%b", "%Y %B"),
+    *("%m/%Y", "%m.%Y", "%m-%Y", "%Y/%m", "%Y-%m", "%YM%m"),
+)
+_SHORT_YEARS = ("%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%d %b %y")
+_CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_DATE_LENGTH = len("2000-01-01")
+
+
+class TimeError(ValueError):
+    """A cell is not a time, or could be either of two."""
+
+
+def looks_like_date(cell: str) -> bool:
+    """Whether a cell starts as dates, quarters or weeks do."""
+    text = cell.strip().upper()
+    return any(pattern.match(text) for pattern in (_DATE, _QUARTER, _WEEK))
+
+
+class TextTimes:
+    """Reads a column of times that may arrive in pieces, so that its text is never all held."""
+
+    def __init__(self, name: Hashable, date_format: str | None = None) -> None:
+        self._name = name
+        self._date_format = date_format
+        self._parsers: dict[str, _Parser] = {}
+        self._pieces: dict[str, list[pd.Index]] = {}
+        #: For two readings that differ, the first cell at which they do.
+        self._conflicts: dict[tuple[str, str], str] = {}
+
+    def feed(self, cells: pd.Series) -> None:
+        """Read the next cells, which are indexed by their row."""
+        where, distinct = pd.factorize(cells, use_na_sentinel=False)  # a panel repeats its dates
+        if not len(distinct):
+            return
+        texts = pd.Index(distinct).astype(str).fillna("")
+        if not self._parsers:
+            self._parsers = _parsers(texts[0].strip().upper(), self._date_format)
+            self._pieces = {spelling: [] for spelling in self._parsers}
+
+        def cell_at(position: int) -> str:
+            row = cells.index[np.argmax(where == position)]
+            if texts[position].strip().upper() in MISSING:
+                return f"column {self._name!r} has no time in row {row}"
+            return f"column {self._name!r} has {texts[position]!r} in row {row}"
+
+        readings = self._readings(texts, cell_at)
+        self._pieces = {spelling: self._pieces[spelling] for spelling in readings}
+        for spelling, times in readings.items():
+            self._pieces[spelling].append(times[where])
+            for other, other_times in readings.items():
+                if other != spelling and (differ := times != other_times).any():
+                    self._conflicts.setdefault((spelling, other), cell_at(differ.argmax()))
+
+    def _readings(self, texts: pd.Index, cell_at: Callable[[int], str]) -> dict[str, pd.Index]:
+        """Return the readings that fit every text."""
+        readings = {}
+        for spelling in self._pieces:
+            times = self._parsers[spelling](texts)
+            if times.hasnans:
+                times = self._parsers[spelling](texts.str.strip().str.upper())
+            readings[spelling] = times
+        fitting = {spelling: times for spelling, times in readings.items() if not times.hasnans}
+        if fitting:
+            return fitting
+        closest = min(readings.values(), key=lambda times: times.isna().sum())
+        problem = cell_at(closest.isna().argmax())
+        if "has no time" not in problem:
+            problem += ", which is not a date like the others"
+        raise TimeError(problem)
+
+    def result(self) -> pd.Index:
+        """Return the times of all cells so far, or raise if two readings still fit."""
+        spelling, *others = self._pieces
+        for other in others:
+            if other != "UTC" and (spelling, other) in self._conflicts:
+                cell = self._conflicts[spelling, other]
+                raise TimeError(f"{cell}, which may be {spelling} or {other}")
+        first, *rest = self._pieces[spelling]
+        times = first.append(rest).rename(self._name)
+        if spelling == "numbers":
+            calendar = calendar_of(times, is_time=True)
+            if calendar is not None:
+                return calendar.times
+            return times if (times % 1).any() else times.astype("int64")
+        # Two-digit years run from 1969 to 2068, so a series that has both ends went round.
+        if "%y" in spelling and times.min().year < 1975 and times.max().year > 2060:
+            raise TimeError(f"the two-digit years in column {self._name!r} cross a century")
+        return times
+
+
+def _parsers(first: str, date_format: str | None) -> dict[str, _Parser]:
+    """Return a parser for each spelling that the first cell may have."""
+    if date_format:
+        return {date_format: partial(_with_given_format, date_format)}
+    if _QUARTER.match(first):
+        return {"quarters": _quarters}
+    if _WEEK.match(first):
+        return {"weeks": _weeks}
+    if _SPAN.match(first):
+        return {"spans": lambda texts: _with_format("%Y-%m-%d", texts.str[:_DATE_LENGTH])}
+    if _NUMBER.fullmatch(first) and not re.fullmatch(r"\d\d?\.\d{4}", first):
+        return {"numbers": _numbers}
+    if _ISO.match(first):
+        if re.search(r":\d\d\s*[-+]\d\d", first):
+            return {"local": partial(_at_one_local_time, _time_of_day(first)), "UTC": _iso}
+        if not first.endswith(("AM", "PM")):
+            return {"ISO 8601": _iso}
+    parsers: dict[str, _Parser] = {form: partial(_with_format, form) for form in _formats(first)}
+    if _NUMBER.fullmatch(first) and not parsers:
+        return {"numbers": _numbers}
+    return parsers or {"ISO 8601": _iso}
+
+
+def _formats(first: str) -> list[str]:
+    # Nobody writes the day between year and month, nor the month first with dots.
+    if re.match(r"\d{4}", first):
+        day_first = [False]
+    elif re.match(r"\d\d?\.\d\d?\.", first):
+        day_first = [True]
+    else:
+        day_first = [False, True]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas warns when a guess goes against `dayfirst`
+        guesses = [guess_datetime_format(t, d) for t in (first, first.title()) for d in day_first]
+    # pandas cannot guess two-digit years, nor a 12-hour clock at midnight.
+    days = (*_SHORT_YEARS, "%m/%d/%Y", "%d/%m/%Y", "%Y-%m-%d")
+    with_clock = [day + clock for day in days for clock in _CLOCKS] if ":" in first else []
+    forms = [*filter(None, guesses), *_MONTHS, *_SHORT_YEARS, *with_clock]
+    # May is its own abbreviation.
+    forms += [form.replace("%B", "%b") for form in forms]
+    return [f for f in dict.fromkeys(forms) if not _with_format(f, pd.Index([first])).hasnans]
+
+
+def _with_format(form: str, texts: pd.Index) -> pd.Index:
+    """Return times without a zone; those that had one are in UTC."""
+    return pd.to_datetime(texts, format=form, errors="coerce", utc=True, cache=False).tz_localize(
+        None
+    )
+
+
+def _with_given_format(form: str, texts: pd.Index) -> pd.Index:
+    names_week = any(code in form for code in ("%V", "%U", "%W"))
+    if names_week and not any(code in form for code in ("%u", "%w", "%a", "%A")):
+        return _with_format(f"{form} %u", texts + " 1")  # a week alone is not a date to strptime
+    return _with_format(form, texts)
+
+
+def _iso(texts: pd.Index) -> pd.Index:
+    if texts[0].endswith(("UTC", "GMT")):
+        texts = texts.str.replace(r"\s*(UTC|GMT)$", "", regex=True)
+    return _with_format("ISO8601", texts)
+
+
+def _time_of_day(text: str) -> str:
+    return re.sub(_ZONE, "", text)[_DATE_LENGTH:]
+
+
+def _at_one_local_time(time_of_day: str, texts: pd.Index) -> pd.Index:
+    """Read days and months by the local clock, where UTC would move them to the day before."""
+    local = texts.str.replace(_ZONE, "", regex=True)
+    return _iso(local).where(local.str[_DATE_LENGTH:] == time_of_day)
+
+
+def _numbers(texts: pd.Index) -> pd.Index:
+    numbers = pd.to_numeric(texts.str.replace(",", ".").astype(object), errors="coerce")
+    return numbers.where(np.isfinite(numbers))
+
+
+def _groups(pattern: re.Pattern[str], texts: pd.Index) -> pd.DataFrame:
+    return texts.str.extract(pattern.pattern).astype(float)
+
+
+def _quarters(texts: pd.Index) -> pd.Index:
+    groups = _groups(_QUARTER, texts)
+    years = groups[[0, 3, 5]].max(axis=1)
+    numbers = groups[[1, 2, 4]].max(axis=1)
+    periods = quarters(years.fillna(1970).to_numpy(), numbers.fillna(1).to_numpy())
+    return periods.where(years.notna().to_numpy())
+
+
+def _weeks(texts: pd.Index) -> pd.Index:
+    groups = _groups(_WEEK, texts)
+    years = groups[[0, 4]].max(axis=1).fillna(0).to_numpy(np.int64)
+    numbers = groups[[1, 3]].max(axis=1).fillna(0).to_numpy(np.int64)
+    mondays = iso_mondays(np.where(years > 0, years, 1970), numbers)
+    exists = (mondays + pd.Timedelta(days=3)).year == years  # a week is in its Thursday's year
+    weekdays = pd.to_timedelta(groups[2].fillna(1).to_numpy() - 1, unit="D")
+    return (mondays + weekdays).where(exists)
