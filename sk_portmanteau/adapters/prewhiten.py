@@ -99,6 +99,9 @@ def _two_tables(X: Any, y: Any) -> list[Table]:
         return [replace(first, frame=first.frame.iloc[:, i], notes=notes) for i in (0, 1)]
     tables = [first, arrange(y, "y")]
     if all(table.labelled for table in tables):
+        # If one series' numbers count time, then so do the other's, in whatever order.
+        if any(table.frame.index.is_monotonic_increasing for table in tables):
+            return [replace(table, is_time=True) for table in tables]
         return tables
     # Without labels on both, rows pair up by position.
     n_first, n_second = (len(table.frame) for table in tables)

@@ -4,41 +4,9 @@ import re
 import unicodedata
 from collections.abc import Hashable
 
-_TIME_WORDS = frozenset(
-    [
-        "t",
-        "ts",
-        "dt",
-        "ds",
-        "time",
-        "times",
-        "timepoint",
-        "timepoints",
-        "timestamp",
-        "timestep",
-        "datetime",
-        "date",
-        "dates",
-        "epoch",
-        "unix",
-        "period",
-        "step",
-        "tick",
-        "year",
-        "yr",
-        "quarter",
-        "qtr",
-        "month",
-        "week",
-        "day",
-        "hour",
-        "minute",
-        "yearmonth",
-        "yearweek",
-        "yyyymm",
-        "yyyyww",
-        "yyyymmdd",
-    ]
+_TIME_WORD = re.compile(
+    r"t|ts|dt|ds|time(s|points?|stamp|step)?|datetime|dates?|epoch|unix|period|step|tick|year|yr"
+    r"|quarter|qtr|month|week|day|hour|minute|year(month|week)|yyyy(mm|ww|mmdd)"
 )
 _ROW_NUMBER = re.compile(r"(index|idx|row|row (number|id)|id|level \d+|unnamed \d+|\d*)")
 
@@ -53,7 +21,7 @@ def words(name: Hashable) -> list[str]:
 
 def names_time(name: Hashable) -> bool:
     """Whether a name is one that people give to time."""
-    return not _TIME_WORDS.isdisjoint(words(name))
+    return any(map(_TIME_WORD.fullmatch, words(name)))
 
 
 def names_rows(name: Hashable) -> bool:

@@ -1,6 +1,6 @@
 """One series as users have it, to frozen float64 observations in time order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ class Observations:
     timeline: Timeline
     columns: tuple[Any, ...]
     labelled: bool = True
-    roles: Roles = Roles()
+    roles: Roles = field(default_factory=Roles)
 
     @property
     def index(self) -> pd.Index:

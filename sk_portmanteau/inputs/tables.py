@@ -1,7 +1,7 @@
 """Which parts of a table are its time, its series and its values."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ class Table:
     frame: Any
     labelled: bool = True
     is_time: bool = False
-    roles: Roles = Roles()
+    roles: Roles = field(default_factory=Roles)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
