@@ -1,16 +1,22 @@
 """What the two forecasters that wrap and diagnose another one share."""
 
+import sys
 import warnings
+from types import FrameType
 from typing import Any, Self
 
-import numpy as np
 from sktime.forecasting.base import BaseForecaster
 
-from .._exceptions import InadequateModelError, InadequateModelWarning, UntestableError
+from .._exceptions import (
+    DiagnosticWarning,
+    InadequateModelError,
+    InadequateModelWarning,
+    UntestableError,
+)
 from ..inputs.observations import extended
 from .base import SktimeMixin
 from .portmanteau import PortmanteauTest
-from .validator import announce
+from .verdicts import Failure, Verdict
 
 _PANDAS = ["pd.DataFrame", "pd.Series", "pd-multiindex", "pd_multiindex_hier"]
 COPIED_TAGS = [
@@ -30,7 +36,7 @@ COPIED_TAGS = [
 
 
 class Delegating(SktimeMixin, BaseForecaster):
-    """Forecasts as the fitted forecaster in the attribute ``_inner_name`` does."""
+    """Forecasts as `_inner` does, and tests the fitted forecasters in `_members`."""
 
     _tags = {  # noqa: RUF012
         "authors": "sk_portmanteau developers",
@@ -42,17 +48,40 @@ class Delegating(SktimeMixin, BaseForecaster):
         "y_inner_mtype": _PANDAS,
         "X_inner_mtype": _PANDAS,
     }
-    _inner_name: str
-    forecaster: Any
-    test: Any
+    forecaster: BaseForecaster
+    test: PortmanteauTest | None
+    #: One for each member.
+    _verdicts: tuple[Verdict, ...] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.forecaster, BaseForecaster):
             self.clone_tags(self.forecaster, COPIED_TAGS)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_untested" in state:  # 0.1 stored the failure as text, and "" for none
+            state = dict(state)
+            step, _, cause = state.pop("_untested").partition(": ")
+            failure = Failure(step, cause) if step else None
+            state["_verdicts"] = (Verdict(state["test_"], failure),)
+        super().__setstate__(state)
+
     @property
-    def _inner(self) -> Any:
-        return getattr(self, self._inner_name)
+    def _members(self) -> list[BaseForecaster]:
+        raise NotImplementedError
+
+    @property
+    def _inner(self) -> BaseForecaster:
+        return self._members[0]
+
+    def summary(self) -> str:
+        raise NotImplementedError
+
+    def raise_if_failed(self) -> Self:
+        """Raise `InadequateModelError`, with the summary as its message, unless ``passed_``."""
+        self.check_is_fitted()
+        if not self.passed_:
+            raise InadequateModelError(str(self.summary()))
+        return self
 
     def _new_test(self) -> PortmanteauTest:
         """Check both components, before any time is spent on a fit."""
@@ -67,38 +96,57 @@ class Delegating(SktimeMixin, BaseForecaster):
     def _remember(self, y: Any, X: Any) -> None:
         self._history = y.copy(), None if X is None else X.copy()
 
-    def _check(self, on_failure: str) -> None:
-        """Diagnose the inner forecaster as it now is."""
+    def _remember_more(self, y: Any, X: Any) -> None:
+        seen = extended(self._history[0], y)
+        if seen.index.nlevels == 1:  # older data move the cutoff back
+            seen = seen[seen.index <= self.cutoff[0]]
+        self._remember(seen, extended(self._history[1], X))
+
+    def _judge(self, forecaster: BaseForecaster) -> Verdict:
+        """Test a forecaster on all the data seen. A mistake in the set-up is raised."""
         test = self._new_test()
-        self.test_, self.pvalue_, self.passed_, self._untested = test, np.nan, False, ""
         y, X = self._history
         try:
-            found = test._diagnose(y, None, self._inner, X)
+            diagnosis = test._diagnose(y, None, forecaster, X)
         except UntestableError as error:
-            self._untested = f"{type(self._inner).__name__} could not be tested: {error}"
-            if on_failure == "raise":
-                raise
+            step = f"{type(forecaster).__name__} could not be tested"
+            return Verdict(test, Failure.of(step, error))
+        return Verdict(test._adopt(diagnosis))
+
+    def _record(self, verdicts: list[Verdict]) -> None:
+        self._verdicts = tuple(verdicts)
+        self.test_ = verdicts[0].test
+        self.pvalue_ = verdicts[0].pvalue
+        self.passed_ = all(verdict.passed for verdict in verdicts)
+
+    def _check(self, on_failure: str) -> None:
+        """Test the members as they now are, and warn or raise if one does not pass."""
+        self.passed_ = False  # the last verdict must not outlive an error in this test
+        self._record([self._judge(member) for member in self._members])
+        for text in self._test_warnings():
+            warn_caller(text, DiagnosticWarning)
+        if self.passed_ or on_failure == "ignore":
+            return
+        position = [verdict.passed for verdict in self._verdicts].index(False)
+        verdict = self._verdicts[position]
+        if verdict.failure:
+            error: Exception = UntestableError(str(verdict.failure))
         else:
-            test._adopt(found)
-            self.pvalue_, self.passed_ = found.pvalue, found.passed
-            announce(found)
-        if not self.passed_ and on_failure != "ignore":
-            message = self._untested or f"{type(self._inner).__name__}: {test.summary()}"
-            if on_failure == "raise":
-                raise InadequateModelError(message)
-            warnings.warn(message, InadequateModelWarning, stacklevel=4)
+            name = type(self._members[position]).__name__
+            error = InadequateModelError(f"{name}: {verdict.test.summary()}")
+        if on_failure == "raise":
+            raise error
+        warn_caller(str(error), InadequateModelWarning)
 
-    def _on_failure(self) -> str:
-        return "warn"
+    def _test_warnings(self) -> list[str]:
+        texts = (text for verdict in self._verdicts for text in verdict.warnings)
+        return list(dict.fromkeys(texts))
 
-    def _update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
-        self._inner.update(y, X=X, update_params=update_params)
-        seen, regressors = extended(self._history[0], y), extended(self._history[1], X)
-        if seen.index.nlevels == 1:  # older data move the cutoff back
-            seen = seen[seen.index <= self._inner.cutoff[0]]
-        self._remember(seen, regressors)
-        self._check(self._on_failure())
-        return self
+    def _update_members(self, y: Any, X: Any, *, update_params: bool, on_failure: str) -> None:
+        for member in self._members:
+            member.update(y, X=X, update_params=update_params)
+        self._remember_more(y, X)
+        self._check(on_failure)
 
     def _predict(self, fh: Any, X: Any) -> Any:
         return self._inner.predict(fh=fh, X=X)
@@ -115,5 +163,12 @@ class Delegating(SktimeMixin, BaseForecaster):
     def _predict_proba(self, fh: Any, X: Any, marginal: bool = True) -> Any:
         return self._inner.predict_proba(fh=fh, X=X, marginal=marginal)
 
-    def _get_fitted_params(self) -> dict[str, Any]:
-        return {**self._inner.get_fitted_params(), **self._get_fitted_params_default()}
+
+def warn_caller(text: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however many frames of ours and sktime's lie between."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("sk_portmanteau.", "sktime.")):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(text, category, stacklevel=level)

@@ -3,10 +3,13 @@
 import os
 from typing import Any, Self
 
+from sktime.forecasting.base import BaseForecaster
+
 from .._checks import choice
 from .._exceptions import UntestableError
 from .delegating import Delegating
 from .portmanteau import PortmanteauTest
+from .verdicts import Failure
 
 
 class DiagnosedForecaster(Delegating):
@@ -21,6 +24,7 @@ class DiagnosedForecaster(Delegating):
     on_failure : {"warn", "raise", "ignore"}, default="warn"
         Whether a rejection gives `InadequateModelWarning`, `InadequateModelError` or nothing.
         A model that cannot be tested does not pass; ``raise`` then gives a ``ValueError``.
+        A mistake in the test's set-up is always raised.
 
     Attributes
     ----------
@@ -43,15 +47,20 @@ class DiagnosedForecaster(Delegating):
     (False, [432.0])
     """
 
-    _inner_name = "forecaster_"
-
     def __init__(
-        self, forecaster: Any, test: PortmanteauTest | None = None, on_failure: str = "warn"
+        self,
+        forecaster: BaseForecaster,
+        test: PortmanteauTest | None = None,
+        on_failure: str = "warn",
     ) -> None:
         self.forecaster = forecaster
         self.test = test
         self.on_failure = on_failure
         super().__init__()
+
+    @property
+    def _members(self) -> list[BaseForecaster]:
+        return [self.forecaster_]
 
     def _on_failure(self) -> str:
         return choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
@@ -64,23 +73,33 @@ class DiagnosedForecaster(Delegating):
         self._check(on_failure)
         return self
 
-    def _tested(self) -> PortmanteauTest:
+    def _update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
+        self._update_members(y, X, update_params=update_params, on_failure=self._on_failure())
+        return self
+
+    def _get_fitted_params(self) -> dict[str, Any]:
+        return self.forecaster_.get_fitted_params() | self._get_fitted_params_default()
+
+    def _failure(self) -> Failure | None:
         self.check_is_fitted()
-        if self._untested:
-            raise UntestableError(self._untested)
+        return self._verdicts[0].failure
+
+    def _tested(self) -> PortmanteauTest:
+        if failure := self._failure():
+            raise UntestableError(str(failure))
         return self.test_
 
     def summary(self) -> str:
         """Return the summary of the latest diagnosis, or why there is none."""
-        self.check_is_fitted()
-        return f"Not passed: {self._untested}" if self._untested else self.test_.summary()
+        if failure := self._failure():
+            return f"Not passed: {failure}"
+        return self.test_.summary()
 
     def to_dict(self) -> dict[str, Any]:
         """Return the latest diagnosis as strict JSON values, as `PortmanteauTest` does."""
         from ..reporting.strict_json import document
 
-        self.check_is_fitted()
-        if not self._untested:
+        if not self._failure():
             return self.test_.to_dict()
         verdict = self.summary()
         return document(

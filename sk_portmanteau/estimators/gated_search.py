@@ -1,27 +1,34 @@
 """A grid search in which only adequate candidates compete."""
 
-import os
-import warnings
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
+from sktime.forecasting.base import BaseForecaster
 
-from .._checks import choice
-from .._exceptions import DiagnosticWarning, InadequateModelWarning, NoAdequateModelError
-from .backends import workers
-from .candidates import Candidate, Trial
-from .delegating import COPIED_TAGS, Delegating
+from . import divided_search, single_search
+from .delegating import COPIED_TAGS
+from .mean_forecast import MeanForecast
 from .portmanteau import PortmanteauTest
-from .validator import announce
+from .search_reports import SearchReports
+from .search_rules import checked_rules
+from .series_parts import Part
+from .series_searches import SeriesSearches
+from .verdicts import Failure
+
+#: What a search can do only if every forecaster in use can.
+_SHARED_CAPABILITIES = [
+    "capability:insample",
+    "capability:pred_int",
+    "capability:pred_int:insample",
+]
 
 
-class GatedSearchCV(Delegating):
+class GatedSearchCV(SearchReports):
     """Search a grid, and cross-validate only the candidates whose residuals pass a test.
 
-    Each candidate is tested once, on the whole training series: a test in every fold would
-    multiply false alarms. A candidate that fails in any fold gets no score. `update` updates and
-    tests the winner; it does not search again.
+    It takes the parameters of sktime's ``ForecastingGridSearchCV``. Each candidate is tested once,
+    on the whole training series: a test in every fold would multiply false alarms. One that
+    cannot be fitted or tested gets a row with the cause; a mistake in the set-up is raised.
 
     Parameters
     ----------
@@ -31,34 +38,67 @@ class GatedSearchCV(Delegating):
         May be None with ``select="simplest"``.
     param_grid : dict or list of dict
         As in scikit-learn's ``ParameterGrid``.
-    test : PortmanteauTest, optional
-        By default ``PortmanteauTest()``.
-    scoring : sktime metric, optional
+    scoring : sktime metric, its name or a callable, optional
         By default the mean absolute percentage error.
+    test : PortmanteauTest, optional
+        By default ``PortmanteauTest()``. Its ``progress`` also governs the search's bar.
     select : {"score", "simplest"}, default="score"
-        The survivor with the best score, or with the fewest parameters. Ties in size go to the
+        Rank the survivors by score, or by their number of parameters. Ties in size go to the
         better score, then to the larger p-value.
+    combine : int, default=1
+        Forecast with the mean of this many best survivors, or of all if there are fewer or it is
+        -1. Intervals average their quantiles.
     if_none_pass : {"raise", "warn"}, default="raise"
-        Raise `NoAdequateModelError`, or warn and take the best score (without ``cv``, the
-        largest p-value).
+        Raise `NoAdequateModelError`, or warn and rank all candidates by score (without ``cv``, by
+        p-value). With a search for each series the error comes after all are done, and the
+        search, also given as the error's ``search``, can still forecast the others.
+    tune_by_instance, tune_by_variable : bool, default=False
+        Search for each series of a panel, or for each column, on its own.
+    return_n_best_forecasters : int, default=1
+        How many survivors ``n_best_forecasters_`` lists; -1 for all.
+    strategy : {"refit", "update", "no-update_params"}, default="refit"
+        How a candidate takes in each fold, as in sktime's ``evaluate``.
+    error_score : float or "raise", default=np.nan
+        The score of a failed fold. With NaN or an infinity, one failed fold puts the candidate
+        out. ``raise`` raises the error of any fit that fails.
+    update_behaviour : {"inner_only", "full_refit", "no_update"}, default="inner_only"
+        What `update` does: update the chosen forecasters, search again on all the data, or update
+        them with their parameters fixed. They are then tested again.
+    refit : bool, default=True
+        If False, the forecasters are handed over unfitted and the search cannot forecast.
+    verbose : int, default=0
+        Above 0, print the size of the search.
     backend : str, optional
-        One of sktime's parallel backends, over candidates.
+        One of sktime's parallel backends, over candidates or, if each has a search, over series.
     backend_params : dict, optional
         Its options, as in sktime.
+    n_jobs : int, optional
+        The number of workers.
 
     Attributes
     ----------
-    best_forecaster_, best_params_, best_index_, best_score_
-        The winner, fitted to the whole series, as in sktime's ``ForecastingGridSearchCV``.
+    best_forecaster_, best_params_, best_index_, best_score_, refit_time_
+        The winner, fitted to the whole series, as in sktime.
+    combined_forecasters_ : list
+        The forecasters whose mean is the forecast, the winner first.
     n_best_forecasters_, n_best_scores_ : list
-        The winner and its score, as lists of one.
+        The best survivors, as pairs of rank and forecaster, and their scores. After a fallback
+        they are empty, except that a list of one always holds the winner.
     cv_results_ : DataFrame
         Every candidate: ``params``, ``pvalue``, ``passed``, ``reason`` and ``n_params``, with
         sktime's columns of mean score, times and rank.
-    n_splits_ : int
-        The number of folds.
-    test_, pvalue_, passed_
+    n_splits_, scorer_
+        The number of folds, and the metric.
+    test_, pvalue_
         The winner's diagnosis.
+    passed_ : bool
+        Whether every forecaster in use passed its latest test.
+    by_series_ : DataFrame
+        With a search for each series or column: its ``params``, ``score``, ``pvalue``,
+        ``passed``, ``n_passed`` (candidates) and ``reason``. One with no model forecasts NaN.
+    forecasters_ : DataFrame
+        Those searches, series by variables, which then hold the winners' attributes.
+        ``cv_results_`` stacks their tables, and ``pvalue_`` is their smallest.
 
     Examples
     --------
@@ -72,153 +112,129 @@ class GatedSearchCV(Delegating):
     ({'lags': 2}, [False, True, True])
     """
 
-    _inner_name = "best_forecaster_"
+    #: For one series of a panel: why its search could not run, or is behind the data.
+    _obstacle: Failure | None = None
 
     def __init__(
         self,
-        forecaster: Any,
+        forecaster: BaseForecaster,
         cv: Any = None,
         param_grid: Any = None,
+        scoring: Any = None,
         *,
         test: PortmanteauTest | None = None,
-        scoring: Any = None,
         select: str = "score",
+        combine: int = 1,
         if_none_pass: str = "raise",
+        tune_by_instance: bool = False,
+        tune_by_variable: bool = False,
+        return_n_best_forecasters: int = 1,
+        strategy: str = "refit",
+        error_score: float | str = np.nan,
+        update_behaviour: str = "inner_only",
+        refit: bool = True,
+        verbose: int = 0,
         backend: str | None = None,
         backend_params: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.forecaster = forecaster
         self.cv = cv
         self.param_grid = param_grid
-        self.test = test
         self.scoring = scoring
+        self.test = test
         self.select = select
+        self.combine = combine
         self.if_none_pass = if_none_pass
+        self.tune_by_instance = tune_by_instance
+        self.tune_by_variable = tune_by_variable
+        self.return_n_best_forecasters = return_n_best_forecasters
+        self.strategy = strategy
+        self.error_score = error_score
+        self.update_behaviour = update_behaviour
+        self.refit = refit
+        self.verbose = verbose
         self.backend = backend
         self.backend_params = backend_params
+        self.n_jobs = n_jobs
         super().__init__()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         # A candidate may use regressors although the template does not.
         self.set_tags(**{"capability:exogenous": True})
+        if self.tune_by_instance or self.tune_by_variable:  # a gap must cost only its own series
+            self.set_tags(**{"capability:missing_values": True})
 
-    def _grid(self) -> list[dict[str, Any]]:
-        from sklearn.model_selection import ParameterGrid
-
-        grid = [] if self.param_grid is None else list(ParameterGrid(self.param_grid))
-        if not grid:
-            raise ValueError(f"param_grid must hold a candidate; got {self.param_grid!r}")
-        known = self.forecaster.get_params()
-        for name in {name.split("__")[0] for params in grid for name in params}:
-            if not any(name in key.split("__") for key in known):
-                raise ValueError(f"{type(self.forecaster).__name__} has no parameter {name!r}")
-        return grid
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "best_forecaster_" in state:  # 0.1 did not combine
+            state = {"combined_forecasters_": [state["best_forecaster_"]]} | state
+        super().__setstate__(state)
 
     def _fit(self, y: Any, X: Any, fh: Any) -> Self:
-        from sktime.utils.validation.forecasting import check_cv, check_scoring
-
-        simplest = choice("select", self.select, ("score", "simplest")) == "simplest"
-        fall_back = choice("if_none_pass", self.if_none_pass, ("raise", "warn")) == "warn"
-        if self.cv is None and not simplest:
-            raise ValueError('select="score" needs cv; pass a splitter, or use select="simplest"')
-        self.n_splits_ = 0 if self.cv is None else check_cv(self.cv).get_n_splits(y)
-        test, scoring = self._new_test(), check_scoring(self.scoring, obj=self)
-        pool = workers(None, test.progress, self.backend, self.backend_params)
-        inner = test.clone().set_params(progress=False)
-        if pool.dispatch:
-            inner.set_params(n_jobs=1, backend=None)
-        trial = Trial(self.forecaster, inner, y, X, fh, self.cv, scoring)
-        candidates: list[Candidate] = list(pool.run(trial, self._grid(), "candidates"))
-        _excuse_untestable_series(candidates)
-        sign = 1 if scoring.get_tag("lower_is_better") else -1
-        eligible = [c for c in candidates if c.passed and (simplest or c.means)]
-        if not eligible and fall_back:
-            candidates = list(pool.run(trial.cross_validate, candidates, "candidates"))
-            simplest, eligible = (
-                False,
-                [c for c in candidates if c.fitted and (c.means or self.cv is None)],
-            )
-        self.cv_results_ = _table(candidates, scoring.name, sign)
-        if not eligible:
-            raise NoAdequateModelError(_closest(candidates))
-        if simplest and len(eligible) > 1 and any(np.isnan(c.n_params) for c in eligible):
-            note = "Some candidates have no known number of parameters; they count as the largest."
-            warnings.warn(note, DiagnosticWarning, stacklevel=3)
-
-        def merit(c: Candidate) -> tuple[float, ...]:
-            keys = [c.n_params if simplest else 0, sign * c.score, -c.pvalue]
-            return tuple(np.nan_to_num(keys, nan=np.inf))
-
-        best = min(eligible, key=merit)
-        self.best_index_ = next(i for i, c in enumerate(candidates) if c is best)
-        self.best_params_, self.best_score_ = best.params, best.score
+        rules = checked_rules(self)
         self._remember(y, X)
-        if best.found is None:
-            self.best_forecaster_ = trial.configured(best.params).fit(y, X=X, fh=fh)
-            self._check("ignore")
-            message = f"{_closest(candidates)}\nFalling back to {best.params}."
-            warnings.warn(message, InadequateModelWarning, stacklevel=3)
+        if self.verbose:
+            print(f"Testing {len(rules.grid)} candidates, and cross-validating those that pass")
+        if division := divided_search.division_of(self, y):
+            divided_search.fit(self, rules, division, fh)
         else:
-            self.best_forecaster_, self.test_ = best.forecaster, test._adopt(best.found)
-            self.pvalue_, self.passed_, self._untested = test.pvalue_, test.passed_, ""
-            announce(best.found)
-        self.n_best_forecasters_ = [("1", self.best_forecaster_)]
-        self.n_best_scores_ = [self.best_score_]
-        self.clone_tags(self.best_forecaster_, [t for t in COPIED_TAGS if "exogenous" not in t])
+            single_search.fit(self, rules, fh)
+        self._take_tags()
         return self
 
+    def _update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
+        self._check_refit()
+        mode = divided_search if self._division else single_search
+        mode.update(self, checked_rules(self), y, X, update_params=update_params)
+        self._take_tags()
+        return self
+
+    def _take_tags(self) -> None:
+        """Promise what the forecasters in use can do, not what the template could."""
+        members = self._members
+        if not self._division:
+            self.clone_tags(members[0], [tag for tag in COPIED_TAGS if "exogenous" not in tag])
+        for tag in _SHARED_CAPABILITIES:
+            self.set_tags(**{tag: all(member.get_tag(tag) for member in members)})
+
+    def _check_refit(self) -> None:
+        if not self.refit:
+            raise RuntimeError(
+                "refit must be True to forecast or update; with refit=False a search only chooses"
+            )
+
+    def _series_searches(self) -> SeriesSearches:
+        assert self._division is not None
+        table = self.forecasters_
+        searches = {
+            Part(key, name): search
+            for key, row in zip(table.index, table.to_numpy(), strict=True)
+            for name, search in zip(table.columns, row, strict=True)
+        }
+        return SeriesSearches(self._division, searches)
+
+    @property
+    def _members(self) -> list[BaseForecaster]:
+        if self._division:
+            return list(self._series_searches().fitted.values())
+        return self.combined_forecasters_
+
+    @property
+    def _inner(self) -> BaseForecaster | MeanForecast | SeriesSearches:
+        self._check_refit()
+        if self._division:
+            return self._series_searches()
+        if len(self._members) > 1:
+            return MeanForecast(self._members)
+        return self.best_forecaster_
+
     def _get_fitted_params(self) -> dict[str, Any]:
-        return {**self.best_params_, **super()._get_fitted_params()}
-
-    def _report(self) -> Any:
-        from ..reporting.report import search_report
-
-        self.check_is_fitted()
-        winner = None if self._untested else self.test_._report()
-        return search_report(self.cv_results_, self.best_index_, winner)
-
-    def summary(self) -> str:
-        """Return the winner's diagnosis, and every candidate with the reason it was rejected."""
-        from ..reporting.html import summary
-
-        return summary(self._report())
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the candidates and the winner's report as strict JSON values."""
-        from ..reporting.strict_json import document
-
-        verdict = self._report().headline
-        winner = None if self._untested else self.test_.to_dict()
-        return document(
-            self,
-            passed=self.passed_,
-            pvalue=self.pvalue_,
-            verdict=verdict,
-            best_index=self.best_index_,
-            best_params=self.best_params_,
-            best_score=self.best_score_,
-            results=self.cv_results_.to_dict("records"),
-            test=winner,
-            seed=winner and winner["seed"],
-        )
-
-    def _draw(self, managed: bool) -> Any:
-        from ..reporting.plots import draw_search, new_figure
-
-        self.check_is_fitted()
-        figure = new_figure(managed=managed)
-        return draw_search(self.cv_results_, self.best_index_, self.test_.p_threshold, figure)
-
-    def plot(self) -> Any:
-        """Return a matplotlib figure of score against p-value, with the threshold and winner."""
-        return self._draw(managed=True)
-
-    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
-        """Return one self-contained HTML page; with ``path``, also write it there atomically."""
-        from ..reporting.html import page
-
-        return page(self._report(), self._draw(managed=False), path)
+        attributes = self._get_fitted_params_default()
+        if self._division:
+            return self._series_searches().fitted_params() | attributes
+        estimates = self.best_forecaster_.get_fitted_params() if self.refit else {}
+        return estimates | self.best_params_ | attributes
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
@@ -227,44 +243,7 @@ class GatedSearchCV(Delegating):
         from sktime.split import SingleWindowSplitter
 
         test = PortmanteauTest("ljung_box", "asymptotic", sp=1)
-        shared = {"test": test, "if_none_pass": "warn"}
+        shared = {"forecaster": PolynomialTrendForecaster(), "test": test, "if_none_pass": "warn"}
         scored = {"cv": SingleWindowSplitter(fh=1), "param_grid": {"degree": [1]}}
-        unscored = {"param_grid": {"degree": [1, 2]}, "select": "simplest"}
-        return [
-            {"forecaster": PolynomialTrendForecaster(), **own, **shared}
-            for own in (scored, unscored)
-        ]
-
-
-def _excuse_untestable_series(candidates: list[Candidate]) -> None:
-    """In a panel, hold against a candidate only the series that some other one could test."""
-    tested = [c for c in candidates if not np.isnan(c.pvalue)]
-    hopeless = frozenset.intersection(*(c.untested for c in tested)) if tested else frozenset()
-    for candidate in tested:
-        if candidate.untested != hopeless:
-            candidate.passed, candidate.found = False, None
-
-
-def _table(candidates: list[Candidate], metric: str, sign: int) -> pd.DataFrame:
-    def means(name: str) -> pd.Series:
-        return pd.Series([c.means.get(name, np.nan) for c in candidates])
-
-    own = ("params", "pvalue", "passed", "reason", "n_params")
-    return pd.DataFrame(
-        {
-            **{name: [getattr(c, name) for c in candidates] for name in own},
-            f"mean_test_{metric}": means("score"),
-            "mean_fit_time": means("fit_time"),
-            "mean_pred_time": means("pred_time"),
-            f"rank_test_{metric}": (sign * means("score")).rank(),
-        }
-    )
-
-
-def _closest(candidates: list[Candidate]) -> str:
-    from ..reporting.report import spelled
-
-    nearest = sorted(candidates, key=lambda c: -np.nan_to_num(c.pvalue, nan=-1))[:5]
-    lines = [f"  {spelled(c.params)}: p = {c.pvalue:.3g}; {c.reason}" for c in nearest]
-    scored = " and could be scored" * any(c.passed for c in candidates)
-    return "\n".join([f"None of the {len(candidates)} candidates passed{scored}. Closest:", *lines])
+        unscored = {"param_grid": {"degree": [1, 2]}, "select": "simplest", "combine": 2}
+        return [shared | scored, shared | unscored | {"tune_by_instance": True}]

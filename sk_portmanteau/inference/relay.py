@@ -130,8 +130,13 @@ class Delivery:
 class TaskError(Exception):
     """Carries a task's error and that error's causes, which pickling alone would drop."""
 
-    def __init__(self, chain: list[Any], trace: str) -> None:
-        super().__init__(chain, trace)
+    @classmethod
+    def of(cls, error: Exception) -> "TaskError":
+        chain = [error]
+        while isinstance(cause := chain[-1].__cause__, Exception) and cause not in chain:
+            chain.append(cause)
+        trace = "".join(traceback.format_tb(error.__traceback__))
+        return cls([_Portable(link) for link in chain], trace)
 
     def original(self) -> BaseException:
         """Return the task's own error."""
@@ -171,9 +176,5 @@ def deliver(function: Callable[[Any], Any], item: Any) -> Delivery:
         try:
             value = function(item)
         except Exception as error:
-            chain = [error]
-            while isinstance(cause := chain[-1].__cause__, Exception) and cause not in chain:
-                chain.append(cause)
-            trace = "".join(traceback.format_tb(error.__traceback__))
-            raise TaskError([_Portable(link) for link in chain], trace) from None
+            raise TaskError.of(error) from None
     return Delivery(value, tuple(dict.fromkeys(caught)))
