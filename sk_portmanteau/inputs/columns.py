@@ -87,7 +87,8 @@ def times(column: pd.Series, date_format: str | None = None) -> pd.Index:
     """
     missing = column.isna()
     if missing.any():
-        raise TimeError(f"column {column.name!r} has no time in row {missing.idxmax()}")
+        row = missing.idxmax()
+        raise TimeError(f"column {column.name!r} has no time in row {row}", row)
     labels = native(pd.Index(column))
     if is_temporal(labels):
         return labels

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,11 @@ _DATE_LENGTH = len("2000-01-01")
 
 
 class TimeError(ValueError):
-    """A cell is not a time, or could be either of two."""
+    """A cell is not a time, or could be either of two. ``row`` is its label, if known."""
+
+    def __init__(self, message: str, row: Hashable = None) -> None:
+        super().__init__(message)
+        self.row = row
 
 
 def looks_like_date(cell: str) -> bool:
@@ -65,36 +70,34 @@ class TextTimes:
             self._parsers = _parsers(texts[0].strip().upper(), self._date_format)
             self._pieces = {spelling: [] for spelling in self._parsers}
 
-        def cell_at(position: int) -> str:
-            row = cells.index[np.argmax(where == position)]
-            if texts[position].strip().upper() in MISSING:
-                return f"column {self._name!r} has no time in row {row}"
-            return f"column {self._name!r} has {texts[position]!r} in row {row}"
-
-        readings = self._readings(texts, cell_at)
-        self._pieces = {spelling: self._pieces[spelling] for spelling in readings}
-        for spelling, times in readings.items():
-            self._pieces[spelling].append(times[where])
-            for other, other_times in readings.items():
-                if other != spelling and (differ := times != other_times).any():
-                    self._conflicts.setdefault((spelling, other), cell_at(differ.argmax()))
-
-    def _readings(self, texts: pd.Index, cell_at: Callable[[int], str]) -> dict[str, pd.Index]:
-        """Return the readings that fit every text."""
-        readings = {}
-        for spelling in self._pieces:
-            times = self._parsers[spelling](texts)
-            if times.hasnans:
-                times = self._parsers[spelling](texts.str.strip().str.upper())
-            readings[spelling] = times
+        readings = {spelling: self._read(spelling, texts) for spelling in self._pieces}
         fitting = {spelling: times for spelling, times in readings.items() if not times.hasnans}
-        if fitting:
-            return fitting
-        closest = min(readings.values(), key=lambda times: times.isna().sum())
-        problem = cell_at(closest.isna().argmax())
-        if "has no time" not in problem:
-            problem += ", which is not a date like the others"
-        raise TimeError(problem)
+        if not fitting:
+            closest = min(readings.values(), key=lambda times: times.isna().sum())
+            raise self._misfit(cells, int(closest.isna()[where].argmax()))
+        self._pieces = {spelling: self._pieces[spelling] for spelling in fitting}
+        for spelling, times in fitting.items():
+            self._pieces[spelling].append(times[where])
+        for pair in combinations(fitting, 2):
+            differ = (fitting[pair[0]] != fitting[pair[1]])[where]
+            if differ.any():
+                self._conflicts.setdefault(pair, self._cell(cells, int(differ.argmax())))
+
+    def _read(self, spelling: str, texts: pd.Index) -> pd.Index:
+        times = self._parsers[spelling](texts)
+        if times.hasnans:  # tidying is slow, and seldom needed
+            times = self._parsers[spelling](texts.str.strip().str.upper())
+        return times
+
+    def _cell(self, cells: pd.Series, position: int) -> str:
+        text = str(cells.iloc[position])
+        return f"column {self._name!r} has {text!r} in row {cells.index[position]}"
+
+    def _misfit(self, cells: pd.Series, position: int) -> TimeError:
+        row = cells.index[position]
+        if str(cells.iloc[position]).strip().upper() in MISSING:
+            return TimeError(f"column {self._name!r} has no time in row {row}", row)
+        return TimeError(f"{self._cell(cells, position)}, which is not a date like the others", row)
 
     def result(self) -> pd.Index:
         """Return the times of all cells so far, or raise if two readings still fit."""
@@ -161,9 +164,8 @@ def _formats(first: str) -> list[str]:
 
 def _with_format(form: str, texts: pd.Index) -> pd.Index:
     """Return times without a zone; those that had one are in UTC."""
-    return pd.to_datetime(texts, format=form, errors="coerce", utc=True, cache=False).tz_localize(
-        None
-    )
+    times = pd.to_datetime(texts, format=form, errors="coerce", utc=True, cache=False)
+    return times.tz_localize(None)
 
 
 def _with_given_format(form: str, texts: pd.Index) -> pd.Index:

@@ -8,7 +8,8 @@ from statsmodels.tsa.api import ARIMA
 from support import AIRLINE, log_airline, series
 
 from sk_portmanteau import PortmanteauTest
-from sk_portmanteau.cli.main import TEST_OPTIONS, main
+from sk_portmanteau.cli.flags import TEST_OPTIONS
+from sk_portmanteau.cli.main import main
 
 Y = series(60).round(4)
 TABLE = pd.DataFrame({"date": pd.date_range("2021-03-01", periods=60), "résidu": Y})
@@ -84,7 +85,6 @@ def test_the_only_column_of_numbers_needs_no_name(run, content):
         (CLEAN.replace(str(Y[8]), "1,5"), FLAGS, "row 10 has 3 cells"),
         (TABLE[:12].to_csv(index=False, date_format="%d/%m/%Y"), FLAGS, "--date-format"),
         ("e\n" + '"1,234"\n567\n' * 9, (), "--decimal"),
-        (CLEAN + "Total,3\n", (), "not data"),
         (CLEAN, ("--column", "error"), "no column 'error'"),
         (CLEAN, ("--actual", "résidu"), "go together"),
         (CLEAN, ("--method", "exact"), "method must be"),
@@ -94,7 +94,7 @@ def test_the_only_column_of_numbers_needs_no_name(run, content):
         (b"PK\x03\x04", (), "workbook"),
         (b"PAR1 cut off", (), "Parquet"),
     ],
-    ids=range(15),
+    ids=range(14),
 )
 def test_what_cannot_be_tested_is_one_line_and_status_2(run, content, flags, message):
     status, error = run(content, *flags)
@@ -167,4 +167,4 @@ def test_help_imports_nothing_heavy():
 
 def test_every_option_of_the_test_has_a_flag():
     missing = PortmanteauTest().get_params().keys() - TEST_OPTIONS.keys()
-    assert missing == {"progress", "backend", "backend_params"}
+    assert missing == {"progress", "backend", "backend_params", "time", "group", "column"}

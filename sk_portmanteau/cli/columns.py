@@ -1,0 +1,180 @@
+"""From a file and the column flags to the values that a command tests."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ..inputs.files.cells import looks_like_number
+from ..inputs.files.options import Options
+from ..inputs.files.reading import Request, open_sheet, read_columns
+from ..inputs.files.sheets import Sheet
+from ..inputs.tables import Table
+from ..inputs.text_times import looks_like_date
+
+_CUTOFF = "cutoff"
+
+
+@dataclass(frozen=True)
+class _Names:
+    """The file's own names for the columns in use. ``dates`` stands in for a missing --time."""
+
+    numbers: list[str]
+    groups: list[str]
+    time: str | None
+    dates: str | None
+    cutoff: str | None
+
+
+def reading_options(args: Namespace) -> Options:
+    """Return the flags that `flags.add_reading_flags` added."""
+    return Options(
+        encoding=args.encoding,
+        sheet=args.sheet,
+        decimal=args.decimal,
+        date_format=args.date_format,
+        percent=args.percent,
+        missing=tuple(args.missing),
+        zero=tuple(args.zero),
+        footer=args.footer,
+    )
+
+
+def number_names(args: Namespace) -> list[str]:
+    """Return the columns of numbers that the flags name, the actual values first."""
+    if args.column and (args.actual or args.predicted):
+        raise ValueError("give --column, or --actual with --predicted, but not both")
+    if bool(args.actual) != bool(args.predicted):
+        raise ValueError("--actual and --predicted go together")
+    return [args.actual, *dict.fromkeys(args.predicted)] if args.actual else args.column
+
+
+def read_errors(args: Namespace) -> dict[str, Table]:
+    """Return what to test: each model's errors by its name, or else the named columns."""
+    numbers = number_names(args)
+    options = reading_options(args)
+    wanted = [*numbers, *args.group, *filter(None, [args.time])]
+    with open_sheet(args.file, wanted, options) as sheet:
+        names = _names(sheet, numbers, args)
+        request = Request(
+            names.numbers,
+            times=list(filter(None, [names.time])),
+            labels=[*names.groups, *filter(None, [names.cutoff])],
+            likely_times=list(filter(None, [names.dates])),
+            compared=bool(args.predicted),
+        )
+        frame = read_columns(sheet, request, options)
+    check_labels(frame, names.groups)
+    warnings = [*args.flag_warnings, *sheet.warnings]
+    if args.date_format and not (names.time or names.dates):
+        warnings.append("--date-format has no effect without --time; name the column of times.")
+    notes = list(sheet.notes)
+    if names.dates in frame:
+        frame = _in_order_of_dates(frame, names, notes, warnings)
+    index = _index(frame, names)
+    if names.cutoff and _repeats(frame, [*names.groups, names.cutoff]):
+        warnings.append(
+            f"Column {names.cutoff!r} shows forecasts several steps ahead, whose errors are "
+            f"correlated even for a perfect model; give --cutoff {names.cutoff}."
+        )
+    return {
+        name: Table(values.set_axis(index), is_time=True, notes=(*notes,), warnings=(*warnings,))
+        for name, values in _tested(frame, names, args).items()
+    }
+
+
+def _tested(frame: pd.DataFrame, names: _Names, args: Namespace) -> dict[str, pd.DataFrame]:
+    if not args.predicted:
+        return {", ".join(names.numbers): frame[names.numbers]}
+    actual, *models = names.numbers
+    return {name: (frame[actual] - frame[name]).to_frame(f"{actual} - {name}") for name in models}
+
+
+def _names(sheet: Sheet, numbers: list[str], args: Namespace) -> _Names:
+    groups = [sheet.find(name) for name in args.group]
+    time = sheet.find(args.time) if args.time else None
+    taken = [*groups, time]
+    cutoff = next((name for name in sheet.matches(_CUTOFF) if name not in taken), None)
+    numbers = [sheet.find(name) for name in numbers] or [_only_numbers(sheet, [*taken, cutoff])]
+    if cutoff in numbers or sheet.names.count(cutoff) > 1:
+        cutoff = None
+    dates = None if time else _first_dates(sheet, [*taken, *numbers, cutoff])
+    return _Names(numbers, groups, time, dates, cutoff)
+
+
+def numeric_columns(sheet: Sheet) -> list[str]:
+    """Return the named columns that have numbers near their top."""
+    return [
+        str(name)
+        for name, cells in sheet.top.items()
+        if name and any(looks_like_number(str(cell).strip()) for cell in cells)
+    ]
+
+
+def _only_numbers(sheet: Sheet, taken: list[str | None]) -> str:
+    numeric = [name for name in numeric_columns(sheet) if name not in taken]
+    if len(numeric) != 1:
+        raise ValueError(f"say what to test with --column; the columns are {sheet.names[:30]}")
+    return sheet.find(numeric[0])
+
+
+def _first_dates(sheet: Sheet, taken: list[str | None]) -> str | None:
+    for name, cells in sheet.top.iloc[:1].items():
+        first = str(cells.iloc[0]) if len(cells) else ""
+        is_free = name not in taken and sheet.names.count(name) == 1
+        if is_free and looks_like_date(first) and not looks_like_number(first):
+            return str(name)
+    return None
+
+
+def check_labels(frame: pd.DataFrame, groups: list[str]) -> None:
+    """Refuse a row that belongs to no series."""
+    for name in groups:
+        if frame[name].hasnans:
+            raise ValueError(f"column {name!r} is empty in row {frame[name].isna().idxmax()}")
+
+
+def _repeats(frame: pd.DataFrame, columns: list[str]) -> bool:
+    return bool(frame.duplicated(columns).any())
+
+
+def _remedy_for_repeats(names: _Names) -> str:
+    if names.cutoff:
+        return f"for forecasts whose windows overlap, give --cutoff {names.cutoff}"
+    return "for a panel, give --group, and for forecasts whose windows overlap, --cutoff"
+
+
+def _in_order_of_dates(
+    frame: pd.DataFrame, names: _Names, notes: list[str], warnings: list[str]
+) -> pd.DataFrame:
+    """Without --time, a column of dates still shows rows that are out of order, or a panel."""
+    dates = str(names.dates)
+    notes.append(f"The rows count as consecutive; --time {dates} would give gaps and the season.")
+    if _repeats(frame, [*names.groups, dates]):
+        warnings.append(f"Column {dates!r} repeats dates; {_remedy_for_repeats(names)}.")
+        if not names.groups:
+            return frame
+    if frame[dates].is_monotonic_increasing:
+        return frame
+    notes.append(f"The rows were put in the order of {dates!r}.")
+    return frame.sort_values(dates, kind="stable")
+
+
+def _index(frame: pd.DataFrame, names: _Names) -> pd.Index:
+    """Return the groups and the time of each row."""
+    keys = [frame[name] for name in names.groups]
+    if names.time is None and not keys:
+        return pd.RangeIndex(len(frame))
+    if names.time is None:
+        steps = frame.groupby(names.groups, observed=True).cumcount()
+        return pd.MultiIndex.from_arrays([*keys, steps])
+    times = frame[names.time]
+    index = pd.MultiIndex.from_arrays([*keys, times]) if keys else pd.Index(times)
+    # In a panel that is no backtest, a repeated time rules out its own series only.
+    if (names.cutoff or not keys) and index.has_duplicates:
+        first = index.duplicated().argmax()
+        raise ValueError(
+            f"column {names.time!r} has duplicates, first {times.iloc[first]} in row "
+            f"{frame.index[first]}; {_remedy_for_repeats(names)}"
+        )
+    return index

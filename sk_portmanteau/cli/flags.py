@@ -1,0 +1,133 @@
+"""Groups of flags that commands share. Nothing heavy is imported here."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+def listed(kind: Callable[[str], Any], length: int | None = None) -> Callable[[str], Any]:
+    """Return a reader of one value, or of several with commas between."""
+
+    def convert(text: str) -> Any:
+        try:
+            values = [kind(part.strip()) for part in text.strip("()").split(",")]
+        except ValueError:
+            values = []
+        if not values or length not in (None, len(values)):
+            raise argparse.ArgumentTypeError(
+                f"expected {length or 'one or more'} numbers with commas between; got {text!r}"
+            )
+        return values[0] if len(values) == 1 else tuple(values)
+
+    return convert
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 0; got {text!r}")
+    return int(text)
+
+
+class Once(argparse.Action):
+    """Stores a value as argparse does, but remembers an earlier one that it replaces."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        if earlier is not None and earlier != values:
+            warning = f"{flag} was given twice, and only {values} was used; give it once."
+            namespace.flag_warnings = [*namespace.flag_warnings, warning]
+        setattr(namespace, self.dest, values)
+
+
+class Option(NamedTuple):
+    """How to read a parameter's flag, and its help. A switch has no reader."""
+
+    read: Callable[[str], Any] | None
+    help: str
+
+
+#: `PortmanteauTest`'s parameters.
+TEST_OPTIONS = {
+    "statistic": Option(listed(str), "auto (default), or names such as gvtest,ljung_box"),
+    "method": Option(str, "mc (default), wild_mc, asymptotic, imhof or weak_arma"),
+    "lags": Option(listed(int), "the largest lag, or several such as 5,10"),
+    "sp": Option(listed(int), "the season, or several such as 24,168; by default from --time"),
+    "horizon": Option(int, "the errors are of forecasts this many steps ahead, one an origin"),
+    "tolerance": Option(float, "reject only if more than this share of the variance is removable"),
+    "bias": Option(None, "also test that the errors' mean is zero"),
+    "model_df": Option(int, "AR and MA coefficients behind the residuals, for a limiting law"),
+    "innovations": Option(
+        str, "auto, signflip, bootstrap, permutation, gaussian, t, stable, garch"
+    ),
+    "kernel": Option(str, "for wild_mc: parzen, bartlett, quadratic_spectral or daniell"),
+    "bandwidth": Option(float, "for wild_mc"),
+    "multiplier": Option(str, "for wild_mc: expected or random"),
+    "residual_transform": Option(str, "squared or absolute, to test for volatility clustering"),
+    "trim": Option(listed(float), "share of each tail to set to zero, or lower,upper"),
+    "n_replicates": Option(int, "default 999"),
+    "refit": Option(str, "auto or library"),
+    "p_threshold": Option(float, "default 0.05"),
+    "random_state": Option(int, "default 0"),
+    "n_jobs": Option(int, "workers"),
+}
+
+
+def add_command(commands: Any, name: str, **texts: str) -> argparse.ArgumentParser:
+    """Add a command that reads a file."""
+    parser = commands.add_parser(name, allow_abbrev=False, **texts)
+    parser.register("action", None, Once)
+    parser.set_defaults(flag_warnings=[])
+    parser.add_argument(
+        "file",
+        help="CSV, TSV, JSON lines, Parquet or xlsx, gzipped or not, up to 512 MB; "
+        "- for standard input",
+    )
+    return parser
+
+
+def add_column_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `columns.read_errors` follows."""
+    add = parser.add_argument_group("what to test").add_argument
+    add("--column", action="append", default=[], help="the errors, or a series; may be repeated")
+    add("--actual", help="test this column minus --predicted")
+    add("--predicted", action="append", default=[], help="a model's forecasts; may be repeated")
+    add("--time", help="the column of dates or steps; it gives the order, gaps and season")
+    add("--group", action="append", default=[], help="names a panel's series; may be repeated")
+
+
+def add_parameter_flags(
+    parser: argparse.ArgumentParser, title: str, options: dict[str, Option]
+) -> None:
+    """Add a flag for each parameter of an estimator."""
+    add = parser.add_argument_group(title).add_argument
+    for name, option in options.items():
+        flag = f"--{name.replace('_', '-')}"
+        if option.read is None:
+            add(flag, action="store_true", default=None, help=option.help)
+        else:
+            add(flag, type=option.read, help=option.help, metavar="VALUE")
+
+
+def given_parameters(args: argparse.Namespace, options: dict[str, Option]) -> dict[str, Any]:
+    """Return the parameters whose flags were given."""
+    return {name: getattr(args, name) for name in options if getattr(args, name) is not None}
+
+
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that settle what a file leaves open."""
+    add = parser.add_argument_group("reading, where the file is ambiguous").add_argument
+    add("--encoding", help="such as cp1250")
+    add("--sheet", help="the sheet of a workbook")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    add("--percent", choices=["fraction", "points"], help="read 12%% as 0.12, or as 12")
+    add("--missing", action="append", default=[], metavar="CELL", help="a missing value's mark")
+    add("--zero", action="append", default=[], metavar="CELL", help="a mark for zero, such as -")
+    add("--footer", type=_count, metavar="ROWS", help="how many rows at the end are not data")
+
+
+def add_output_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `results.publish` follows."""
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the report as JSON, and nothing else")
+    add("--html", metavar="PATH", help="also write a self-contained page")

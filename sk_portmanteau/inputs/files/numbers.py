@@ -1,0 +1,199 @@
+"""Columns of cells to float64. Both decimal marks are tried, and only one reading may fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Number
+
+import numpy as np
+import pandas as pd
+
+from ..._types import Array
+from ..text_times import MISSING
+from .cells import TO_PLAIN, is_accounting_zero, shapes, spelling
+from .options import Options
+
+#: Where prices carry these signs, a comma never stands for a decimal point.
+_POINT_CURRENCIES = frozenset({"$", "US$", "USD", "£", "GBP", "¥", "₹"})
+#: 995 beside 1.035 is this many times larger, or more, only if the point marks thousands.
+_SUSPICIOUS_RATIO = 10
+
+
+class _NotANumber(ValueError):
+    """A cell is no number under one of the decimal marks."""
+
+    def __init__(self, message: str, n_misfits: int) -> None:
+        super().__init__(message)
+        self.n_misfits = n_misfits
+
+
+@dataclass
+class _Column:
+    """One column as read so far, with the first cell in each unit; "" is no unit."""
+
+    pieces: list[Array] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+
+
+def _where(cells: pd.Series, position: int) -> str:
+    cell = cells.iloc[position]
+    shown = repr(cell) if isinstance(cell, str) else str(cell)
+    return f"column {cells.name!r} has {shown} in row {cells.index[position]}"
+
+
+class NumberColumns:
+    """Reads columns that arrive in blocks, with one decimal mark for all of them.
+
+    ``compared`` says that the columns will be subtracted, so they must share their unit.
+    """
+
+    def __init__(
+        self, names: list[str], options: Options, delimiter: str | None, *, compared: bool
+    ) -> None:
+        self._names = names
+        self._options = options
+        self._delimiter = delimiter
+        self._compared = compared
+        marks = options.decimal or (",." if delimiter == ";" else ".,")
+        self._readings = {mark: {name: _Column() for name in names} for mark in marks}
+        #: The first cell that the marks read differently, and the first such with a comma.
+        self._conflict = ""
+        self._comma_conflict = ""
+
+    @property
+    def likeliest_mark(self) -> str:
+        return next(iter(self._readings))
+
+    def feed(self, cells: pd.DataFrame, reread: Callable[[str], pd.DataFrame]) -> None:
+        """Read a block that was parsed with the likeliest mark; ``reread`` uses another."""
+        frames = {self.likeliest_mark: cells}
+        unmarked = all(cells[name].dtype.kind in "biu" for name in self._names)
+        for mark in list(self._readings)[1:]:
+            frames[mark] = cells if unmarked else reread(mark)
+        failures = {}
+        for mark, frame in frames.items():
+            try:
+                for name, column in self._readings[mark].items():
+                    column.pieces.append(self._values(frame[name], mark, column))
+            except _NotANumber as error:
+                failures[mark] = error
+        if len(failures) == len(frames):
+            raise ValueError(str(min(failures.values(), key=lambda error: error.n_misfits)))
+        for mark in failures:
+            del self._readings[mark]
+        if len(self._readings) > 1 and not unmarked:
+            self._note_conflicts(frames)
+
+    def _values(self, cells: pd.Series, mark: str, column: _Column) -> Array:
+        if cells.dtype.kind in "biuf":
+            values = cells.to_numpy(float, na_value=np.nan)
+            codes = pd.to_numeric(pd.Series(self._options.missing, dtype=object), errors="coerce")
+            values = np.where(np.isin(values, codes), np.nan, values) if len(codes) else values
+            nonzero = np.abs(values) > 0
+            if nonzero.any():
+                column.units.setdefault("", _where(cells, int(nonzero.argmax())))
+            return values
+        objects = cells.astype(object)
+        values = np.full(len(cells), np.nan)
+        is_text = objects.notna().to_numpy(copy=True)
+        if pd.api.types.infer_dtype(objects) != "string":  # a workbook's cells have types
+            is_number = is_text & [isinstance(x, Number) and type(x) is not bool for x in objects]
+            values[is_number] = self._values(objects[is_number].astype(float), mark, column)
+            is_text &= ~is_number
+        if is_text.any():
+            values[is_text] = self._text_values(objects[is_text], mark, column)
+        return values
+
+    def _text_values(self, cells: pd.Series, mark: str, column: _Column) -> Array:
+        texts = np.array([str(cell).strip() for cell in cells.to_numpy()], object)
+        values = np.full(len(texts), np.nan)
+        stated = pd.Index(texts, dtype=object)
+        values[stated.isin(self._options.zero)] = 0.0
+        shape_of, distinct = pd.factorize(np.array(shapes(texts.tolist()), object))
+        shape_of[stated.isin([*self._options.missing, *self._options.zero])] = -1
+        misfit = np.zeros(len(texts), bool)
+        for code, rows in pd.Series(shape_of).groupby(shape_of).indices.items():
+            if code < 0 or distinct[code].upper() in MISSING:
+                continue
+            spelled = spelling(distinct[code], mark)
+            if spelled is None:
+                misfit[rows] = not is_accounting_zero(distinct[code])
+                values[rows] = 0.0
+                continue
+            digits = "\0".join([text[spelled.digits] for text in texts[rows]])
+            sizes = np.array(digits.translate(TO_PLAIN[mark]).split("\0"), float)
+            misfit[rows] = sizes < spelled.least
+            if sizes.any():
+                column.units.setdefault(spelled.unit, _where(cells, rows[sizes.argmax()]))
+            if spelled.unit == "%" and self._options.percent != "points":
+                sizes /= 100
+            values[rows] = spelled.sign * sizes
+        if misfit.any():
+            raise _NotANumber(self._misfit(cells, int(misfit.argmax()), mark), int(misfit.sum()))
+        return values
+
+    def _misfit(self, cells: pd.Series, position: int, mark: str) -> str:
+        cell = str(cells.iloc[position]).strip()
+        message = f"{_where(cells, position)}, which is not a number"
+        if any(character.isdigit() for character in cell):
+            return f"{message} with the decimal mark {mark!r}"
+        return f"{message}; say what it means with --missing={cell!r} or --zero={cell!r}"
+
+    def _note_conflicts(self, frames: dict[str, pd.DataFrame]) -> None:
+        for name in self._names:
+            by_point, by_comma = (self._readings[mark][name].pieces[-1] for mark in ".,")
+            # A cell with a comma is thousands, and so larger, where the point is the mark.
+            with_comma = np.abs(by_point) > np.abs(by_comma)
+            with_point = np.abs(by_point) < np.abs(by_comma)
+            if with_comma.any() and not self._comma_conflict:
+                self._comma_conflict = _where(frames["."][name], int(with_comma.argmax()))
+            if with_point.any() and not self._conflict:
+                self._conflict = _where(frames[","][name], int(with_point.argmax()))
+
+    def result(self) -> dict[str, Array]:
+        """Return each column's values, or raise if they could be read in two ways."""
+        reading = self._readings[self._mark()]
+        if self._compared:
+            self._check_units(list(reading.values()))
+        for column in reading.values():
+            self._check_units([column])
+        self._readings.clear()
+        return {name: np.concatenate(reading.pop(name).pieces) for name in list(reading)}
+
+    def _mark(self) -> str:
+        conflict = self._comma_conflict or self._conflict
+        if len(self._readings) == 1 or not conflict:
+            return self.likeliest_mark
+        units = {unit for column in self._readings["."].values() for unit in column.units}
+        if self._comma_conflict:
+            settled = not self._conflict and not units.isdisjoint(_POINT_CURRENCIES)
+        else:
+            settled = self._delimiter != ";" and not self._points_may_group()
+        if not settled:
+            raise ValueError(f"{conflict}, which may be thousands or decimals; give --decimal")
+        return "."
+
+    def _points_may_group(self) -> bool:
+        """Whether numbers without a point dwarf those with one, as 995 does 1.035."""
+        for names in [self._names] if self._compared else [[name] for name in self._names]:
+            by_point, by_comma = (
+                np.abs(np.concatenate([p for n in names for p in self._readings[mark][n].pieces]))
+                for mark in ".,"
+            )
+            bare = by_point[(by_point == by_comma) & (by_point > 0)]
+            pointed = by_point[by_point < by_comma]
+            if not (len(bare) and len(pointed)):
+                continue
+            if np.median(bare) > _SUSPICIOUS_RATIO * np.median(pointed):
+                return True
+        return False
+
+    def _check_units(self, columns: list[_Column]) -> None:
+        units = {unit: cell for column in columns for unit, cell in column.units.items()}
+        if "%" in units and "" in units and not self._options.percent:
+            raise ValueError(
+                f"{units['%']}, but {units['']}; give --percent fraction if 12% goes with 0.12, "
+                "or --percent points if it goes with 12"
+            )
+        signed = [cell for unit, cell in units.items() if unit]
+        if len(signed) > 1:
+            raise ValueError(f"{signed[0]}, but {signed[1]}; convert them to one unit")

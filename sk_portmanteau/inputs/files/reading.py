@@ -1,0 +1,227 @@
+"""Open a file of any format, and read the columns in use."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..._types import Array
+from ..columns import times
+from ..text_times import TextTimes, TimeError
+from . import totals
+from .delimited import DelimitedSheet
+from .numbers import NumberColumns
+from .options import Options
+from .sheets import Block, FrameBlock, Sheet
+from .sources import as_utf8, open_bytes, peek
+from .typed import ParquetSheet, is_json, json_sheet, workbook_sheet
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns to read, by kind.
+
+    ``compared`` says that the numbers will be subtracted. A column in ``likely_times`` that
+    turns out not to be one is left out with a warning.
+    """
+
+    numbers: Sequence[str]
+    times: Sequence[str] = ()
+    labels: Sequence[str] = ()
+    likely_times: Sequence[str] = ()
+    compared: bool = False
+
+
+@contextmanager
+def open_sheet(source: str, wanted: Sequence[str], options: Options) -> Iterator[Sheet]:
+    """Open a path, or standard input for "-". The ``wanted`` names help to find the header."""
+    with ExitStack() as stack:
+        file = open_bytes(source, stack)
+        signature = peek(file, 4)
+        is_workbook = signature == b"PK\x03\x04"
+        warnings: list[str] = []
+        if is_workbook:
+            sheet = workbook_sheet(file, wanted, options.sheet)
+        elif signature == b"PAR1":
+            sheet = ParquetSheet(file)
+        else:
+            file = as_utf8(file, options.encoding, stack, warnings)
+            sheet = json_sheet(file) if is_json(file) else DelimitedSheet(file, wanted)
+        if options.sheet and not is_workbook:
+            warnings.append("--sheet has no effect, as the file is no workbook; leave it out.")
+        if options.encoding and (is_workbook or signature == b"PAR1"):
+            warnings.append("--encoding has no effect, as the file is not text; leave it out.")
+        sheet.warnings[:0] = warnings
+        yield sheet
+
+
+class _TimeColumn:
+    """Collects times. Text is parsed as it arrives, and what has a type at the end."""
+
+    def __init__(self, name: str, date_format: str | None) -> None:
+        self._date_format = date_format
+        self._typed: list[pd.Series] = []
+        self._texts = TextTimes(name, date_format)
+        self._has_text = False
+        self._error: TimeError | None = None
+
+    def feed(self, cells: pd.Series) -> None:
+        if self._error or not len(cells):
+            return
+        is_text = pd.api.types.infer_dtype(cells) in ("string", "mixed", "mixed-integer")
+        try:
+            if self._has_text:
+                self._texts.feed(cells)
+            elif not is_text:
+                self._typed.append(cells)
+            elif self._typed and cells.astype(str).str.fullmatch(r"\d{1,18}").all():
+                self._typed.append(cells.astype("int64"))  # the last rows come as text
+            else:
+                self._has_text = True
+                for piece in (*self._typed, cells):
+                    self._texts.feed(piece)
+        except TimeError as error:
+            self._error = error
+
+    def result(self) -> pd.Index:
+        if self._error:
+            raise self._error
+        if self._has_text:
+            return self._texts.result()
+        return times(pd.concat(self._typed), self._date_format)
+
+
+class _LabelColumn:
+    """Collects labels as codes, so that each is held once."""
+
+    def __init__(self) -> None:
+        self._code_of: dict[object, int] = {}
+        self._pieces: list[Array] = []
+
+    def feed(self, cells: pd.Series) -> None:
+        where, distinct = pd.factorize(cells)
+        codes = [self._code(label) for label in distinct]
+        self._pieces.append(np.array([*codes, -1], np.int32)[where])  # -1 is missing to both
+
+    def _code(self, label: object) -> int:
+        if isinstance(label, str):
+            label = label.strip()
+        return -1 if label == "" else self._code_of.setdefault(label, len(self._code_of))
+
+    def result(self) -> pd.Categorical:
+        return pd.Categorical.from_codes(np.concatenate(self._pieces), list(self._code_of))
+
+
+class _Reader:
+    """Feeds each block to a collector for each column."""
+
+    def __init__(self, sheet: Sheet, request: Request, options: Options) -> None:
+        self.numbers = NumberColumns(
+            list(request.numbers), options, sheet.delimiter, compared=request.compared
+        )
+        time_names = (*request.times, *request.likely_times)
+        self.times = {name: _TimeColumn(name, options.date_format) for name in time_names}
+        self.labels = {name: _LabelColumn() for name in request.labels}
+        self.rows: list[pd.Index] = []
+        self._number_names = request.numbers
+        # Whole numbers are quicker to parse than to read as text.
+        steps = [
+            name
+            for name in time_names
+            if not options.date_format and sheet.top[name].astype(str).str.isdecimal().all()
+        ]
+        self._parsed = [*request.numbers, *steps]
+        self._texts = [name for name in (*time_names, *request.labels) if name not in steps]
+
+    def feed(self, block: Block, *, last_has_time: bool = True) -> None:
+        cells = block.read(self._parsed, self._texts, self.numbers.likeliest_mark)
+        if not len(cells):
+            return
+        self.rows.append(cells.index)
+        self.numbers.feed(cells, partial(block.read, self._number_names, ()))
+        for name, labels in self.labels.items():
+            labels.feed(cells[name])
+        self.feed_times(cells if last_has_time else cells.iloc[:-1])
+
+    def feed_times(self, cells: pd.DataFrame) -> None:
+        for name, column in self.times.items():
+            column.feed(cells[name])
+
+
+def read_columns(sheet: Sheet, request: Request, options: Options) -> pd.DataFrame:
+    """Return float64, time and categorical columns, indexed by their row in the file."""
+    names = [*request.numbers, *request.times, *request.likely_times, *request.labels]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"column {name!r} is named more than once")
+    reader = _Reader(sheet, request, options)
+    blocks = sheet.blocks(names, options.footer or 0)
+    last = next(blocks)
+    for block in blocks:
+        reader.feed(last)
+        last = block
+    assert isinstance(last, FrameBlock)  # every sheet ends with one
+    end = last.frame
+    finds_totals = options.footer is None and len(end) > 1
+    if finds_totals:
+        end = _without_named_totals(end, sheet)
+    unlabelled = finds_totals and totals.lacks_label(end, request.numbers)
+    reader.feed(FrameBlock(end), last_has_time=not unlabelled)
+    if not reader.rows:
+        raise ValueError("the file has a header but no rows")
+    numbers = reader.numbers.result()
+    rows = reader.rows[0].append(reader.rows[1:])
+    if finds_totals and _ends_in_total(end, numbers, unlabelled=unlabelled):
+        sheet.notes.append(f"Row {rows[-1]} is a total or a footnote, and was left out.")
+        rows = rows[:-1]
+    elif unlabelled:
+        reader.feed_times(end.iloc[-1:])
+        sheet.warnings.append(
+            f"Row {rows[-1]} lacks a label and was read as data; if it is not, give --footer 1."
+        )
+    columns = {
+        **numbers,
+        **{name: labels.result() for name, labels in reader.labels.items()},
+        **_times(reader, request, sheet, last_row=end.index[-1] if unlabelled else None),
+    }
+    kept = {name: values[: len(rows)] for name, values in columns.items()}
+    return pd.DataFrame(kept, rows, copy=False)
+
+
+def _without_named_totals(end: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
+    n_kept = len(end) - totals.count_named_totals(end, sheet.top)
+    sheet.notes.extend(f"Row {row} is a total, and was left out." for row in end.index[n_kept:])
+    return end.iloc[:n_kept]
+
+
+def _ends_in_total(end: pd.DataFrame, numbers: dict[str, Array], *, unlabelled: bool) -> bool:
+    if unlabelled:
+        return totals.sums_up(numbers.values())
+    if totals.is_dated(end) or not all(map(totals.is_exact_sum, numbers.values())):
+        return False
+    if len(numbers) == 1:
+        raise ValueError(
+            f"column {next(iter(numbers))!r} has in row {end.index[-1]} the sum of the rows above; "
+            "give --footer 1 if that is a total, or --footer 0 if it is data"
+        )
+    return True
+
+
+def _times(
+    reader: _Reader, request: Request, sheet: Sheet, last_row: int | None
+) -> dict[str, pd.Index]:
+    """Return the columns of time. An error at ``last_row`` may be that of a footer."""
+    columns = {}
+    for name, column in reader.times.items():
+        try:
+            columns[name] = column.result()
+        except TimeError as error:
+            at_end = last_row is not None and error.row == last_row
+            remedy = "if the data end above it, give --footer 1" if at_end else "see --date-format"
+            if name in request.times:
+                raise ValueError(f"{error}; {remedy}") from error
+            sheet.warnings.append(f"The rows keep their order, as {error}; {remedy}.")
+    return columns
