@@ -35,6 +35,8 @@ class AdaptedModel:
     misfit
         If the library's fit did not converge and a clearly better one exists: a sentence that
         says what to try. A rejection is then blamed on the fit, not on the model.
+    as_given
+        Whether the user passed the residuals themselves, with no model.
     """
 
     model: FittedModel
@@ -49,3 +51,4 @@ class AdaptedModel:
     notes: tuple[str, ...] = ()
     other_seasons: tuple[int, ...] = ()
     misfit: str | None = None
+    as_given: bool = False
