@@ -1,9 +1,12 @@
 """The ARFIMA forecaster."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._checks import between, integer
 from .long_memory import LongMemoryForecaster
+
+if TYPE_CHECKING:
+    from ..models.long_memory import Process
 
 
 class ARFIMA(LongMemoryForecaster):
@@ -47,7 +50,7 @@ class ARFIMA(LongMemoryForecaster):
         self.differences = differences
         super().__init__()
 
-    def _process(self) -> Any:
+    def _process(self) -> "Process":
         from ..models.long_memory import Process
 
         if not isinstance(self.order, tuple | list) or len(self.order) != 2:

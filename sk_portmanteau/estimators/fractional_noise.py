@@ -1,9 +1,12 @@
 """The fractional Gaussian noise forecaster."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._checks import between
 from .long_memory import LongMemoryForecaster
+
+if TYPE_CHECKING:
+    from ..models.long_memory import Process
 
 
 class FractionalGaussianNoise(LongMemoryForecaster):
@@ -35,7 +38,7 @@ class FractionalGaussianNoise(LongMemoryForecaster):
         self.hurst = hurst
         super().__init__()
 
-    def _process(self) -> Any:
+    def _process(self) -> "Process":
         from ..models.long_memory import Process
 
         d = None if self.hurst is None else between("hurst", self.hurst, 0, 1) - 0.5

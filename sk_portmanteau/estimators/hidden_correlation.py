@@ -1,7 +1,7 @@
 """Regression whose errors are correlated along one covariate."""
 
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .. import _checks as checks
 from .._types import Array
 from ..inference.resampling.monte_carlo import MonteCarlo
-from ..models.base import magnitude
 from .base import LoadsOlderVersions
+
+if TYPE_CHECKING:
+    from ..models.correlated_regression import Estimates
+    from ..reporting.report import Report
+
+_REPLICATES = 999
+_MANY_ROWS = 10_000
+_REPLICATES_FOR_MANY_ROWS = 199
+_COLUMNS = "ols", "gls", "se_classical", "se_sandwich", "se_gls"
 
 
 class HiddenCorrelationRegressor(LoadsOlderVersions, RegressorMixin, BaseEstimator):
@@ -79,24 +87,25 @@ class HiddenCorrelationRegressor(LoadsOlderVersions, RegressorMixin, BaseEstimat
         self.p_threshold = p_threshold
         self.random_state = random_state
 
-    def _checked(self, names: list[str], n: int) -> tuple[int, MonteCarlo]:
-        """Return the position of the covariate, and the options of the test."""
+    def _check_covariance(self) -> None:
         if self.correlation_range is not None:
             checks.between("correlation_range", self.correlation_range, 0, np.inf)
-        if self.nugget is not None and not (
-            isinstance(self.nugget, Real) and 0 <= self.nugget <= 1
-        ):
+        is_share = isinstance(self.nugget, Real) and 0 <= self.nugget <= 1
+        if not (is_share or self.nugget is None):
             raise ValueError(f"nugget must be a share from 0 to 1; got {self.nugget!r}")
-        places: dict[Any, int] = {
-            key: i for i, name in enumerate(names) for key in (i, i - len(names), name)
-        }
-        if self.order_by not in places:
-            raise ValueError(
-                f"order_by must be a position or one of {names}; got {self.order_by!r}"
-            )
-        usual = 999 if n <= 10_000 else 199
-        return places[self.order_by], MonteCarlo(
-            checks.replicates(usual if self.n_replicates is None else self.n_replicates),
+
+    def _covariate_position(self, names: list[str]) -> int:
+        for position, name in enumerate(names):
+            if self.order_by in (position, position - len(names), name):
+                return position
+        raise ValueError(f"order_by must be a position or one of {names}; got {self.order_by!r}")
+
+    def _monte_carlo(self, n_rows: int) -> MonteCarlo:
+        n_replicates = self.n_replicates
+        if n_replicates is None:
+            n_replicates = _REPLICATES if n_rows <= _MANY_ROWS else _REPLICATES_FOR_MANY_ROWS
+        return MonteCarlo(
+            checks.replicates(n_replicates),
             checks.between("p_threshold", self.p_threshold, 0, 1),
             checks.seed(self.random_state),
         )
@@ -104,72 +113,74 @@ class HiddenCorrelationRegressor(LoadsOlderVersions, RegressorMixin, BaseEstimat
     def fit(self, X: Any, y: Any) -> Self:
         """Estimate the regression and its covariance, and test for hidden correlation."""
         from ..inference.resampling.likelihood_ratio import simulate_ratio
-        from ..models.exponential_covariance import ExponentialGls
+        from ..models.correlated_regression import CorrelatedRegression
 
+        self._check_covariance()
         X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=3)
         names = list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])]))
-        place, run = self._checked(names, len(y))
-        # Sorting ties by the response too makes the fit independent of the row order.
-        order = np.lexsort((y, X[:, place]))
-        unit, constant = float(magnitude(y)), int(self.fit_intercept)
-        X, y = X[order], np.asarray(y, float)[order] / unit
-        basis, back = _decomposed(X, bool(constant))
-        model = ExponentialGls(np.diff(X[:, place], prepend=-np.inf), basis)
-        n, rank = basis.shape
-        residuals = y - basis @ (basis.T @ y)
-        given = self.correlation_range, self.nugget
-        reach, nugget, ratio, pvalue = model.grid(*given)[0][0], 1.0, 0.0, 1.0
-        if residuals @ residuals > 1e-26 * n:  # an exact fit leaves nothing to correlate
-            reach, nugget = model.fit(residuals, *given)
-            fits = (model.deviance(residuals[:, None], reach, v)[0] for v in (1.0, nugget))
-            ratio = max(float(np.subtract(*fits)), 0.0)
-            pvalue = simulate_ratio(model, residuals, model.grid(*given), run).pvalue
-        white = model.whiten(np.column_stack([basis, residuals]), reach, nugget)[0]
-        inverse = np.linalg.inv(white[:, :-1].T @ white[:, :-1])
-        shift = inverse @ (white[:, :-1].T @ white[:, -1])
-        squares = float(((white[:, -1] - white[:, :-1] @ shift) ** 2).sum())
-        covariances = {
-            "se_classical": residuals @ residuals * np.eye(rank),
-            "se_sandwich": squares * basis.T @ model.correlate(basis, reach, nugget),
-            "se_gls": squares * inverse,
-        }
-        table = {"ols": back @ (basis.T @ y), "gls": back @ (basis.T @ y + shift)}
-        for name, matrix in covariances.items():
-            table[name] = np.sqrt(np.vecdot(back @ matrix, back) / max(n - rank, 1))
-        self.results_ = pd.DataFrame(table, ["intercept"] * constant + names) * unit
-        self.coef_ = table["gls"][constant:] * unit
-        self.intercept_ = float(table["gls"][0] * unit) if constant else 0.0
-        self.range_, self.nugget_, self.sigma2_ = reach, nugget, squares / n * unit * unit
-        self.test_statistic_, self.pvalue_, self.passed_ = ratio, pvalue, pvalue > run.threshold
-        self._covariate, self._seed, self._replicates = names[place], run.seed, run.n_replicates
+        position = self._covariate_position(names)
+        run = self._monte_carlo(len(y))
+
+        regression = CorrelatedRegression(
+            X,
+            np.asarray(y, float),
+            position,
+            intercept=bool(self.fit_intercept),
+            reach=self.correlation_range,
+            nugget=self.nugget,
+        )
+        correlation = regression.fit_correlation()
+        pvalue = 1.0
+        if not regression.is_exact:
+            pvalue = simulate_ratio(regression.model, regression.residuals, run).pvalue
+
+        self._store_estimates(regression.estimates(correlation), names)
+        self.range_ = correlation.reach
+        self.nugget_ = correlation.nugget
+        self.test_statistic_ = regression.likelihood_ratio(correlation)
+        self.pvalue_ = pvalue
+        self.passed_ = pvalue > run.threshold
+        self._covariate = names[position]
+        self._seed = run.seed
+        self._replicates = run.n_replicates
         return self
+
+    def _store_estimates(self, estimates: "Estimates", names: list[str]) -> None:
+        terms = ["intercept", *names] if self.fit_intercept else names
+        self.results_ = pd.DataFrame({name: getattr(estimates, name) for name in _COLUMNS}, terms)
+        self.coef_ = estimates.gls[-len(names) :]
+        self.intercept_ = float(estimates.gls[0]) if self.fit_intercept else 0.0
+        self.sigma2_ = estimates.variance
 
     def predict(self, X: Any) -> Array:
         """Return the fitted regression line."""
         check_is_fitted(self)
         return validate_data(self, X, reset=False) @ self.coef_ + self.intercept_
 
-    def _report(self) -> Any:
+    def _report(self) -> "Report":
         from ..reporting.report import Report
 
         check_is_fitted(self)
-        verdict = "Passed: no hidden" if self.passed_ else "Rejected: there is hidden"
+        if self.passed_:
+            verdict = "Passed: no hidden"
+            advice = {}
+        else:
+            verdict = "Rejected: there is hidden"
+            advice = {"Next step": "Use gls with se_gls; se_classical misleads."}
+        facts = {
+            "Null": f"likelihood ratio {self.test_statistic_:.4g}, against "
+            f"{self._replicates} permutations of the least-squares residuals",
+            "Covariance": f"variance {self.sigma2_:.4g}, range {self.range_:.4g}, "
+            f"nugget {self.nugget_:.3g}",
+        }
+        headline = f"{verdict} correlation along {self._covariate} (p = {self.pvalue_:.3g})."
         return Report(
-            self.passed_,
-            f"{verdict} correlation along {self._covariate} (p = {self.pvalue_:.3g}).",
-            {
-                "Null": f"likelihood ratio {self.test_statistic_:.4g}, against "
-                f"{self._replicates} permutations of the least-squares residuals",
-                "Covariance": f"variance {self.sigma2_:.4g}, range {self.range_:.4g}, "
-                f"nugget {self.nugget_:.3g}",
-            },
-            self.results_.reset_index(names="term"),
-            {} if self.passed_ else {"Next step": "Use gls with se_gls; se_classical misleads."},
+            self.passed_, headline, facts, self.results_.reset_index(names="term"), advice
         )
 
     def summary(self) -> str:
         """Return the verdict, the covariance, and the estimates with their standard errors."""
-        from ..reporting.html import summary
+        from ..reporting.summary import summary
 
         return summary(self._report())
 
@@ -178,20 +189,15 @@ class HiddenCorrelationRegressor(LoadsOlderVersions, RegressorMixin, BaseEstimat
         from ..reporting.strict_json import document
 
         report = self._report()
-        own = "passed", "pvalue", "test_statistic", "range", "nugget", "sigma2"
-        fields = {name: getattr(self, f"{name}_") for name in own}
-        rows = report.table.to_dict("records")
-        return document(self, **fields, verdict=report.headline, results=rows, seed=self._seed)
-
-
-def _decomposed(X: Array, intercept: bool) -> tuple[Array, Array]:
-    """Return an orthonormal basis of the design, and the map from its coefficients to X's."""
-    centre = X.mean(axis=0) * intercept
-    design = np.hstack([np.ones((len(X), int(intercept))), X - centre])
-    units = magnitude(design)
-    left, sizes, right = np.linalg.svd(design / units, full_matrices=False)
-    kept = sizes > 1e-11 * sizes[0]
-    back = right[kept].T / sizes[kept] / units[:, None]
-    if intercept:
-        back[0] -= centre @ back[1:]
-    return np.ascontiguousarray(left[:, kept]), back
+        return document(
+            self,
+            passed=self.passed_,
+            pvalue=self.pvalue_,
+            test_statistic=self.test_statistic_,
+            range=self.range_,
+            nugget=self.nugget_,
+            sigma2=self.sigma2_,
+            verdict=report.headline,
+            results=report.table.to_dict("records"),
+            seed=self._seed,
+        )

@@ -1,6 +1,6 @@
 """What the two long-memory forecasters share: an exact Gaussian fit and exact forecasts."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,13 @@ from ..inputs.observations import extended, read
 from ..models.base import magnitude
 from .base import SktimeMixin
 
+if TYPE_CHECKING:  # the models import numba, which only a fit should wait for
+    from ..models.long_memory import Process
+    from ..models.long_memory_forecasts import Forecasts, Predictor
+
 MAX_POINTS = 20_000
+#: The mean, the variance and d.
+_OTHER_PARAMETERS = 3
 
 
 class LongMemoryForecaster(SktimeMixin, BaseForecaster):
@@ -26,86 +32,75 @@ class LongMemoryForecaster(SktimeMixin, BaseForecaster):
         "requires-fh-in-fit": False,
     }
 
-    def _process(self) -> Any:
+    def _process(self) -> "Process":
         raise NotImplementedError
 
     def _differences(self) -> int:
         return 0
 
-    def _series(self, y: Any) -> Array:
+    def _levels(self, y: pd.Series) -> Array:
         if len(y) > MAX_POINTS:
             raise ValueError(
                 f"the exact likelihood is limited to {MAX_POINTS:,} points; got {len(y):,}"
             )
-        return np.diff(read(y, "y").values[:, 0], self._differences())
+        return read(y, "y").values[:, 0]
 
-    def _fit(self, y: Any, X: Any, fh: Any) -> Self:
+    def _predictor(self) -> "Predictor":
+        from ..models.long_memory_forecasts import Predictor
+
+        return Predictor(self._process(), self._params, self.mean_, self._differences())
+
+    def _fit(self, y: pd.Series, X: Any, fh: Any) -> Self:
         from ..models.long_memory import fit_long_memory
 
-        process, series = self._process(), self._series(y)
-        if len(series) < (needed := process.p + process.q + 3):
+        process = self._process()
+        levels = self._levels(y)
+        series = np.diff(levels, self._differences())
+        needed = process.p + process.q + _OTHER_PARAMETERS
+        if len(series) < needed:
             raise ValueError(f"the fit needs {needed} points after differencing; got {len(series)}")
         if not np.ptp(series):
             raise ValueError("the series is constant after differencing, so it has no likelihood")
-        self._cur_y, self._n_fit = y.copy(), len(series)
-        self._unit, self.mean_ = float(magnitude(series)), float(series.mean())
+
+        self._cur_y = y.copy()
+        self._n_fit = len(series)
+        self._unit = float(magnitude(series))
         self._params = fit_long_memory(series / self._unit, process)
-        errors, variances = self._filter(series - self.mean_)
-        self._scale = float(np.sqrt(np.mean((errors / self._unit) ** 2))) * self._unit
-        spread = np.log(2 * np.pi) + 2 * np.log(self._scale) + 1
-        self.loglikelihood_ = -0.5 * float(len(series) * spread + np.log(variances).sum())
+        self.mean_ = float(series.mean())
         self.d_ = float(self._params[0])
         self.hurst_ = self.d_ + 0.5
-        self.ar_, self.ma_ = process.arma(self._params)
+        self.ar_ = process.ar(self._params)
+        self.ma_ = process.ma(self._params)
+        predictor = self._predictor()
+        self._scale = predictor.scale(levels, self._unit)
+        self.loglikelihood_ = predictor.log_likelihood(levels, self._scale)
         return self
 
-    def _update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
+    def _update(self, y: pd.Series, X: Any = None, update_params: bool = True) -> Self:
         seen = extended(self._cur_y, y)
         seen = seen[seen.index <= y.index[-1]]
         if update_params:
             return self._fit(seen, None, None)
-        self._n_fit = min(self._n_fit, len(self._series(seen)))
+        self._n_fit = min(self._n_fit, len(self._levels(seen)) - self._differences())
         self._cur_y = seen
         return self
 
-    def _filter(self, series: Array, simulate: bool = False) -> tuple[Array, Array]:
-        found = self._process().filter(
-            series[None], np.zeros(1, int), self._params[:, None], simulate
-        )
-        return found[0][0], found[1][0]
-
-    def _moments(self, fh: Any) -> tuple[pd.Index, Array, Array]:
-        """Return the horizon's labels, and the mean and the deviation of each forecast."""
-        steps, order = fh.to_relative(self.cutoff).to_numpy(), self._differences()
-        levels = self._cur_y.to_numpy(float)
-        errors, variances = self._filter(np.diff(levels, order) - self.mean_)
-        past = np.r_[np.full(order, np.nan), np.sqrt(variances)]
-        means = [levels - np.r_[np.zeros(order), errors] * past]
-        deviations = [past]
-        if (ahead := int(steps.max())) > 0:
-            path = self._filter(np.r_[errors, np.zeros(ahead)], True)[0][-ahead:] + self.mean_
-            weights = self._process().forecast_weights(self._params, len(errors), ahead)
-            for done in range(order - 1, -1, -1):
-                path, weights = np.diff(levels, done)[-1] + path.cumsum(), weights.cumsum(axis=0)
-            means.append(path)
-            deviations.append(np.linalg.norm(weights, axis=1))
-        rows = np.maximum(steps + len(levels), 0)  # row 0 stands for times before the series
-        mean, deviation = (
-            np.concatenate([[np.nan], *parts])[rows] for parts in (means, deviations)
-        )
-        return fh.to_absolute_index(self.cutoff), mean, deviation * self._scale
+    def _forecasts(self, fh: Any) -> "Forecasts":
+        steps = fh.to_relative(self.cutoff).to_numpy()
+        return self._predictor().forecast(self._cur_y.to_numpy(float), steps, self._scale)
 
     def _predict(self, fh: Any, X: Any) -> pd.Series:
-        index, mean, _ = self._moments(fh)
-        return pd.Series(mean, index=index, name=self._cur_y.name)
+        index = fh.to_absolute_index(self.cutoff)
+        return pd.Series(self._forecasts(fh).means, index, name=self._cur_y.name)
 
     def _predict_var(self, fh: Any, X: Any = None, cov: bool = False) -> pd.DataFrame:
-        index, _, deviation = self._moments(fh)
-        return pd.DataFrame(deviation**2, index=index, columns=self._get_varnames())
+        index = fh.to_absolute_index(self.cutoff)
+        return pd.DataFrame(self._forecasts(fh).deviations ** 2, index, self._get_varnames())
 
     def _predict_quantiles(self, fh: Any, X: Any, alpha: list[float]) -> pd.DataFrame:
         from scipy.special import ndtri
 
-        index, mean, deviation = self._moments(fh)
+        forecasts = self._forecasts(fh)
+        quantiles = forecasts.means[:, None] + forecasts.deviations[:, None] * ndtri(alpha)
         columns = pd.MultiIndex.from_product([self._get_varnames(), alpha])
-        return pd.DataFrame(mean[:, None] + deviation[:, None] * ndtri(alpha), index, columns)
+        return pd.DataFrame(quantiles, fh.to_absolute_index(self.cutoff), columns)

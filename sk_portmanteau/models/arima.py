@@ -1,18 +1,37 @@
 """Regression with seasonal ARIMA errors, refitted by exact likelihood or by Burg's method."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
 from .base import orthonormal
 from .gradients import arma_gradients
-from .kernels.arima import kalman_filter, stationary_filter
+from .kernels.arma_covariances import state_covariances
+from .kernels.kalman_filter import kalman_filter
+from .kernels.stationary_filter import stationary_filter
+from .kernels.tasks import FILTER, SCORE, SIMULATE
 from .likelihood import LikelihoodModel
 from .polynomials import Factor, apply_filter, from_partials, multiply, to_partials
 from .quasi_newton import Box
 
-_NO_OUTPUT = np.empty((0, 0))
+#: A search starts with partial autocorrelations and inverse MA roots no larger than these.
+_LARGEST_START_PARTIAL = 0.999
+_LARGEST_START_ROOT = 0.9
+#: The bound on arctanh of a partial autocorrelation, which is then 2e-7 short of one.
+_PARTIAL_REACH = 8.0
+#: A regressor whose forecast errors have a smaller sum of squares is redundant.
+_REDUNDANT = 1e-20
+
+
+@dataclass(frozen=True)
+class _Filtered:
+    """What a filter gives for a batch; the kernels describe each part."""
+
+    out: Array
+    gram: Array
+    log_variances: Array
 
 
 class Arima(LikelihoodModel):
@@ -49,87 +68,100 @@ class Arima(LikelihoodModel):
         n_fit: int,
         diffuse: bool = False,
     ) -> None:
-        self.residuals, self.factors, self.delta = residuals, factors, delta
-        self.observed, self.diffuse = observed, diffuse
+        self.residuals = residuals
+        self.factors = factors
+        self.delta = delta
+        self.observed = observed
+        self.diffuse = diffuse
         self.burn = len(observed) - len(residuals)
-        self.model_df = sum(int(f.free.sum()) for f in factors)
-        self.seasonal_df = sum(int(f.free.sum()) for f in factors if f.lags[0] > 1)
-        self.differenced = bool(observed.all()) and not diffuse
+        self.model_df = sum(int(factor.free.sum()) for factor in factors)
+        self.seasonal_df = sum(int(factor.free.sum()) for factor in factors if factor.lags[0] > 1)
         self.n_scored = int(observed[self.burn : n_fit].sum())
+        # Where it can, the model works on the differences, which allows the faster filter.
+        self.differenced = bool(observed.all()) and not diffuse
         if self.differenced:
-            regressors, n_fit = apply_filter(delta, regressors.T).T, n_fit - self.burn
+            regressors = apply_filter(delta, regressors.T).T
+            n_fit -= self.burn
         self.n_fit = n_fit
         self.regressors = np.ascontiguousarray(orthonormal(regressors, n_fit))
-        self.box = Box(*np.hstack([np.empty((3, 0)), *map(self._search_range, factors)]))
-
-    def _by_partials(self, factor: Factor) -> bool:
-        return factor.autoregressive and factor.complete and not self.diffuse
-
-    def _search_range(self, factor: Factor) -> Array:
-        start, reach = factor.values, np.full(len(factor.lags), np.inf)
-        if self._by_partials(factor):
-            start = np.arctanh(np.clip(to_partials(start), -0.999, 0.999))
-            reach[:] = 8.0
-        elif not factor.autoregressive and factor.free.all():
-            # An MA root on the unit circle is a stationary point of every likelihood, so a
-            # search started there would never leave. Roots may cross it: residuals are the same.
-            powers = factor.lags // factor.lags[0] if factor.complete else factor.lags
-            polynomial = factor.polynomial()[:: factor.lags[0] if factor.complete else 1]
-            radius = np.abs(np.roots(polynomial)).max()
-            start = start * min(1.0, 0.9 / max(radius, 1e-8)) ** powers
-        reach[~factor.free] = 0.0
-        centre = np.where(factor.free, 0.0, start)
-        return np.array([start, centre - reach, centre + reach])
+        self._by_partials = [f.autoregressive and f.complete and not diffuse for f in factors]
+        ranges = map(_search_range, factors, self._by_partials)
+        self.box = Box(*np.hstack([np.empty((3, 0)), *ranges]))
 
     def coefficients(self, params: Array) -> list[Array]:
         """Split searched parameters into each factor's coefficients."""
-        ends = np.cumsum([len(f.lags) for f in self.factors])
-        return [
-            from_partials(np.tanh(part)) if self._by_partials(factor) else part
-            for factor, part in zip(self.factors, np.split(params, ends), strict=False)
+        coefficients = []
+        for factor, by_partials in zip(self.factors, self._by_partials, strict=True):
+            part = params[: len(factor.lags)]
+            params = params[len(factor.lags) :]
+            coefficients.append(from_partials(np.tanh(part)) if by_partials else part)
+        return coefficients
+
+    def _library_params(self) -> Array:
+        parts = [
+            np.arctanh(to_partials(factor.values)) if by_partials else factor.values
+            for factor, by_partials in zip(self.factors, self._by_partials, strict=True)
         ]
+        return np.concatenate(parts)
 
     def _filter(
-        self,
-        series: Array,
-        rows: Array,
-        coefficients: list[Array],
-        regressors: Array,
-        out: Array = _NO_OUTPUT,
-        simulate: bool = False,
-    ) -> tuple[Array, Array]:
-        sides = [np.ones((1, len(rows))), np.ones((1, len(rows)))]
-        for f, values in zip(self.factors, coefficients, strict=True):
-            sides[f.autoregressive] = multiply(sides[f.autoregressive], f.lags, f.sign * values)
-        shared = series, rows, regressors, -sides[1][1:], sides[0][1:], out, simulate
+        self, task: int, series: Array, rows: Array, coefficients: list[Array], regressors: Array
+    ) -> _Filtered:
+        """Run the filter over as many points as ``regressors`` has rows."""
+        size = len(rows)
+        ar = ma = np.ones((1, size))
+        for factor, values in zip(self.factors, coefficients, strict=True):
+            if factor.autoregressive:
+                ar = multiply(ar, factor.lags, -values)
+            else:
+                ma = multiply(ma, factor.lags, values)
+        ar = -ar[1:]
+        ma = ma[1:]
+
+        if self.diffuse:
+            covariances = np.empty((0, size))
+        else:
+            covariances = np.empty((max(len(ar), len(ma), 1) + 1, size))
+            state_covariances(ar, ma, covariances)
+
+        n, n_regressors = regressors.shape
+        out = np.empty((size, 0 if task == SCORE else n))
+        gram = np.empty((n_regressors + 1, n_regressors + 1, size))
+        log_variances = np.empty(size)
+        results = out, gram, log_variances
         if self.differenced:
-            return stationary_filter(*shared)
-        return kalman_filter(*shared, self.delta, self.observed, self.burn, self.diffuse)
+            stationary_filter(task, series, rows, regressors, ar, covariances, *results)
+        else:
+            out.fill(np.nan)
+            sample = self.delta, self.observed, self.burn
+            kalman_filter(task, series, rows, regressors, ar, ma, covariances, *sample, *results)
+        return _Filtered(*results)
+
+    def _score(self, series: Array, rows: Array, coefficients: list[Array]) -> _Filtered:
+        return self._filter(SCORE, series, rows, coefficients, self.regressors[: self.n_fit])
 
     def objective(self, series: Array, rows: Array, params: Array) -> Array:
-        regressors = self.regressors[: self.n_fit]
-        gram, log_variance = self._filter(series, rows, self.coefficients(params), regressors)
-        return 0.5 * (self.n_scored * np.log(_sweep(gram)[-1, -1]) + log_variance)
+        scored = self._score(series, rows, self.coefficients(params))
+        sum_of_squares = _sweep(scored.gram)[-1, -1]
+        return 0.5 * (self.n_scored * np.log(sum_of_squares) + scored.log_variances)
 
     def errors(self, series: Array, params: Array) -> Array:
-        rows, coefficients = np.arange(len(series)), self.coefficients(params)
+        rows = np.arange(len(series))
+        coefficients = self.coefficients(params)
         if self.regressors.shape[1]:
-            gram, _ = self._filter(series, rows, coefficients, self.regressors[: self.n_fit])
-            fitted = np.dot(_sweep(gram)[:-1, -1].T, self.regressors.T)
+            slopes = _sweep(self._score(series, rows, coefficients).gram)[:-1, -1]
+            fitted = np.dot(slopes.T, self.regressors.T)
             series = np.subtract(series, fitted, out=fitted)
-        out = np.full(series.shape, np.nan)
-        self._filter(series, rows, coefficients, np.empty((series.shape[1], 0)), out)
-        return out if self.differenced else out[:, self.burn :]
+        errors = self._filter(FILTER, series, rows, coefficients, self.regressors[:, :0]).out
+        return errors if self.differenced else errors[:, self.burn :]
 
     def drive(self, innovations: Array) -> Array:
-        shocks = np.ascontiguousarray(innovations[..., 0])
+        shocks = innovations[..., 0]
         if not self.differenced:
             shocks = np.pad(shocks, ((0, 0), (self.burn, 0)))
-        size, n = shocks.shape
-        fitted = [np.repeat(f.values[:, None], size, axis=1) for f in self.factors]
-        out = np.full((size, n), np.nan)
-        self._filter(shocks, np.arange(size), fitted, np.empty((n, 0)), out, True)
-        return out
+        size = len(shocks)
+        fitted = [np.repeat(factor.values[:, None], size, axis=1) for factor in self.factors]
+        return self._filter(SIMULATE, shocks, np.arange(size), fitted, self.regressors[:, :0]).out
 
     def simulate(self, innovations: Array) -> Array:
         series = self.drive(innovations)
@@ -140,7 +172,9 @@ class Arima(LikelihoodModel):
         return series[..., None]
 
     def prepare(self, series: Array) -> Array:
-        return apply_filter(self.delta if self.differenced else np.ones(1), series[..., 0])
+        if self.differenced:
+            return apply_filter(self.delta, series[..., 0])
+        return super().prepare(series)
 
     def gradients(self, length: int) -> Array:
         return arma_gradients(self.factors, length)
@@ -151,22 +185,54 @@ class BurgAutoregression(Arima):
 
     def estimate(self, series: Array) -> Array:
         basis = self.regressors[: self.n_fit]
-        forward = backward = series[:, : self.n_fit] - series[:, : self.n_fit] @ basis @ basis.T
+        sample = series[:, : self.n_fit]
+        forward = backward = sample - sample @ basis @ basis.T
         partials = np.empty((self.model_df, len(series)))
         for lag in range(self.model_df):
-            f, b = forward[:, 1:], backward[:, :-1]
-            partials[lag] = 2 * np.vecdot(f, b) / (np.vecdot(f, f) + np.vecdot(b, b))
-            forward, backward = f - partials[lag, :, None] * b, b - partials[lag, :, None] * f
+            later = forward[:, 1:]
+            earlier = backward[:, :-1]
+            energy = np.vecdot(later, later) + np.vecdot(earlier, earlier)
+            partials[lag] = 2 * np.vecdot(later, earlier) / energy
+            forward = later - partials[lag, :, None] * earlier
+            backward = earlier - partials[lag, :, None] * later
         return np.arctanh(partials)
 
 
+def _search_range(factor: Factor, by_partials: bool) -> Array:
+    """Return a factor's part of the `Box`, as its three rows."""
+    start = factor.values
+    reach = np.full(len(start), np.inf)
+    if by_partials:
+        partials = np.clip(to_partials(start), -_LARGEST_START_PARTIAL, _LARGEST_START_PARTIAL)
+        start = np.arctanh(partials)
+        reach[:] = _PARTIAL_REACH
+    elif not factor.autoregressive and factor.free.all():
+        start = _away_from_unit_circle(factor)
+    lower = np.where(factor.free, -reach, start)
+    upper = np.where(factor.free, reach, start)
+    return np.array([start, lower, upper])
+
+
+def _away_from_unit_circle(factor: Factor) -> Array:
+    """Return MA coefficients whose roots a search can start from.
+
+    A root on the circle is a stationary point of every likelihood, so a search started there
+    would never leave. Roots may cross it later: the residuals are the same.
+    """
+    spacing = factor.lags[0] if factor.complete else 1
+    radius = np.abs(np.roots(factor.polynomial()[::spacing])).max()
+    if radius <= _LARGEST_START_ROOT:
+        return factor.values
+    return factor.values * (_LARGEST_START_ROOT / radius) ** (factor.lags // spacing)
+
+
 def _sweep(gram: Array) -> Array:
-    """Solve each lane's normal equations in place.
+    """Solve each series' normal equations in place.
 
     The last column ends up holding the coefficients and, below them, the residual sum of squares.
     """
     for i in range(len(gram) - 1):
-        row = gram[i, i + 1 :] / np.where(gram[i, i] > 1e-20, gram[i, i], np.inf)
+        row = gram[i, i + 1 :] / np.where(gram[i, i] > _REDUNDANT, gram[i, i], np.inf)
         gram[:, i + 1 :] -= gram[:, i, None] * row
         gram[i, i + 1 :] = row
     return gram

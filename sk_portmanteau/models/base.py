@@ -4,6 +4,9 @@ import numpy as np
 
 from .._types import Array
 
+#: A singular value below this share of the largest marks a redundant column.
+RANK_TOLERANCE = 1e-11
+
 
 class FittedModel:
     """A fitted model as the tests see it.
@@ -14,6 +17,9 @@ class FittedModel:
         Shape (time, variable), after start-up; NaN at gaps.
     model_df, seasonal_df
         Free dynamic parameters (lag matrices, with several variables), and the seasonal ones.
+    exact_df
+        The lag matrices' worth of free coefficients, where that is not a whole number: for a VECM
+        of order p and rank r, p - 1 + r / k.
     arch_terms
         Lagged terms in the variance equation; ``None`` without one.
     location
@@ -27,6 +33,7 @@ class FittedModel:
     residuals: Array
     model_df: int = 0
     seasonal_df: int = 0
+    exact_df: float | None = None
     arch_terms: int | None = None
     location: Array | float = 0.0
     slow: bool = False
@@ -95,5 +102,5 @@ def orthonormal(regressors: Array, n_fit: int) -> Array:
         return regressors[:, :0]
     scaled = regressors / magnitude(regressors)
     _, values, right = np.linalg.svd(scaled[:n_fit], full_matrices=False)
-    kept = values > 1e-11 * values[0]
+    kept = values > RANK_TOLERANCE * values[0]
     return scaled @ (right[kept].T / values[kept])

@@ -25,7 +25,8 @@ def impulse_responses(ar: Array, ma: Array, length: int) -> Array:
     """Return the first ``length`` weights of (I - sum(ar B^i))^-1 (I + sum(ma B^j))."""
     k = ar.shape[1]
     weights = np.zeros((length + len(ma), k, k))
-    weights[0], weights[1 : len(ma) + 1] = np.eye(k), ma
+    weights[0] = np.eye(k)
+    weights[1 : len(ma) + 1] = ma
     for lag in range(1, length):
         used = min(lag, len(ar))
         weights[lag] += (ar[:used] @ weights[lag - used : lag][::-1]).sum(axis=0)
@@ -37,13 +38,19 @@ def varma_gradients(ar: Array, ma: Array, residuals: Array, length: int) -> Arra
     from scipy.signal import fftconvolve
 
     k = ar.shape[1]
-    root = np.linalg.cholesky(np.ma.cov(np.ma.masked_invalid(residuals), rowvar=False).data)
-    outer = np.linalg.solve(root, impulse_responses(-ma, ma[:0], length))
-    columns = []
-    for terms, inner in ((ar, impulse_responses(ar, ma, length) @ root), (ma, root[None])):
-        # Entry (a, b) at one lag gives outer[:, a] convolved with inner[b, :].
-        left, right = outer[:, :, None, :, None], inner.swapaxes(1, 2)[:, None, :, None, :]
+    covariance = np.ma.cov(np.ma.masked_invalid(residuals), rowvar=False).data
+    root = np.linalg.cholesky(covariance)
+    # A coefficient acts on past values (AR) or innovations (MA). Its effect then passes through
+    # the inverse of the MA polynomial, and is whitened.
+    passing = np.linalg.solve(root, impulse_responses(-ma, ma[:0], length))
+    past_values = impulse_responses(ar, ma, length) @ root
+    past_innovations = root[None]
+    columns = [np.zeros((length, k, k, 0))]
+    for n_lags, past in ((len(ar), past_values), (len(ma), past_innovations)):
+        # Entry (a, b) of a lag matrix gives passing[:, a] convolved with past[b, :].
+        left = passing[:, :, None, :, None]
+        right = past.swapaxes(1, 2)[:, None, :, None, :]
         filters = fftconvolve(left, right, axes=0)[:length].reshape(length, k, k, k * k)
-        for lag in range(len(terms)):
-            columns.append(np.concatenate([np.zeros((lag, k, k, k * k)), filters])[:length])
-    return np.concatenate([np.zeros((length, k, k, 0)), *columns], axis=-1)
+        for delay in range(n_lags):
+            columns.append(np.concatenate([np.zeros((delay, k, k, k * k)), filters])[:length])
+    return np.concatenate(columns, axis=-1)

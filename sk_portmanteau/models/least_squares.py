@@ -39,28 +39,36 @@ class LeastSquares(FittedModel):
         n_fit: int | None = None,
         deterministic: bool = True,
     ) -> None:
-        self.residuals, self.lags, self.ar = residuals, lags.astype(np.int64), ar
-        self.model_df, self.deterministic = len(lags), deterministic
+        self.series = series
+        self.residuals = residuals
+        self.lags = lags.astype(np.int64)
+        self.ar = ar
+        self.model_df = len(lags)
+        self.deterministic = deterministic
         self.n_fit = len(residuals) if n_fit is None else n_fit
         self.basis = np.ascontiguousarray(orthonormal(regressors, self.n_fit).T)
-        self.series, self.start = series, len(series) - len(residuals)
-        # Each point less its lagged terms and its residual: start-up values, then the fixed part.
-        self.fixed = series.copy()
-        self.fixed[self.start :] -= residuals
-        for lag, matrix in zip(lags, ar, strict=True):
-            self.fixed[self.start :] -= series[self.start - lag : len(series) - lag] @ matrix.T
         self.unit = 1 / magnitude(series)
+        # Each point less its lagged terms and its residual: start-up values, then the fixed part.
+        self.start = start = len(series) - len(residuals)
+        self.fixed = series.copy()
+        self.fixed[start:] -= residuals
+        for lag, matrix in zip(lags, ar, strict=True):
+            self.fixed[start:] -= series[start - lag : len(series) - lag] @ matrix.T
 
     def simulate(self, innovations: Array) -> Array:
-        arrays = map(np.ascontiguousarray, (innovations.swapaxes(1, 2), self.fixed, self.ar))
-        return recur(*arrays, self.lags).swapaxes(1, 2)
+        size, _, k = innovations.shape
+        shocks = innovations.swapaxes(1, 2).reshape(size, -1)
+        series = np.empty((size, self.fixed.size))
+        recur(shocks, self.fixed, self.ar, self.lags, series)
+        return series.reshape(size, k, -1).swapaxes(1, 2)
 
     def refit(self, series: Array) -> Array:
-        rows = np.ascontiguousarray(series.swapaxes(1, 2))
+        rows = series.swapaxes(1, 2)
         design = self.lags, self.basis, self.n_fit, self.unit
         residuals = by_products(rows, *design)
-        if (hard := np.isnan(residuals[:, 0, 0])).any():
-            residuals[hard] = by_gram_schmidt(rows[hard], *design)
+        inaccurate = np.isnan(residuals[:, 0, 0])
+        if inaccurate.any():
+            residuals[inaccurate] = by_gram_schmidt(rows[inaccurate], *design)
         return residuals.swapaxes(1, 2)
 
     def unshrunk(self) -> Array:
@@ -73,5 +81,5 @@ class LeastSquares(FittedModel):
             return None
         if self.ar.shape[1] > 1:
             return varma_gradients(self.ar, self.ar[:0], self.residuals, length)
-        factor = Factor(True, self.lags, self.ar.ravel(), np.ones(self.model_df, bool))
+        factor = Factor.all_free(self.lags, self.ar.ravel(), autoregressive=True)
         return arma_gradients([factor], length)

@@ -5,6 +5,9 @@ import numpy as np
 from .._types import Array
 from .base import orthonormal
 
+#: No residual is enlarged more than tenfold.
+_LEAST_KEPT = 0.1
+
 
 def unshrink(residuals: Array, series: Array, lags: Array, regressors: Array, n_fit: int) -> Array:
     """Divide the first ``n_fit`` residuals by one minus their leverage, keeping their mean size.
@@ -16,8 +19,10 @@ def unshrink(residuals: Array, series: Array, lags: Array, regressors: Array, n_
     if k == 1 or not len(lags) or n_fit <= 0:
         return residuals
     # Measured from its mean, a gap or a point before the start is a zero.
-    padded = np.pad(np.nan_to_num(series - np.nanmean(series, axis=0)), ((max(lags), 0), (0, 0)))
+    centred = np.nan_to_num(series - np.nanmean(series, axis=0))
+    padded = np.pad(centred, ((max(lags), 0), (0, 0)))
     lagged = [padded[-n - lag : -lag] for lag in lags]
     design = orthonormal(np.hstack([*lagged, regressors]), n_fit)[:n_fit]
-    kept = np.maximum(1 - (design**2).sum(axis=1, keepdims=True), 0.1)
+    leverages = (design**2).sum(axis=1, keepdims=True)
+    kept = np.maximum(1 - leverages, _LEAST_KEPT)
     return np.vstack([residuals[:n_fit] * (kept.mean() / kept), residuals[n_fit:]])

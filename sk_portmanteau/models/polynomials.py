@@ -35,7 +35,8 @@ def differencing(d: int, seasonal_d: int = 0, sp: int = 1) -> Array:
 
 def apply_filter(polynomial: Array, series: Array) -> Array:
     """Filter along the last axis, dropping the points that lack a full past."""
-    order, n = len(polynomial) - 1, series.shape[-1]
+    order = len(polynomial) - 1
+    n = series.shape[-1]
     filtered = series[..., order:].copy()
     for lag in np.flatnonzero(polynomial)[1:]:
         filtered += polynomial[lag] * series[..., order - lag : n - lag]
@@ -49,7 +50,13 @@ class Factor:
     autoregressive: bool
     lags: Array
     values: Array
+    #: Which of the values were estimated.
     free: Array
+
+    @classmethod
+    def all_free(cls, lags: Array, values: Array, *, autoregressive: bool) -> "Factor":
+        """Return a factor whose coefficients were all estimated."""
+        return cls(autoregressive, lags, values, np.ones(len(lags), bool))
 
     @property
     def sign(self) -> int:

@@ -8,7 +8,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._types import Array
 
-_ONE = 1 - 1e-12
+#: Rescaling for gaps can push the correlations of a near-deterministic series past one.
+LARGEST_CORRELATION = 1 - 1e-12
+LEAST_VARIANCE = 1e-300
+#: Past this many variables, matrix products beat the compiled loop.
+_FEW_VARIABLES = 7
+
+
+@dataclass(frozen=True)
+class _BlockTerms:
+    squares: Array
+    steps: Array
 
 
 @dataclass(frozen=True)
@@ -35,34 +45,38 @@ class Correlogram:
         """Sum of the squared whitened correlations at lags 1..m, a row a series."""
         if self.k == 1:
             return self.correlations[:, 1:, 0, 0] ** 2
-        return self._block_terms[0]
+        return self._block_terms.squares
 
     @cached_property
     def partials(self) -> Array:
         """Partial autocorrelations of one variable at lags 1..m, by Durbin-Levinson."""
         r = np.ascontiguousarray(self.correlations[:, 1:, 0, 0].T)
-        partials, ar = np.empty_like(r), np.empty_like(r)
+        partials = np.empty_like(r)
+        ar = np.empty_like(r)
         variance = np.ones(r.shape[1])
         for lag in range(len(r)):
             explained = np.einsum("lb,lb->b", ar[:lag], r[:lag][::-1])
-            # Rescaling for gaps can push a near-deterministic series past one.
-            last = np.minimum(np.maximum((r[lag] - explained) / variance, -_ONE), _ONE)
-            ar[:lag] -= last * ar[:lag][::-1]
-            partials[lag] = ar[lag] = last
-            variance = np.maximum(variance * (1 - last**2), 1e-300)
+            partial = (r[lag] - explained) / variance
+            partial = np.minimum(np.maximum(partial, -LARGEST_CORRELATION), LARGEST_CORRELATION)
+            ar[:lag] -= partial * ar[:lag][::-1]
+            partials[lag] = ar[lag] = partial
+            variance = np.maximum(variance * (1 - partial**2), LEAST_VARIANCE)
         return partials.T
 
     @cached_property
     def log_determinants(self) -> Array:
         """Log determinant of the block Toeplitz matrix of lags 0..l, for l = 1..m."""
-        steps = np.log1p(-(self.partials**2)) if self.k == 1 else self._block_terms[1]
+        steps = np.log1p(-(self.partials**2)) if self.k == 1 else self._block_terms.steps
         return steps.cumsum(axis=1).cumsum(axis=1)
 
     @cached_property
-    def _block_terms(self) -> tuple[Array, Array]:
+    def _block_terms(self) -> _BlockTerms:
         from .block_recursion import block_terms
 
-        return block_terms(np.ascontiguousarray(self.correlations))
+        size, n_lags = self.correlations.shape[:2]
+        squares, steps = np.empty((2, size, n_lags - 1))
+        block_terms(self.correlations.reshape(size, n_lags * self.k**2), self.k, squares, steps)
+        return _BlockTerms(squares, steps)
 
 
 def lagged_products(padded: Array, n: int) -> Array:
@@ -70,7 +84,7 @@ def lagged_products(padded: Array, n: int) -> Array:
 
     Maps shape (batch, k, n + m) to (batch, m + 1, k, k).
     """
-    if 1 < padded.shape[1] <= 7:
+    if 1 < padded.shape[1] <= _FEW_VARIABLES:
         from .block_recursion import block_products
 
         return block_products(padded, n)

@@ -5,47 +5,69 @@ SciPy's takes one series a call, and its overhead is many times the count itself
 
 import numpy as np
 
-from .._compile import kernel
+from .._compile.kernel import IndexMatrix, kernel, step
 from .._types import Array
 
 
+@step
+def _group_pairs(ranks: Array, order: Array, ends: Array, followers: Array) -> None:
+    """Sort each pair's second rank by its first, by counting; group r ends at ``ends[r]``."""
+    n = len(ranks)
+    ends.fill(0)
+    for t in range(n - 1):
+        ends[ranks[order[t]] + 1] += 1
+    for rank in range(1, n + 2):
+        ends[rank] += ends[rank - 1]
+    for t in range(n - 1):
+        rank = ranks[order[t]]
+        followers[ends[rank]] = ranks[order[t + 1]]
+        ends[rank] += 1
+
+
+@step
+def _count_below(tree: Array, rank: int) -> int:
+    """Count the smaller ranks in a Fenwick tree."""
+    count = 0
+    node = rank - 1
+    while node > 0:
+        count += tree[node]
+        node -= node & -node
+    return count
+
+
+@step
+def _insert(tree: Array, rank: int) -> None:
+    node = rank
+    while node < len(tree):
+        tree[node] += 1
+        node += node & -node
+
+
 @kernel
-def neighbour_taus(ranks: Array, orders: Array) -> Array:
+def neighbour_taus(ranks: IndexMatrix, orders: IndexMatrix) -> Array:
     """Return tau-b of each row of ``ranks`` (from 1, equal if tied) in each of the ``orders``."""
     size, n = ranks.shape
     taus = np.empty((size, len(orders)))
-    ends, tree, later = np.empty(n + 2, np.int64), np.empty(n + 1, np.int64), np.empty(n, np.int64)
-    seen = np.empty(n + 1, np.int64)
+    ends = np.empty(n + 2, np.int64)
+    followers = np.empty(n, np.int64)
+    tree = np.empty(n + 1, np.int64)
+    times_seen = np.empty(n + 1, np.int64)
     for b in range(size):
         for c in range(len(orders)):
-            own, order = ranks[b], orders[c]
-            # Group each pair's later rank by its earlier rank, by counting sort.
-            ends.fill(0)
-            for t in range(n - 1):
-                ends[own[order[t]] + 1] += 1
-            for r in range(1, n + 2):
-                ends[r] += ends[r - 1]
-            for t in range(n - 1):
-                later[ends[own[order[t]]]] = own[order[t + 1]]
-                ends[own[order[t]]] += 1
+            _group_pairs(ranks[b], orders[c], ends, followers)
             tree.fill(0)
-            seen.fill(0)
+            times_seen.fill(0)
             score = untied_first = untied_second = 0
-            for r in range(1, n + 1):
-                low, high = ends[r - 1], ends[r]
-                for i in range(low, high):  # a Fenwick tree counts the smaller ranks so far
-                    smaller, node = 0, later[i] - 1
-                    while node > 0:
-                        smaller += tree[node]
-                        node -= node & -node
-                    score += 2 * smaller + seen[later[i]] - low
-                    untied_first += low
-                for i in range(low, high):
-                    node = later[i]
-                    untied_second += i - seen[node]
-                    seen[node] += 1
-                    while node <= n:
-                        tree[node] += 1
-                        node += node & -node
+            for rank in range(1, n + 1):
+                n_earlier = ends[rank - 1]  # the pairs whose first rank is smaller
+                for i in range(n_earlier, ends[rank]):
+                    concordant = _count_below(tree, followers[i])
+                    discordant = n_earlier - concordant - times_seen[followers[i]]
+                    score += concordant - discordant
+                    untied_first += n_earlier
+                for i in range(n_earlier, ends[rank]):
+                    untied_second += i - times_seen[followers[i]]
+                    times_seen[followers[i]] += 1
+                    _insert(tree, followers[i])
             taus[b, c] = score / max(np.sqrt(float(untied_first) * untied_second), 1.0)
     return taus

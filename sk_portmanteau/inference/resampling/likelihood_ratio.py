@@ -9,32 +9,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
-from ...models.exponential_covariance import ExponentialGls
+from ...models.exponential_covariance import INDEPENDENT, Correlation, ExponentialGls
 from .innovations import Sampler, innovations
 from .monte_carlo import Chunk, MonteCarlo, Simulation, simulate
+
+#: Each chunk whitens the design again, so chunks are made this many times as large as usual.
+_CHUNK_FACTOR = 8
 
 
 @dataclass(frozen=True)
 class _Ratios:
     model: ExponentialGls
-    grid: list[tuple[float, float]]
+    grid: list[Correlation]
     draw: Sampler
 
     def measure(self, targets: Array) -> Array:
-        best = np.min([self.model.deviance(targets, *point) for point in self.grid], axis=0)
-        return (self.model.deviance(targets, 1.0, 1.0) - best)[:, None]
+        """Return a row for each column of residuals."""
+        best = np.min([self.model.deviance(targets, point) for point in self.grid], axis=0)
+        return (self.model.deviance(targets, INDEPENDENT) - best)[:, None]
 
     def __call__(self, replicates: range) -> Chunk:
-        return Chunk(self.measure(np.ascontiguousarray(self.draw(replicates)[..., 0].T)))
+        permuted = self.draw(replicates)[..., 0]
+        return Chunk(self.measure(np.ascontiguousarray(permuted.T)))
 
 
-def simulate_ratio(
-    model: ExponentialGls, residuals: Array, grid: list[tuple[float, float]], run: MonteCarlo
-) -> Simulation:
+def simulate_ratio(model: ExponentialGls, residuals: Array, run: MonteCarlo) -> Simulation:
     """Rank the ratio of least-squares residuals among those of their permutations."""
     n = len(residuals)
-    job = _Ratios(
-        model, grid, Sampler(innovations("permutation", residuals[:, None])[0], n, run.seed)
-    )
-    # Each chunk whitens the design again, so chunks are made larger than usual.
-    return simulate(job, job.measure(residuals[:, None])[0], max(n // 8, 1), run)
+    permute = innovations("permutation", residuals[:, None])[0]
+    job = _Ratios(model, model.grid(), Sampler(permute, n, run.seed))
+    observed = job.measure(residuals[:, None])[0]
+    return simulate(job, observed, max(n // _CHUNK_FACTOR, 1), run)

@@ -1,144 +1,179 @@
-"""Compiled simulation and refits of autoregressions. Batches are (replicate, variable, time)."""
+"""Simulation and refits of autoregressions. Batches are (replicate, variable, time).
+
+In the refits, ``basis`` has an orthonormal row for each fixed regressor, only the first ``n_fit``
+residuals enter the fit, and ``unit`` brings each variable to about unit size.
+"""
 
 import numpy as np
 
-from ..._compile import summing_kernel
+from ..._compile.kernel import (
+    Cube,
+    Indices,
+    Matrix,
+    OutMatrix,
+    Vector,
+    kernel,
+    step,
+    summing_kernel,
+)
+from ..._compile.lanes import blocks, empty, repeated, rows_of
 from ..._types import Array
 
+#: The normal equations are given up when a lag keeps less than this share of its sum of squares.
+_ILL_CONDITIONED = 1e-6
+#: Gram-Schmidt drops a lag that keeps less than this share.
+_REDUNDANT = 1e-24
+
+
+@kernel
+def recur(innovations: Matrix, fixed: Matrix, ar: Cube, lags: Indices, out: OutMatrix) -> None:
+    """Run the autoregression. A row of ``innovations`` and ``out`` holds all of one replicate.
+
+    ``fixed`` has shape (time, variable): the start-up values, then the non-random part.
+    """
+    total, k = fixed.shape
+    n = innovations.shape[1] // k
+    start = total - n
+    # The recent past is kept in a ring, whose length is a power of two.
+    length = 1
+    while length <= start:
+        length *= 2
+    recent = empty(length * k)
+    for first in blocks(innovations.shape[0]):
+        shocks = rows_of(innovations, first)
+        series = rows_of(out, first)
+        for t in range(total):
+            for i in range(k):
+                value = repeated(fixed[t, i])
+                if t >= start:
+                    value += shocks[i * n + t - start]
+                    for term in range(lags.shape[0]):
+                        past = ((t - lags[term]) & (length - 1)) * k
+                        for j in range(k):
+                            value += ar[term, i, j] * recent[past + j]
+                recent[(t & (length - 1)) * k + i] = series[i * total + t] = value
+
+
+@step
+def _dot(left: Array, right: Array, n: int) -> float:
+    total = 0.0
+    for t in range(n):
+        total += left[t] * right[t]
+    return total
+
+
+@step
+def _assign(target: Array, weight: float, source: Array, n: int) -> None:
+    for t in range(n):
+        target[t] = weight * source[t]
+
+
+@step
+def _subtract(target: Array, weight: float, source: Array, n: int) -> None:
+    for t in range(n):
+        target[t] -= weight * source[t]
+
+
+@step
+def _lagged_gram(values: Array, starts: Array, k: int, n_fit: int, gram: Array) -> None:
+    """Fill the lower triangle with the products of the columns that begin at ``starts``."""
+    for c in range(len(starts)):
+        column = values[starts[c] :]
+        for o in range(c + 1):
+            other = values[starts[o] :]
+            if o >= k and starts[c - k] - starts[c] == starts[o - k] - starts[o] == 1:
+                # The pair one lag earlier shares all its terms but one.
+                gained = column[0] * other[0]
+                lost = column[n_fit] * other[n_fit]
+                gram[c, o] = gram[c - k, o - k] + gained - lost
+            else:
+                gram[c, o] = _dot(column, other, n_fit)
+
+
+@step
+def _solve(gram: Array, norms: Array, k: int) -> bool:
+    """Leave the coefficients in the first k columns, by Gauss-Jordan; say if they are accurate."""
+    accurate = True
+    for c in range(len(gram) - 1, k - 1, -1):
+        accurate &= gram[c, c] > _ILL_CONDITIONED * norms[c]
+        scale = 1 / gram[c, c]
+        for j in range(c):
+            gram[c, j] *= scale
+        for o in range(k, len(gram)):
+            if o != c:
+                _subtract(gram[o], gram[o, c], gram[c], c)
+    return accurate
+
 
 @summing_kernel
-def recur(innovations: Array, fixed: Array, ar: Array, lags: Array) -> Array:
-    """Run the autoregression."""
-    size, k, n = innovations.shape
-    start = len(fixed) - n
-    series = np.empty((size, k, start + n))
-    # A step waits for the one before it, so several series advance together.
-    block = np.empty(((start + n) * k, min(size, 32)))
-    for low in range(0, size, 32):
-        lanes = min(32, size - low)
-        for w in range(lanes):
-            for i in range(k):
-                for t in range(start):
-                    block[t * k + i, w] = fixed[t, i]
-                for t in range(n):
-                    row = np.uint64((start + t) * k + i)
-                    block[row, w] = innovations[low + w, i, t] + fixed[start + t, i]
-        for t in range(start, start + n):
-            for term in range(len(lags)):
-                for j in range(k):
-                    past = np.uint64((t - lags[term]) * k + j)
-                    for i in range(k):
-                        now, weight = np.uint64(t * k + i), ar[term, i, j]
-                        for w in range(lanes):
-                            block[now, w] += weight * block[past, w]
-        for w in range(lanes):
-            for i in range(k):
-                for t in range(start + n):
-                    series[low + w, i, t] = block[np.uint64(t * k + i), w]
-    return series
-
-
-@summing_kernel
-def by_products(series: Array, lags: Array, basis: Array, n_fit: int, unit: Array) -> Array:
-    """Return residuals by the normal equations, or NaN where they would lose too many digits."""
+def by_products(series: Cube, lags: Indices, basis: Matrix, n_fit: int, unit: Vector) -> Array:
+    """Return residuals by the normal equations; a NaN comes first where those lose too much."""
     size, k, total = series.shape
-    fixed, n = basis.shape
-    count = (len(lags) + 1) * k  # the responses, then their lags
-    residuals, scaled = np.empty((size, k, n)), np.empty(k * total)
-    gram, loads, norms = np.empty((count, count)), np.empty((count, fixed)), np.empty(count)
-    starts = np.empty(count, np.int64)
-    for c in range(count):
-        starts[c] = (c % k + 1) * total - n - (lags[c // k - 1] if c >= k else 0)
+    n_fixed, n = basis.shape
+    n_columns = (len(lags) + 1) * k  # the responses, then their lags
+    residuals = np.empty((size, k, n))
+    scaled = np.empty(k * total)
+    gram = np.empty((n_columns, n_columns))
+    loads = np.empty((n_columns, n_fixed))
+    norms = np.empty(n_columns)
+    starts = np.empty(n_columns, np.int64)  # of each column, in `scaled`
+    for c in range(n_columns):
+        lag = lags[c // k - 1] if c >= k else 0
+        starts[c] = (c % k + 1) * total - n - lag
+
     for b in range(size):
         for i in range(k):
-            source, target, scale = series[b, i], scaled[i * total :], unit[i]
-            for t in range(total):
-                target[t] = source[t] * scale
-        for c in range(count):
-            column = scaled[starts[c] :]
-            for o in range(c + 1):
-                other, product = scaled[starts[o] :], 0.0
-                if o >= k and starts[c - k] - starts[c] == starts[o - k] - starts[o] == 1:
-                    # The pair one lag earlier shares all its terms but one.
-                    product = gram[c - k, o - k] + column[0] * other[0]
-                    product -= column[n_fit] * other[n_fit]
-                else:
-                    for t in range(n_fit):
-                        product += column[t] * other[t]
-                gram[c, o] = product
+            _assign(scaled[i * total :], unit[i], series[b, i], total)
+        _lagged_gram(scaled, starts, k, n_fit, gram)
+        # Take the fixed regressors out of every column.
+        for c in range(n_columns):
             norms[c] = gram[c, c]
-            for f in range(fixed):
-                other, product = basis[f], 0.0
-                for t in range(n_fit):
-                    product += column[t] * other[t]
-                loads[c, f] = product
-        for c in range(count):
+            for f in range(n_fixed):
+                loads[c, f] = _dot(scaled[starts[c] :], basis[f], n_fit)
             for o in range(c + 1):
-                for f in range(fixed):
+                for f in range(n_fixed):
                     gram[c, o] -= loads[c, f] * loads[o, f]
                 gram[o, c] = gram[c, o]
-        # Gauss-Jordan, from the last lag up, leaves the coefficients in the responses' columns.
-        hard = False
-        for c in range(count - 1, k - 1, -1):
-            hard |= not gram[c, c] > 1e-6 * norms[c]
-            pivot, scale = gram[c], 1 / gram[c, c]
-            for j in range(c):
-                pivot[j] *= scale
-            for o in range(k, count):
-                row, weight = gram[o], gram[o, c]
-                for j in range(c if o != c else 0):
-                    row[j] -= weight * pivot[j]
+        accurate = _solve(gram, norms, k)
+
         for i in range(k):
-            source, target = series[b, i, total - n :], residuals[b, i]
-            for t in range(n):
-                target[t] = source[t]
-            for c in range(k, count + fixed):
-                if c < count:
-                    other, weight = scaled[starts[c] :], gram[c, i] / unit[i]
-                    for f in range(fixed):
-                        loads[i, f] -= gram[c, i] * loads[c, f]
-                else:
-                    other, weight = basis[c - count], loads[i, c - count] / unit[i]
-                for t in range(n):
-                    target[t] -= weight * other[t]
-        if hard:
+            target = residuals[b, i]
+            _assign(target, 1.0, series[b, i, total - n :], n)
+            for c in range(k, n_columns):
+                _subtract(target, gram[c, i] / unit[i], scaled[starts[c] :], n)
+                for f in range(n_fixed):
+                    loads[i, f] -= gram[c, i] * loads[c, f]
+            for f in range(n_fixed):
+                _subtract(target, loads[i, f] / unit[i], basis[f], n)
+        if not accurate:
             residuals[b, 0, 0] = np.nan
     return residuals
 
 
 @summing_kernel
-def by_gram_schmidt(series: Array, lags: Array, basis: Array, n_fit: int, unit: Array) -> Array:
+def by_gram_schmidt(series: Cube, lags: Indices, basis: Matrix, n_fit: int, unit: Vector) -> Array:
     """Return residuals by modified Gram-Schmidt, which stays accurate near a unit root."""
     size, k, total = series.shape
-    fixed, n = basis.shape
-    count = fixed + len(lags) * k
-    residuals, columns = np.empty((size, k, n)), np.empty((count + k, n))
-    norms = np.ones(count + k)
-    for c in range(fixed):
-        for t in range(n):
-            columns[c, t] = basis[c, t]
+    n_fixed, n = basis.shape
+    n_regressors = n_fixed + len(lags) * k
+    residuals = np.empty((size, k, n))
+    columns = np.empty((n_regressors + k, n))  # the fixed regressors, the lags, the responses
+    norms = np.ones(n_regressors)
+    for c in range(n_fixed):
+        _assign(columns[c], 1.0, basis[c], n)
+
     for b in range(size):
-        for c in range(fixed, count + k):
-            term, i = divmod(c - fixed, k)
-            source = series[b, i, total - n - (lags[term] if c < count else 0) :]
-            column, scale, before = columns[c], unit[i], 0.0
-            for t in range(n):
-                column[t] = source[t] * scale
-                before += column[t] ** 2
-            for other in range(min(c, count)):
-                earlier, overlap = columns[other], 0.0
-                for t in range(n_fit):
-                    overlap += earlier[t] * column[t]
-                overlap /= norms[other]
-                for t in range(n):
-                    column[t] -= overlap * earlier[t]
-            if c < count:
-                norm = 0.0
-                for t in range(n_fit):
-                    norm += column[t] ** 2
-                norms[c] = norm if norm > 1e-24 * before else np.inf  # inf drops a redundant one
+        for c in range(n_fixed, n_regressors + k):
+            term, i = divmod(c - n_fixed, k)
+            lag = lags[term] if c < n_regressors else 0
+            column = columns[c]
+            _assign(column, unit[i], series[b, i, total - n - lag :], n)
+            before = _dot(column, column, n)
+            for o in range(min(c, n_regressors)):
+                _subtract(column, _dot(columns[o], column, n_fit) / norms[o], columns[o], n)
+            if c < n_regressors:
+                norm = _dot(column, column, n_fit)
+                norms[c] = norm if norm > _REDUNDANT * before else np.inf  # inf drops it
             else:
-                target, scale = residuals[b, i], 1 / scale
-                for t in range(n):
-                    target[t] = column[t] * scale
+                _assign(residuals[b, i], 1 / unit[i], column, n)
     return residuals
