@@ -3,3 +3,12 @@
 numba notices a change to a kernel's own file alone. After editing this folder, or a step that a
 kernel imports, delete the ``*.nbi`` files.
 """
+
+from typing import Any
+
+
+def kernel(function: Any) -> Any:
+    """Compile a function whose arguments lack the annotations of `kernels`."""
+    import numba
+
+    return numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath={"contract"})

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .kernel import step
+from .kernels import step
 from .lanes import LaneList, Lanes, absolute, exponent, mantissa, repeated, where
 
 _SMALLEST_NORMAL = float(np.finfo(float).tiny)

@@ -23,10 +23,10 @@ LaneList = Any
 class _Values(np.ndarray):
     """Like a number, and unlike an array, it is never changed in place."""
 
-    __iadd__ = np.ndarray.__add__
-    __isub__ = np.ndarray.__sub__
-    __imul__ = np.ndarray.__mul__
-    __itruediv__ = np.ndarray.__truediv__
+    def _not_in_place(self, other: Any) -> Any:
+        return NotImplemented  # Python then computes a new value
+
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = _not_in_place
 
 
 class _View:
@@ -79,7 +79,7 @@ def repeated(number: float) -> Lanes:
 
 def where(condition: Lanes, if_true: Lanes, if_false: Lanes) -> Lanes:
     """Choose lane by lane, by the result of a comparison."""
-    return np.where(condition, if_true, if_false).astype(float, copy=False).view(_Values)
+    return np.asarray(np.where(condition, if_true, if_false), float).view(_Values)
 
 
 def in_any_lane(condition: Lanes) -> bool:

@@ -102,7 +102,7 @@ def _define(function: Any, result: types.Type, emit: _Emit, *patterns: tuple[Any
         return any(all(map(isinstance, kinds, pattern)) for pattern in patterns)
 
     # numba reads the number of arguments from the signature.
-    typers = {
+    typers: dict[int, Callable[..., Any]] = {
         1: lambda a: result if accepts((a,)) else None,
         2: lambda a, b: result if accepts((a, b)) else None,
         3: lambda a, b, c: result if accepts((a, b, c)) else None,

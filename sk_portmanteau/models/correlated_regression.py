@@ -90,7 +90,7 @@ class CorrelatedRegression:
         return Estimates(
             ols=to_coefficients @ self._loads * self._unit,
             gls=to_coefficients @ (self._loads + shift) * self._unit,
-            se_classical=standard_errors(np.eye(rank), self.residuals @ self.residuals),
+            se_classical=standard_errors(np.eye(rank), float(self.residuals @ self.residuals)),
             se_sandwich=standard_errors(sandwich, squares),
             se_gls=standard_errors(inverse, squares),
             variance=squares / n * self._unit * self._unit,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._compile.functions import clip, log
-from .._compile.kernel import Cube, Matrix, OutMatrix, kernel, step, summing_kernel
+from .._compile.kernels import Cube, Matrix, OutMatrix, kernel, step, summing_kernel
 from .._compile.lanes import LaneList, blocks, empty, repeated, rows_of, sqrt
 from .._types import Array
 from .correlogram import LARGEST_CORRELATION, LEAST_VARIANCE

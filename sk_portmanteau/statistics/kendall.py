@@ -5,7 +5,7 @@ SciPy's takes one series a call, and its overhead is many times the count itself
 
 import numpy as np
 
-from .._compile.kernel import IndexMatrix, kernel, step
+from .._compile.kernels import IndexMatrix, kernel, step
 from .._types import Array
 
 

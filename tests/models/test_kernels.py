@@ -9,7 +9,7 @@ from statsmodels.tsa.api import ARIMA, SARIMAX, ETSModel, ExponentialSmoothing
 from support import fitted_model, series
 
 from sk_portmanteau._compile import allowance, functions
-from sk_portmanteau._compile.kernel import PortableKernel
+from sk_portmanteau._compile.kernels import PortableKernel
 
 ARMA = series(60, ar=[0.6], ma=[0.3], mean=5)
 QUARTERS = 50 + series(48, ma=[-0.5], d=1, drift=0.3) + np.tile([3, -1, -4, 2], 12)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._compile.functions import copy
-from ..._compile.kernel import Matrix, OutMatrix, portable_kernel, step
+from ..._compile.kernels import Matrix, OutMatrix, portable_kernel, step
 from ..._compile.lanes import (
     LaneList,
     absolute,

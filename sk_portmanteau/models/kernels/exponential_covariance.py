@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._compile.kernel import Matrix, OutMatrix, OutVector, Vector, kernel
+from ..._compile.kernels import Matrix, OutMatrix, OutVector, Vector, kernel
 from ..._types import Array
 
 

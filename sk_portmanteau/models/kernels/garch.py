@@ -10,7 +10,7 @@ break the persistence as one breaks a stick, which turns arch's constraints into
 """
 
 from ..._compile.functions import copy, log
-from ..._compile.kernel import Indices, Matrix, OutMatrix, OutVector, Vector, kernel, step
+from ..._compile.kernels import Indices, Matrix, OutMatrix, OutVector, Vector, kernel, step
 from ..._compile.lanes import (
     LaneList,
     Lanes,

@@ -1,7 +1,7 @@
 """The exact likelihood of ARIMA errors on series with gaps or an unknown start."""
 
 from ..._compile.functions import copy, log
-from ..._compile.kernel import (
+from ..._compile.kernels import (
     Flags,
     Indices,
     Matrix,

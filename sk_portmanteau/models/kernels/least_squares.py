@@ -6,7 +6,7 @@ residuals enter the fit, and ``unit`` brings each variable to about unit size.
 
 import numpy as np
 
-from ..._compile.kernel import (
+from ..._compile.kernels import (
     Cube,
     Indices,
     Matrix,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._compile.kernel import Indices, Matrix, OutMatrix, Vector, step, summing_kernel
+from ..._compile.kernels import Indices, Matrix, OutMatrix, Vector, step, summing_kernel
 from ..._types import Array
 from .tasks import SIMULATE
 

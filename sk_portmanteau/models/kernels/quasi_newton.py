@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._compile.functions import clip, copy, dot, is_finite
-from ..._compile.kernel import Indices, Matrix, OutMatrix, OutVector, Vector, portable_kernel, step
+from ..._compile.kernels import Indices, Matrix, OutMatrix, OutVector, Vector, portable_kernel, step
 from ..._compile.lanes import (
     LaneList,
     Lanes,

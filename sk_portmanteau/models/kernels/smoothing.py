@@ -5,7 +5,7 @@ for 50 initial seasons as for one.
 """
 
 from ..._compile.functions import copy, log
-from ..._compile.kernel import Indices, Matrix, OutMatrix, OutVector, kernel, step
+from ..._compile.kernels import Indices, Matrix, OutMatrix, OutVector, kernel, step
 from ..._compile.lanes import (
     Lanes,
     absolute,

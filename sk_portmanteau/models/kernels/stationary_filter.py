@@ -5,7 +5,7 @@ Kailath, 1974).
 """
 
 from ..._compile.functions import dot, log
-from ..._compile.kernel import Indices, Matrix, OutCube, OutMatrix, OutVector, portable_kernel
+from ..._compile.kernels import Indices, Matrix, OutCube, OutMatrix, OutVector, portable_kernel
 from ..._compile.lanes import (
     blocks,
     chosen_rows_of,
