@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import messy
 import numpy as np
 import pandas as pd
 from arch import arch_model
@@ -104,7 +105,8 @@ def all_pvalues(rng, fitted, sp=None):
     found = diagnoses(rng, tests, *fitted)
     row = {name: f and f.pvalue for name, f in found.items()}
     if own := found["default"]:
-        row["gvtest mc"] = own.table["pvalue"][-2]  # the default's row at the largest lag
+        plain_rows = np.array(own.table["statistic"]) == "gvtest"
+        row["gvtest mc"] = own.table["pvalue"][plain_rows][-1]  # at the largest lag
         # statsmodels takes one variable at a time, so several are combined by Bonferroni.
         lag, k = [len(own.correlations)], own.residuals.shape[1]
         value = max(acorr_ljungbox(e, lag)["lb_stat"].iloc[0] for e in own.residuals.T)
@@ -189,4 +191,12 @@ def power(study):
 
 
 if __name__ == "__main__":
-    Study(__doc__, "evidence/calibration.md").run(sizes, power)
+    Study(__doc__, "evidence/calibration.md", series=500).run(
+        messy.sparse,
+        messy.crostons_method,
+        messy.outliers,
+        messy.week,
+        messy.bias,
+        power,
+        sizes,
+    )
