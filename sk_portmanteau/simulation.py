@@ -8,6 +8,7 @@ Box and Jenkins write them with a minus sign, so negate coefficients taken from 
 Coefficients are a list of numbers for one variable, and of (k, k) matrices for several.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,34 +21,95 @@ from .models.gradients import impulse_responses
 
 __all__ = ["fit_stable", "impulse_response", "is_invertible", "is_stationary", "simulate_varima"]
 
+#: A root this near the unit circle counts as on it.
+_UNIT_ROOT_MARGIN = 1e-10
+#: The burn-in lasts until this share of the start is left, within these limits.
+_FORGOTTEN = 1e-8
+_FASTEST_DECAY = 0.5
+_LONGEST_BURN = 100_000
+#: McCulloch's method reads five quantiles.
+_FEWEST_FOR_STABLE = 5
 
-def _matrices(name: str, value: Any) -> Array | None:
-    """Return coefficients with shape (lag, k, k); None if there are none."""
+
+@dataclass(frozen=True)
+class _Varma:
+    """Coefficients, each side with shape (lag, k, k)."""
+
+    ar: Array
+    ma: Array
+
+    @property
+    def k(self) -> int:
+        return self.ar.shape[1]
+
+    def burn_in(self) -> int:
+        steps = int(np.log(_FORGOTTEN) / np.log(max(_radius(self.ar), _FASTEST_DECAY)))
+        return min(steps, _LONGEST_BURN) + len(self.ar) + len(self.ma)
+
+    def run(self, shocks: Array) -> Array:
+        """Filter shocks of shape (time, k), starting from rest."""
+        from scipy.signal import lfilter
+
+        if self.k == 1:
+            return lfilter(np.r_[1, self.ma.ravel()], np.r_[1, -self.ar.ravel()], shocks, axis=0)
+        series = shocks.copy()
+        for lag, matrix in enumerate(self.ma, 1):
+            series[lag:] += shocks[:-lag] @ matrix.T
+        for t in range(1, len(series)):
+            newest_first = series[max(t - len(self.ar), 0) : t][::-1]
+            series[t] += np.einsum("lij,lj->i", self.ar[:t], newest_first)
+        return series
+
+
+def _matrices(name: str, value: Any) -> Array:
+    """Return coefficients with shape (lag, k, k)."""
     array = np.asarray([] if value is None else value, float)
-    if not array.size:
-        return None
-    array = array.reshape(-1, 1, 1) if array.ndim < 2 else array[None] if array.ndim == 2 else array
+    if array.ndim < 2 or not array.size:
+        array = array.reshape(-1, 1, 1)
+    elif array.ndim == 2:
+        array = array[None]
     if array.ndim > 3 or array.shape[1] != array.shape[2] or not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite numbers or square matrices; got {value!r}")
     return array
 
 
-def _polynomials(ar: Any, ma: Any, *others: int) -> tuple[Array, Array]:
+def _varma(ar: Any, ma: Any, *other_sizes: int) -> _Varma:
+    """Check that all agree on the number of variables; another size of 1 suits any."""
     sides = _matrices("ar", ar), _matrices("ma", ma)
-    sizes = {side.shape[1] for side in sides if side is not None} | (set(others) - {1})
+    sizes = {side.shape[1] for side in sides if len(side)} | (set(other_sizes) - {1})
     if len(sizes) > 1:
         raise ValueError(f"the arguments disagree on the number of variables: {sorted(sizes)}")
     k = max(sizes, default=1)
-    left, right = (np.zeros((0, k, k)) if side is None else side for side in sides)
-    return left, right
+    return _Varma(*(side.reshape(len(side), k, k) for side in sides))
 
 
-def _radius(coefficients: Array | None) -> float:
+def _radius(coefficients: Array) -> float:
+    """Return the size of the largest inverse root."""
     from statsmodels.tsa.vector_ar.util import comp_matrix
 
-    if coefficients is None or not len(coefficients):
+    if not len(coefficients):
         return 0.0
     return float(np.abs(np.linalg.eigvals(comp_matrix(coefficients))).max())
+
+
+def _draw(innovations: Any, length: int, k: int, random_state: Any) -> Array:
+    rng = np.random.default_rng(seed(random_state))
+    shape = (length, k) if k > 1 else (length,)
+    drawn = innovations(rng, shape) if innovations else rng.standard_normal(shape)
+    return np.asarray(drawn, float).reshape(len(drawn), -1)
+
+
+def _with_covariance(shocks: Array, cov: Array) -> Array:
+    if not np.allclose(cov, cov.T) or np.linalg.eigvalsh(cov)[0] <= 0:
+        raise ValueError("cov must be symmetric and positive definite")
+    return np.dot(shocks, np.linalg.cholesky(cov).T.squeeze())
+
+
+def _integrated(series: Array, d: Any) -> Array:
+    for i, order in enumerate(np.broadcast_to(d, series.shape[1])):
+        for _ in range(integer("d", order, 0)):
+            series[:, i] = series[:, i].cumsum()
+    return series
 
 
 def is_stationary(ar: Any) -> bool:
@@ -64,7 +126,7 @@ def is_stationary(ar: Any) -> bool:
     >>> is_stationary([0.5, 0.3]), is_stationary([0.5, 0.5])
     (True, False)
     """
-    return _radius(_matrices("ar", ar)) < 1 - 1e-10
+    return _radius(_matrices("ar", ar)) < 1 - _UNIT_ROOT_MARGIN
 
 
 def is_invertible(ma: Any) -> bool:
@@ -81,8 +143,7 @@ def is_invertible(ma: Any) -> bool:
     >>> is_invertible([0.5, 0.6]), is_invertible([-1.0])
     (True, False)
     """
-    matrices = _matrices("ma", ma)
-    return matrices is None or is_stationary(-matrices)
+    return is_stationary(-_matrices("ma", ma))
 
 
 def impulse_response(ar: Any = None, ma: Any = None, steps: int = 10) -> Array:
@@ -106,8 +167,9 @@ def impulse_response(ar: Any = None, ma: Any = None, steps: int = 10) -> Array:
     >>> impulse_response(ar=[0.5], ma=[0.5], steps=3).tolist()
     [1.0, 1.0, 0.5, 0.25]
     """
-    weights = impulse_responses(*_polynomials(ar, ma), integer("steps", steps, 0) + 1)
-    return weights[:, 0, 0] if weights.shape[1] == 1 else weights
+    process = _varma(ar, ma)
+    weights = impulse_responses(process.ar, process.ma, integer("steps", steps, 0) + 1)
+    return weights[:, 0, 0] if process.k == 1 else weights
 
 
 def simulate_varima(
@@ -161,40 +223,26 @@ def simulate_varima(
     >>> simulate_varima(50, ar=[[0.5, 0.1], [0, 0.3]], innovations=heavy).shape
     (50, 2)
     """
-    from scipy.signal import lfilter
-
-    n, given = integer("n", n, 1), innovations is not None and not callable(innovations)
-    shocks = read(np.asarray(innovations), "innovations").values if given else np.empty((0, 1))
-    spread = np.atleast_2d(1.0 if cov is None else cov)
-    sizes = len(spread), shocks.shape[1], *map(np.size, (d, mean, drift, trend))
-    ar, ma = _polynomials(ar, ma, *sizes)
-    k, radius = ar.shape[1], _radius(ar)
-    if not is_stationary(ar):
+    n = integer("n", n, 1)
+    cov = np.atleast_2d(1.0 if cov is None else cov)
+    sizes = [len(cov), *map(np.size, (d, mean, drift, trend))]
+    shocks = None
+    if innovations is not None and not callable(innovations):
+        shocks = read(np.asarray(innovations), "innovations").values
+        sizes.append(shocks.shape[1])
+    process = _varma(ar, ma, *sizes)
+    k = process.k
+    if not is_stationary(process.ar):
         raise ValueError("ar must be stationary; give unit roots as d")
-    if not given:
-        forgotten = min(int(np.log(1e-8) / np.log(max(radius, 0.5))), 100_000) + len(ar) + len(ma)
-        length = n + (forgotten if burn is None else integer("burn", burn, 0))
-        rng = np.random.default_rng(seed(random_state))
-        shape = (length, k) if k > 1 else (length,)
-        drawn = innovations(rng, shape) if innovations else rng.standard_normal(shape)
-        shocks = np.asarray(drawn, float).reshape(len(drawn), -1)
+
+    if shocks is None:
+        burn = process.burn_in() if burn is None else integer("burn", burn, 0)
+        shocks = _draw(innovations, n + burn, k, random_state)
     if len(shocks) < n or shocks.shape[1] != k or not np.isfinite(shocks).all():
         raise ValueError(f"innovations must be finite, at least {n} by {k}; got {shocks.shape}")
-    if not np.allclose(spread, spread.T) or np.linalg.eigvalsh(spread)[0] <= 0:
-        raise ValueError("cov must be symmetric and positive definite")
-    shocks = np.dot(shocks, np.linalg.cholesky(spread).T.squeeze())
-    if k == 1:
-        series = lfilter(np.r_[1, ma.ravel()], np.r_[1, -ar.ravel()], shocks, axis=0)
-    else:
-        series = shocks.copy()
-        for lag, matrix in enumerate(ma, 1):
-            series[lag:] += shocks[:-lag] @ matrix.T
-        for t in range(1, len(series)):
-            series[t] += np.einsum("lij,lj->i", ar[:t], series[max(t - len(ar), 0) : t][::-1])
-    series = series[-n:] + drift
-    for i, order in enumerate(np.broadcast_to(d, k)):
-        for _ in range(integer("d", order, 0)):
-            series[:, i] = series[:, i].cumsum()
+
+    stationary = process.run(_with_covariance(shocks, cov))[-n:]
+    series = _integrated(stationary + drift, d)
     series = series + mean + np.arange(1, n + 1)[:, None] * np.asarray(trend)
     return series[:, 0] if k == 1 else series
 
@@ -223,7 +271,11 @@ def fit_stable(values: Any) -> StableParameters:
     laws = []
     for column in read(np.asarray(values), "values").values.T:
         known = column[~np.isnan(column)]
-        if len(known) < 5:
-            raise ValueError(f"a stable law needs at least 5 values; got {len(known)}")
+        if len(known) < _FEWEST_FOR_STABLE:
+            raise ValueError(
+                f"a stable law needs at least {_FEWEST_FOR_STABLE} values; got {len(known)}"
+            )
         laws.append(mcculloch(known))
-    return StableParameters(*(map(float, laws[0]) if len(laws) == 1 else np.array(laws).T))
+    if len(laws) == 1:
+        return laws[0]
+    return StableParameters(*np.array(laws).T)

@@ -1,7 +1,7 @@
 """The one way kernels are compiled: on first use, and cached on disk where possible.
 
-numba notices a change to a kernel's own file alone. After editing this folder, or a step that a
-kernel imports, delete the ``*.nbi`` files.
+numba notices a change to a kernel's own file, and `kernels` one to this folder or the version.
+After changing a constant that a kernel imports from elsewhere, delete the ``*.nbi`` files.
 """
 
 from typing import Any

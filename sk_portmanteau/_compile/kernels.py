@@ -1,5 +1,6 @@
 """Decorators that make a function a kernel, and the annotations of its arguments."""
 
+import hashlib
 import inspect
 import sys
 import threading
@@ -11,11 +12,13 @@ from typing import Annotated, Any, TypeVar, get_args
 
 import numba
 import numpy as np
+from llvmlite.binding import get_host_cpu_name
 from numba import types
 from numba.core import event
 from numba.extending import register_jitable
 
 from .._types import Array
+from .._version import __version__
 from . import allowance, lowering  # noqa: F401  (lowering teaches numba the lanes)
 
 
@@ -64,6 +67,18 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
+def _fingerprint() -> str:
+    """Name what machine code depends on besides its kernel's file, which numba itself watches."""
+    processor = numba.config.CPU_NAME or get_host_cpu_name()  # type: ignore[attr-defined]
+    digest = hashlib.sha256(f"{__version__} {processor}".encode())
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:8]
+
+
+_FINGERPRINT = _fingerprint()
+
+
 def _numba_type(annotation: Any) -> types.Type:
     if annotation in _SCALARS:
         return _SCALARS[annotation]
@@ -92,6 +107,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], liberties: set[str]) -> None:
         parameters = inspect.signature(function).parameters.values()
+        function.__qualname__ += f"_{_FINGERPRINT}"  # numba names the cache's files after it
         self.function = function
         self.signature = tuple(_numba_type(parameter.annotation) for parameter in parameters)
         self._converters = [_converter(kind) for kind in self.signature]
@@ -138,7 +154,7 @@ class PortableKernel(Kernel):
         """Whether machine code exists, in this process or in the cache."""
         if self._ready or self.cache_folder is None:
             return self._ready
-        return any(Path(self.cache_folder).glob(f"*.{self.function.__name__}-*.nbi"))
+        return any(Path(self.cache_folder).glob(f"*.{self.function.__qualname__}-*.nbi"))
 
     def _interpret(self, arguments: list[Any]) -> None:
         # Writing to copies lets the compiled kernel start afresh if time runs out.

@@ -8,6 +8,7 @@ from sktime.forecasting.base import BaseForecaster
 
 from .._types import Array
 from ..inputs.observations import extended, read
+from ..inputs.tables import for_sktime
 from ..models.base import magnitude
 from .base import SktimeMixin
 
@@ -31,6 +32,14 @@ class LongMemoryForecaster(SktimeMixin, BaseForecaster):
         "capability:update": True,
         "requires-fh-in-fit": False,
     }
+
+    def fit(self, y: Any, X: Any = None, fh: Any = None) -> Self:
+        """Fit as any sktime forecaster does; a frame of any library may hold its dates."""
+        return super().fit(for_sktime(y, "y"), X, fh)
+
+    def update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
+        """Take in new points, given as `fit` takes them."""
+        return super().update(for_sktime(y, "y"), X, update_params)
 
     def _process(self) -> "Process":
         raise NotImplementedError

@@ -1,6 +1,7 @@
 """A test that two residual series are uncorrelated at every lead and lag."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
@@ -13,49 +14,85 @@ from ..statistics.correlogram import correlogram
 from ..statistics.cross import cross_products, quadratic_form
 from ..statistics.lag_windows import WINDOWS
 from .diagnosis import CrossDiagnosis
-from .portmanteau import check_residuals
+from .prepared import check_residuals
 from .pvalues import limiting_fields
 from .resampling.innovations import Sampler, innovations
 from .resampling.monte_carlo import Chunk, MonteCarlo, simulate
 from .resampling.null_choice import lopsided
 
+_USUAL_LAG = 10
+#: The band holds each correlation with this chance, and is read from so many replicates.
+_BAND_LEVEL = 0.95
+_BAND_REPLICATES = 1000
+_NORMAL_BAND = 1.96
+#: Keeps a band above zero, since correlations are divided by it.
+_THINNEST_BAND = 1e-12
+#: The transforms of a replicate take about this many times its own memory.
+_CELLS_A_POINT = 4
 
-@dataclass(frozen=True)
+
+class _Row(NamedTuple):
+    statistic: str
+    lag: int
+
+    @property
+    def is_hong(self) -> bool:
+        return self.statistic.startswith("hong")
+
+
+class _Measured(NamedTuple):
+    """For each pair of a batch: a value for each row, and the correlations at lags -m..m."""
+
+    values: Array
+    correlations: Array
+
+
 class _Measure:
-    """Correlates a batch of one series with the other, which stays as it is."""
+    """From pairs of series, given at the ``observed`` times, to the rows' values."""
 
-    fixed: Array
-    observed: Array
-    moving: int
-    scale: Array
-    weights: Array
-    shifts: Array
-    m: int
-    draw: Sampler
+    def __init__(self, rows: list[_Row], kernel: str, observed: Array) -> None:
+        n = int(observed.sum())
+        self.observed = observed
+        self.m = max(row.lag for row in rows)
+        # Hong's kernels may weight every lag.
+        self.reach = n - 1 if any(row.is_hong for row in rows) else self.m
+        lags = np.arange(-self.reach, self.reach + 1)
+        forms = [quadratic_form(row.statistic, row.lag, n, WINDOWS[kernel]) for row in rows]
+        self.weights = np.array([form.weights[n - 1 + lags] for form in forms])
+        self.shifts = np.array([form.shift for form in forms])
+        # Each lag is rescaled to the variance it would have without gaps.
+        present = observed.astype(float)
+        pairs = np.maximum(cross_products(present, present, self.reach).round(), 1)
+        self.scale = np.sqrt((n - np.abs(lags)) / pairs)
 
-    def _standardized(self, values: Array) -> Array:
-        centred = values - values.mean(axis=1, keepdims=True)
-        placed = np.zeros((len(values), len(self.observed)))
+    def _standardized(self, batch: Array) -> Array:
+        centred = batch - batch.mean(axis=1, keepdims=True)
+        placed = np.zeros((len(batch), len(self.observed)))
         placed[:, self.observed] = centred / np.linalg.norm(centred, axis=1, keepdims=True)
         return placed
 
-    def measure(self, batch: Array) -> tuple[Array, Array]:
-        pair = [self._standardized(batch), self._standardized(self.fixed[None])]
-        reach = len(self.scale) // 2
-        r = cross_products(pair[self.moving], pair[1 - self.moving], reach) * self.scale
-        values = np.vecdot(r[:, None] ** 2, self.weights) - self.shifts
-        return values, r[:, reach - self.m : reach + self.m + 1]
+    def __call__(self, first: Array, second: Array) -> _Measured:
+        products = cross_products(self._standardized(first), self._standardized(second), self.reach)
+        correlations = products * self.scale
+        values = np.vecdot(correlations[:, None] ** 2, self.weights) - self.shifts
+        return _Measured(values, correlations[:, self.reach - self.m : self.reach + self.m + 1])
+
+
+@dataclass(frozen=True)
+class _Replicates:
+    """Redraws the column ``moving`` of the pair, and leaves the other as it is."""
+
+    measure: _Measure
+    pair: Array
+    moving: int
+    draw: Sampler
 
     def __call__(self, replicates: range) -> Chunk:
-        values, r = self.measure(self.draw(replicates)[..., 0])
-        return Chunk(values, r[: max(1000 - replicates.start, 0)].copy())
-
-
-def _null(centred: Array) -> tuple[int, str]:
-    """Choose the series to disturb and how. That makes it white, so take the whiter one."""
-    squares = correlogram(centred.T[..., None], min(10, len(centred) // 3)).squares.sum(axis=1)
-    rare, _, moving = min((lopsided(centred[:, [i]]), squares[i], i) for i in range(2))
-    return moving, "permutation" if rare else "signflip"
+        batches = [column[None] for column in self.pair.T]
+        batches[self.moving] = self.draw(replicates)[..., 0]
+        measured = self.measure(*batches)
+        n_detailed = max(_BAND_REPLICATES - replicates.start, 0)
+        return Chunk(measured.values, measured.correlations[:n_detailed].copy())
 
 
 def diagnose_pair(
@@ -67,52 +104,80 @@ def diagnose_pair(
     run: MonteCarlo,
 ) -> CrossDiagnosis:
     """Test the two columns of a model's residuals."""
-    residuals, names = adapted.model.residuals, adapted.columns
+    residuals = adapted.model.residuals
     observed = complete_rows(residuals)
-    for column, size in zip(residuals[observed].T, np.broadcast_to(adapted.size, 2), strict=True):
-        check_residuals(column[:, None], size)
-    centred = residuals[observed] / magnitude(residuals)
-    centred, n = centred - centred.mean(axis=0), len(centred)
-    lags = lags or (min(max(10, adapted.sp or 1), n // 5),)
-    if (m := max(lags)) >= n:
-        raise UntestableError(f"lag {m} needs more than {m} shared points; got {n}")
-    rows = [(name, lag) for name in statistics for lag in lags]
-    hong = np.array([name.startswith("hong") for name, _ in rows])
-    if hong.any() and min(lags) < 1:
-        raise ValueError("Hong's statistics use lags as a bandwidth, which must be at least 1")
-    forms = [quadratic_form(name, lag, n, WINDOWS[kernel]) for name, lag in rows]
-    reach = n - 1 if hong.any() else m
-    weights = np.array([w[n - 1 - reach : n + reach] for w, _ in forms])
-    pairs = np.maximum(cross_products(1.0 * observed, 1.0 * observed, reach).round(), 1)
-    scale = np.sqrt((n - np.abs(np.arange(-reach, reach + 1))) / pairs)
-    moving, kind = _null(centred)
-    draw, text = innovations(kind, centred[:, [moving]])
-    shifts, sampler = np.array([shift for _, shift in forms]), Sampler(draw, n, run.seed)
-    job = _Measure(centred[:, 1 - moving], observed, moving, scale, weights, shifts, m, sampler)
-    (values,), (correlations,) = job.measure(centred[None, :, moving])
-    df = np.where(hong, np.nan, [2.0 * lag + 1 for _, lag in rows])
-    table = {"statistic": [r[0] for r in rows], "lag": [r[1] for r in rows], "value": values}
-    table["df"] = df
+    pair = _checked_pair(adapted, observed)
+    rows = _rows(statistics, lags, len(pair), adapted.sp or 1)
+    measure = _Measure(rows, kernel, observed)
+    measured = measure(pair[None, :, 0], pair[None, :, 1])
+    table = {
+        "statistic": [row.statistic for row in rows],
+        "lag": [row.lag for row in rows],
+        "value": measured.values[0],
+        "df": np.array([np.nan if row.is_hong else 2.0 * row.lag + 1 for row in rows]),
+    }
     if simulated:
-        simulation = simulate(job, values, 4 * len(observed), run)
-        fields = simulation.fields(table, f"driven by {text} for {names[moving]} alone")
-        band = np.quantile(np.abs(np.asarray(simulation.detail)), 0.95, axis=0) + 1e-12
+        fields = _simulated_fields(table, measure, pair, adapted.columns, run)
     else:
-        pvalues = np.where(hong, ndtr(-values), chdtrc(df, values))
-        text = "the chi-square or normal limit, which assumes independent series"
-        fields = limiting_fields(table, pvalues, text)
-        band = np.full(2 * m + 1, 1.96 / np.sqrt(n))
+        fields = _limiting_fields(table, measure, len(pair))
     fields["warnings"] = (*adapted.warnings, *fields["warnings"])
     return CrossDiagnosis(
         threshold=run.threshold,
         seed=run.seed,
         source=adapted.source,
         notes=adapted.notes,
-        names=(names[0], names[1]),
-        lags=np.arange(-m, m + 1),
-        correlations=correlations,
-        band=band,
+        names=(adapted.columns[0], adapted.columns[1]),
+        lags=np.arange(-measure.m, measure.m + 1),
+        correlations=measured.correlations[0],
         residuals=residuals,
         index=adapted.index,
         **fields,
     )
+
+
+def _checked_pair(adapted: AdaptedModel, observed: Array) -> Array:
+    """Return the points that both series have, centred and of about unit size."""
+    residuals = adapted.model.residuals
+    for column, size in zip(residuals[observed].T, np.broadcast_to(adapted.size, 2), strict=True):
+        check_residuals(column[:, None], size)
+    scaled = residuals[observed] / magnitude(residuals)
+    return scaled - scaled.mean(axis=0)
+
+
+def _rows(statistics: tuple[str, ...], lags: tuple[int, ...] | None, n: int, sp: int) -> list[_Row]:
+    lags = lags or (min(max(_USUAL_LAG, sp), n // 5),)
+    m = max(lags)
+    if m >= n:
+        raise UntestableError(f"lag {m} needs more than {m} shared points; got {n}")
+    rows = [_Row(statistic, lag) for statistic in statistics for lag in lags]
+    if any(row.is_hong and row.lag < 1 for row in rows):
+        raise ValueError("Hong's statistics use lags as a bandwidth, which must be at least 1")
+    return rows
+
+
+def _column_to_disturb(pair: Array) -> int:
+    """Prefer one whose signs can be flipped, then the whiter one: disturbing makes it white."""
+    m = min(_USUAL_LAG, len(pair) // 3)
+    autocorrelation = correlogram(pair.T[..., None], m).squares.sum(axis=1)
+    return min((0, 1), key=lambda i: (lopsided(pair[:, [i]]), autocorrelation[i]))
+
+
+def _simulated_fields(
+    table: dict[str, Any], measure: _Measure, pair: Array, names: tuple[Any, ...], run: MonteCarlo
+) -> dict[str, Any]:
+    moving = _column_to_disturb(pair)
+    column = pair[:, [moving]]
+    driver = innovations("permutation" if lopsided(column) else "signflip", column)
+    job = _Replicates(measure, pair, moving, Sampler(driver.draw, len(pair), run.seed))
+    simulation = simulate(job, table["value"], _CELLS_A_POINT * len(measure.observed), run)
+    band = np.quantile(np.abs(np.asarray(simulation.detail)), _BAND_LEVEL, axis=0)
+    fields = simulation.fields(table, f"driven by {driver.text} for {names[moving]} alone")
+    return {**fields, "band": band + _THINNEST_BAND}
+
+
+def _limiting_fields(table: dict[str, Any], measure: _Measure, n: int) -> dict[str, Any]:
+    is_normal = np.isnan(table["df"])
+    pvalues = np.where(is_normal, ndtr(-table["value"]), chdtrc(table["df"], table["value"]))
+    law = "the chi-square or normal limit, which assumes independent series"
+    band = np.full(2 * measure.m + 1, _NORMAL_BAND / np.sqrt(n))
+    return {**limiting_fields(table, pvalues, law), "band": band}

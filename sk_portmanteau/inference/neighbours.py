@@ -2,19 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Array
 from ..models.base import FittedModel, magnitude
 from .diagnosis import NeighbourDiagnosis
-from .portmanteau import check_residuals
+from .prepared import check_residuals
 from .pvalues import limiting_fields
 from .resampling.innovations import Draw, Sampler, innovations
 from .resampling.monte_carlo import Chunk, MonteCarlo, simulate
 
 _NULL_PANELS = 8
+#: The seed's stream for shuffling ties; the replicates use stream 0.
+_TIES_STREAM = 2
+#: Rounding to these digits keeps equal residuals tied, whatever arithmetic produced them.
+_DIGITS = 12
+#: Ranking a replicate takes about this many times its own memory.
+_CELLS_A_POINT = 4
+# An order is suspect when it is this correlated with the residuals, and by so many standard errors.
+_LIKE_THE_RESPONSE = 0.5
+_LIKE_SORTED_ROWS = 0.3
+_STANDARD_ERRORS = 4
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,7 @@ class Regression:
     draw: Draw | None = None
     size: float = 0.0
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def _taus(batch: Array, orders: Array) -> Array:
@@ -39,10 +50,9 @@ def _taus(batch: Array, orders: Array) -> Array:
 
     from ..statistics.kendall import neighbour_taus
 
-    # Rounding keeps equal residuals tied, whatever arithmetic produced them.
     known = np.nan_to_num(batch)
-    ranks = rankdata((known / magnitude(known.T)[:, None]).round(12), "min", axis=1)
-    taus = neighbour_taus(np.ascontiguousarray(ranks, np.int64), orders)
+    rounded = (known / magnitude(known.T)[:, None]).round(_DIGITS)
+    taus = neighbour_taus(rankdata(rounded, "min", axis=1), orders)
     return np.where(np.isfinite(batch).all(axis=1, keepdims=True), taus, np.nan)
 
 
@@ -58,69 +68,119 @@ class _Replicates:
         return Chunk(np.abs(_taus(batch, self.orders)), kept, self.model.last_error)
 
 
-def _ordering_warnings(fit: Regression, shuffle: bool) -> list[str]:
-    residuals = fit.model.residuals[:, 0]
-    unit, n, warnings = magnitude(residuals), len(residuals), []
-    errors = residuals / unit - (residuals / unit).mean()
+class _Null(NamedTuple):
+    """The part of an `Outcome` that a null gives, and a few sets of residuals drawn from it."""
 
-    def correlation(values: Array) -> float:
-        return float(np.corrcoef(errors, values / magnitude(values))[0, 1])
-
-    for name, values in zip(fit.names, fit.covariates.T, strict=True):
-        # The response's slope on least-squares residuals is exactly one.
-        slope = (values - values.mean()) @ errors / (errors @ errors) / unit
-        if abs(slope - 1) < 1e-6 or correlation(values) > max(0.5, 4 / np.sqrt(n)):
-            warnings.append(
-                f"{name} looks like the response. Residuals rise with the response, so ordering "
-                "by it rejects even a correct model."
-            )
-    tied = any(len(np.unique(values)) < n for values in fit.covariates.T)
-    if tied and not shuffle and abs(correlation(np.arange(n))) > max(0.3, 4 / np.sqrt(n)):
-        warnings.append(
-            'The rows seem sorted by the response, and ties="keep" carries that order into the '
-            'test; use ties="random".'
-        )
-    return warnings
+    fields: dict[str, Any]
+    examples: Array
 
 
 def diagnose_neighbours(
     fit: Regression, shuffle: bool, simulated: bool, run: MonteCarlo
 ) -> NeighbourDiagnosis:
     """Test Kendall's tau between neighbours along each covariate, on both sides."""
-    from scipy.stats import kendalltau
-
-    residuals = fit.model.residuals
-    check_residuals(residuals, fit.size)
-    n, rng = len(residuals), np.random.default_rng([run.seed, 2])
-    orders = np.array(
-        [np.lexsort((rng.permutation(n) if shuffle else np.arange(n), x)) for x in fit.covariates.T]
-    )
-    taus = _taus(residuals.T, orders)[0]
-    count = len(taus)
-    table: dict[str, Any] = {"statistic": ["kendall"] * count, "covariate": list(fit.names)}
-    table |= {"lag": [1] * count, "value": taus, "df": np.full(count, np.nan)}
+    check_residuals(fit.model.residuals, fit.size)
+    residuals = fit.model.residuals[:, 0]
+    rng = np.random.default_rng([run.seed, _TIES_STREAM])
+    orders = _orders(fit.covariates, rng if shuffle else None)
+    taus = _taus(residuals[None], orders)[0]
+    table = {
+        "statistic": ["kendall"] * len(taus),
+        "covariate": list(fit.names),
+        "lag": [1] * len(taus),
+        "value": taus,
+        "df": np.full(len(taus), np.nan),
+    }
     if simulated:
-        draw = fit.draw or innovations("permutation", residuals)[0]
-        job = _Replicates(fit.model, orders, Sampler(draw, n, run.seed))
-        slow = fit.model.slow
-        simulation = simulate(job, np.abs(taus), 4 * n, run, slow=slow, stop_early=slow)
-        fields, null = simulation.fields(table, fit.null_text), np.asarray(simulation.detail)
+        null = _simulated_null(fit, orders, table, run)
     else:
-        pvalues = np.array([kendalltau(e[:-1], e[1:]).pvalue for e in residuals[orders, 0]])
-        pvalues = np.nan_to_num(pvalues, nan=1.0)  # all but one residual are equal
-        fields = limiting_fields(table, pvalues, "Kendall's limit for independent errors")
-        null = rng.permuted(np.tile(residuals.T, (_NULL_PANELS, 1)), axis=1)
-    own = _ordering_warnings(fit, shuffle)
-    fields["warnings"] = (*fit.warnings, *own, *fields["warnings"])
+        null = _limiting_null(residuals, orders, table, rng)
+
+    warnings = [*fit.warnings, *_response_warnings(fit)]
+    if not shuffle:
+        warnings += _sorted_rows_warnings(fit)
+    null.fields["warnings"] = (*warnings, *null.fields["warnings"])
     # The smallest p-value, and among those the largest correlation.
-    worst = np.lexsort((-np.abs(taus), fields["table"]["pvalue"]))[0]
+    worst = np.lexsort((-np.abs(taus), null.fields["table"]["pvalue"]))[0]
+    ties = "shuffled" if shuffle else "kept in row order"
     return NeighbourDiagnosis(
         threshold=run.threshold,
         seed=run.seed,
-        source=f"{fit.source}, ties {'shuffled' if shuffle else 'kept in row order'}",
-        residuals=residuals[:, 0],
+        source=f"{fit.source}, ties {ties}",
+        notes=fit.notes,
+        residuals=residuals,
         worst=fit.names[worst],
-        ordered=residuals[orders[worst], 0],
-        null_ordered=null[:, orders[worst]],
-        **fields,
+        ordered=residuals[orders[worst]],
+        null_ordered=null.examples[:, orders[worst]],
+        **null.fields,
     )
+
+
+def _orders(covariates: Array, rng: np.random.Generator | None) -> Array:
+    """Sort the rows by each covariate; ties are shuffled if there is a generator."""
+    orders = []
+    for values in covariates.T:
+        tie_breaker = rng.permutation(len(values)) if rng else np.arange(len(values))
+        orders.append(np.lexsort((tie_breaker, values)))
+    return np.array(orders)
+
+
+def _simulated_null(
+    fit: Regression, orders: Array, table: dict[str, Any], run: MonteCarlo
+) -> _Null:
+    model = fit.model
+    n = len(model.residuals)
+    draw = fit.draw or innovations("permutation", model.residuals).draw
+    job = _Replicates(model, orders, Sampler(draw, n, run.seed))
+    sizes = np.abs(table["value"])
+    cells = _CELLS_A_POINT * n
+    simulation = simulate(job, sizes, cells, run, slow=model.slow, stop_early=model.slow)
+    return _Null(simulation.fields(table, fit.null_text), np.asarray(simulation.detail))
+
+
+def _limiting_null(
+    residuals: Array, orders: Array, table: dict[str, Any], rng: np.random.Generator
+) -> _Null:
+    from scipy.stats import kendalltau
+
+    pvalues = np.array([kendalltau(row[:-1], row[1:]).pvalue for row in residuals[orders]])
+    pvalues = np.nan_to_num(pvalues, nan=1.0)  # all but one residual are equal
+    fields = limiting_fields(table, pvalues, "Kendall's limit for independent errors")
+    return _Null(fields, rng.permuted(np.tile(residuals, (_NULL_PANELS, 1)), axis=1))
+
+
+def _correlation(first: Array, second: Array) -> float:
+    return float(np.corrcoef(first / magnitude(first), second / magnitude(second))[0, 1])
+
+
+def _is_clear(correlation: float, least: float, n: int) -> bool:
+    return correlation > max(least, _STANDARD_ERRORS / np.sqrt(n))
+
+
+def _response_warnings(fit: Regression) -> list[str]:
+    residuals = fit.model.residuals[:, 0]
+    unit = magnitude(residuals)
+    errors = residuals / unit - (residuals / unit).mean()
+    warnings = []
+    for name, values in zip(fit.names, fit.covariates.T, strict=True):
+        # The response's slope on least-squares residuals is exactly one.
+        slope = (values - values.mean()) @ errors / (errors @ errors) / unit
+        is_response = np.isclose(slope, 1, rtol=1e-6, atol=0)
+        if is_response or _is_clear(_correlation(errors, values), _LIKE_THE_RESPONSE, len(errors)):
+            warnings.append(
+                f"{name} looks like the response. Residuals rise with the response, so ordering "
+                "by it rejects even a correct model."
+            )
+    return warnings
+
+
+def _sorted_rows_warnings(fit: Regression) -> list[str]:
+    residuals = fit.model.residuals[:, 0]
+    n = len(residuals)
+    has_ties = any(len(np.unique(values)) < n for values in fit.covariates.T)
+    if has_ties and _is_clear(abs(_correlation(residuals, np.arange(n))), _LIKE_SORTED_ROWS, n):
+        return [
+            'The rows seem sorted by the response, and ties="keep" carries that order into the '
+            'test; use ties="random".'
+        ]
+    return []

@@ -1,11 +1,17 @@
 """Stable Paretian laws: McCulloch's estimator and a fast sampler."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._exceptions import UntestableError
 from .._types import Array
+from . import stable_tables as tables
+
+#: Closer to alpha = 1 than this, the general sampler loses its digits.
+_NEAR_CAUCHY = 1e-6
 
 
 class StableParameters(NamedTuple):
@@ -17,38 +23,44 @@ class StableParameters(NamedTuple):
     location: Any
 
 
-class _StartingValues(Exception):
-    pass
+def _interpolate(
+    table: Sequence[Sequence[float]],
+    rows: Sequence[float],
+    columns: Sequence[float],
+    row: float,
+    column: float,
+) -> float:
+    """Read a table bilinearly; beyond an edge, read the edge."""
+    return float(np.interp(row, rows, [np.interp(column, columns, line) for line in table]))
 
 
 def mcculloch(values: Array) -> StableParameters:
-    """Estimate a stable law from five quantiles of a sample."""
-    from scipy.stats import levy_stable
-
-    low, median, high = np.percentile(values, [25, 50, 75])
-    if not high > low:
+    """Estimate a stable law from five quantiles of a sample, by McCulloch's (1986) tables."""
+    q5, q25, median, q75, q95 = np.percentile(values, [5, 25, 50, 75, 95]).tolist()
+    if not q75 > q25:
         raise UntestableError("a stable law cannot be fitted: half of the values are equal")
+    tail_ratio = (q95 - q5) / (q75 - q25)
+    skew_ratio = ((q95 - median) - (median - q5)) / (q95 - q5)
+    side = math.copysign(1.0, skew_ratio)
 
-    # SciPy starts its (slow) likelihood search from McCulloch's estimates; take them and leave.
-    def intercept(function: Any, start: Array, **options: Any) -> None:
-        raise _StartingValues(*start)
-
-    law = type(levy_stable)(name="stable")  # the shared instance's form is a global setting
-    law.parameterization = "S0"
-    try:
-        law.fit((values - median) / (high - low), optimizer=intercept)
-    except _StartingValues as found:
-        alpha, beta, location, scale = map(float, found.args)
-    spread = float(high - low)
-    # Skewness means nothing at alpha = 2.
-    return StableParameters(alpha, beta * (alpha < 2), scale * spread, median + location * spread)
+    at_ratios = tables.TAIL_RATIOS, tables.SKEW_RATIOS, tail_ratio, abs(skew_ratio)
+    alpha = _interpolate(tables.ALPHA, *at_ratios)
+    beta = min(_interpolate(tables.BETA, *at_ratios), 1.0)
+    at_shape = tables.ALPHAS, tables.BETAS, alpha, beta
+    scale = (q75 - q25) / _interpolate(tables.SPREAD, *at_shape)
+    location = median + side * scale * _interpolate(tables.OFFSET, *at_shape)
+    if alpha == 2:  # the law is Gaussian, whatever beta is
+        return StableParameters(alpha, 0.0, scale, location)
+    return StableParameters(alpha, side * beta, scale, location)
 
 
-def draw_stable(rng: np.random.Generator, alpha: float, beta: float, shape: Any) -> Array:
+def draw_stable(
+    rng: np.random.Generator, alpha: float, beta: float, shape: int | tuple[int, ...]
+) -> Array:
     """Draw from the standard S0 law by the method of Chambers, Mallows and Stuck (1976)."""
     angle = np.pi * (rng.random(shape) - 0.5)
     wait = rng.standard_exponential(shape)
-    if abs(alpha - 1) < 1e-6:
+    if abs(alpha - 1) < _NEAR_CAUCHY:
         arm = np.pi / 2 + beta * angle
         logarithm = np.log(np.pi / 2 * wait * np.cos(angle) / arm)
         return 2 / np.pi * (arm * np.tan(angle) - beta * logarithm)

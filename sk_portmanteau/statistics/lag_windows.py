@@ -6,6 +6,9 @@ import numpy as np
 
 from .._types import Array
 
+#: Below this, the quadratic spectral kernel's closed form cancels, so its series is used.
+_NEAR_ZERO = 1e-2
+
 
 def _parzen(x: Array) -> Array:
     x = np.abs(x)
@@ -18,7 +21,7 @@ def _bartlett(x: Array) -> Array:
 
 def _quadratic_spectral(x: Array) -> Array:
     z = 1.2 * np.pi * np.abs(x)
-    small = z < 1e-2  # the closed form cancels near zero
+    small = z < _NEAR_ZERO
     safe = np.where(small, 1.0, z)
     return np.where(small, 1 - z**2 / 10, 3 * (np.sin(safe) / safe - np.cos(safe)) / safe**2)
 

@@ -1,4 +1,7 @@
-"""The portmanteau statistics: one function and one table row each."""
+"""The portmanteau statistics: one function and one table row each.
+
+Each takes a correlogram ``c`` of n points and k variables, and gives a value for each series.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,7 +33,7 @@ def _falling(span: Span) -> Array:
     return (span.m + 1 - span.lags) / span.m
 
 
-def _gv_weights(span: Span) -> Array:
+def _gvtest_weights(span: Span) -> Array:
     return _falling(span) * 3 * span.m / (2 * span.m + 1)
 
 
@@ -47,54 +50,67 @@ def _past_arch_terms(span: Span) -> Array:
 
 
 def _ljung(terms: Array, n: int, span: Span, weights: Array) -> Array:
+    """Sum squared correlations, each scaled by its variance in a finite sample."""
     return n * (n + 2) * np.vecdot(terms[:, : span.m], weights / (n - span.lags))
 
 
 def _box_pierce(c: Correlogram, span: Span) -> Array:
+    """Box and Pierce (1970)."""
     return c.n * c.squares[:, : span.m].sum(axis=1)
 
 
 def _ljung_box(c: Correlogram, span: Span) -> Array:
+    """Ljung and Box (1978)."""
     return _ljung(c.squares, c.n, span, _equal(span))
 
 
 def _hosking(c: Correlogram, span: Span) -> Array:
+    """Hosking (1980)."""
     return _ljung_box(c, span) * c.n / (c.n + 2)
 
 
 def _li_mcleod(c: Correlogram, span: Span) -> Array:
+    """Li and McLeod (1981)."""
     return _box_pierce(c, span) + c.k**2 * span.m * (span.m + 1) / (2 * c.n)
 
 
 def _gvtest(c: Correlogram, span: Span) -> Array:
+    """Mahdi and McLeod (2012): the generalized variance."""
     return -3 * c.n / (2 * span.m + 1) * c.log_determinants[:, span.m - 1]
 
 
 def _monti(c: Correlogram, span: Span) -> Array:
+    """Monti (1994): Ljung and Box's, on partial autocorrelations."""
     return _ljung(c.partials**2, c.n, span, _equal(span))
 
 
 def _weighted_ljung_box(c: Correlogram, span: Span) -> Array:
+    """Fisher and Gallagher (2012)."""
     return _ljung(c.squares, c.n, span, _falling(span))
 
 
 def _weighted_monti(c: Correlogram, span: Span) -> Array:
+    """Fisher and Gallagher (2012)."""
     return _ljung(c.partials**2, c.n, span, _falling(span))
 
 
 def _pena_rodriguez(c: Correlogram, span: Span) -> Array:
+    """Peña and Rodríguez (2002)."""
     return -c.n * np.expm1(c.log_determinants[:, span.m - 1] / span.m)
 
 
 def _pena_rodriguez_log(c: Correlogram, span: Span) -> Array:
+    """Peña and Rodríguez (2006)."""
     return -c.n / (span.m + 1) * c.log_determinants[:, span.m - 1]
 
 
 def _seasonal(c: Correlogram, span: Span) -> Array:
+    """Ljung and Box's terms at multiples of the season."""
     return _ljung(c.squares, c.n, span, _seasons(span))
 
 
 def _li_mak(c: Correlogram, span: Span) -> Array:
+    """Li and Mak (1994); the correlogram is of squared residuals."""
     return c.n * c.squares[:, span.first - 1 : span.m].sum(axis=1)
 
 
@@ -114,7 +130,7 @@ class Statistic:
 
 
 STATISTICS = {
-    "gvtest": Statistic(_gvtest, _gv_weights, multivariate=True),
+    "gvtest": Statistic(_gvtest, _gvtest_weights, multivariate=True),
     "box_pierce": Statistic(_box_pierce, _equal, multivariate=True),
     "ljung_box": Statistic(_ljung_box, _equal, multivariate=True),
     "hosking": Statistic(_hosking, _equal, multivariate=True),

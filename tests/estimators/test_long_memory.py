@@ -86,3 +86,11 @@ def test_points_added_without_a_refit_leave_the_earlier_residuals_alone():
     shifted = Y + 3 * (Y.index >= 40)
     after = test.fit(shifted, model=model.update(shifted[40:], update_params=False)).residuals_
     pd.testing.assert_series_equal(after[:40], before)
+
+
+def test_a_polars_frame_with_dates_gives_pandas_forecasts():
+    pl = pytest.importorskip("polars")
+    dated = Y.set_axis(pd.date_range("2020-01-01", periods=60, freq="D"))
+    frame = pl.DataFrame({"date": dated.index.to_numpy(), "y": dated.to_numpy()})
+    model = ARFIMA().fit(frame[:50].reverse()).update(frame[50:])
+    np.testing.assert_allclose(np.ravel(model.predict([1, 2])), ARFIMA().fit(dated).predict([1, 2]))

@@ -18,7 +18,7 @@ from sk_portmanteau import (
     portmanteau_scorer,
     refit_adequate,
 )
-from sk_portmanteau.models.glm import Glm
+from sk_portmanteau.adapters.libraries.glm import adapt_glm
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"depth": RNG.uniform(0, 30, 150).round(1), "load": RNG.standard_normal(150)})
@@ -68,7 +68,7 @@ def test_ordering_by_the_response_warns():
 def test_glm_replicates_are_statsmodels_fits(name):
     family = getattr(sm.families, name)(*[sm.families.links.Log()] * (name == "Gamma"))
     y = {"Binomial": PLAIN > 0, "Poisson": np.exp(PLAIN / 2).round()}.get(name, np.exp(PLAIN / 2))
-    model = Glm(sm.GLM(y.astype(float), DESIGN, family).fit())
+    model = adapt_glm(sm.GLM(y.astype(float), DESIGN, family).fit())
     drawn = model.draw(np.random.default_rng(0), 2)
     expected = sm.GLM(drawn[1], DESIGN, family).fit().resid_deviance
     np.testing.assert_allclose(model.replicate(drawn)[1, :, 0], expected, atol=1e-4)
@@ -142,7 +142,7 @@ def test_glm_replicates_keep_the_weights(weighting):
             return sm.GLM(shares, DESIGN, family, var_weights=sizes).fit()
         return sm.GLM(np.column_stack([shares, 1 - shares]) * sizes[:, None], DESIGN, family).fit()
 
-    model = Glm(fit(shares))
+    model = adapt_glm(fit(shares))
     drawn = model.draw(np.random.default_rng(1), 1)
     expected = fit(drawn[0]).resid_deviance
     np.testing.assert_allclose(model.replicate(drawn)[0, :, 0], expected, atol=1e-4)

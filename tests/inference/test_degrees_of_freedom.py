@@ -29,3 +29,9 @@ def test_trimming_weakens_the_fits_pull_by_the_fourth_power_of_a_correlation():
     cut = (whole - whole.median()).where(whole.rank().between(6, 95), 0)
     expected = 12 - 2 * np.corrcoef(cut, whole)[0, 1] ** 4
     assert degrees_of_freedom(results, "ljung_box", trim=0.05) == [pytest.approx(expected)]
+
+
+def test_a_second_season_pays_for_no_parameter():
+    results = ARIMA(series(120), None, (0, 0, 0), (1, 0, 0, 4)).fit()
+    table = PortmanteauTest(method="asymptotic", sp=[4, 28]).fit(results).results_
+    assert table.set_index(["statistic", "lag"]).loc[("seasonal", 28), "df"] == 1

@@ -36,7 +36,7 @@ class _Ratios:
 def simulate_ratio(model: ExponentialGls, residuals: Array, run: MonteCarlo) -> Simulation:
     """Rank the ratio of least-squares residuals among those of their permutations."""
     n = len(residuals)
-    permute = innovations("permutation", residuals[:, None])[0]
+    permute = innovations("permutation", residuals[:, None]).draw
     job = _Ratios(model, model.grid(), Sampler(permute, n, run.seed))
     observed = job.measure(residuals[:, None])[0]
     return simulate(job, observed, max(n // _CHUNK_FACTOR, 1), run)
