@@ -41,13 +41,13 @@ class Folds:
         return 1 if self.metric.get_tag("lower_is_better") else -1
 
     def check_length(self, y: Any) -> None:
-        """Raise `TooShortError` unless there is a fold."""
+        """Raise `TooShortError` unless there are folds, each with data to train on."""
         try:
-            first_fold = next(iter(self.cv.split(y)), None)
+            lengths = [len(train) for train, _ in self.cv.split(y)]
         except ValueError as error:
             raise TooShortError(f"cv cannot split the series: {error}") from error
-        if first_fold is None:
-            raise TooShortError(f"cv makes no fold of {len(y)} points")
+        if not lengths or not min(lengths):
+            raise TooShortError(f"cv cannot split the series: {len(y)} points are too few")
 
     def check_metric(self) -> None:
         """Score harmless numbers, so that a broken metric raises its own error.

@@ -74,6 +74,9 @@ class Selection:
         for advice, names in misfits.items():
             listed = "; ".join(names[:_CLOSEST_SHOWN])
             texts.append(f"Rejected, but with a fit that did not converge: {listed}. {advice}")
+        unscored = self.rules.folds.cv is not None and not any(c.scored for c in self.chosen)
+        if self.fell_back and self.ranking and unscored:
+            texts.append("No candidate could be cross-validated, so p-values ranked them.")
         if self.fell_back or not self.ranking:  # they may explain why nothing passed
             texts += [text for candidate in self.candidates for text in candidate.caveats]
         elif self.rules.simplest and len(self.ranking) > 1:
@@ -111,8 +114,7 @@ def select(trial: Trial, rules: Rules) -> Selection:
         candidates = list(rules.workers.run(trial.cross_validate, candidates, "candidates"))
     scored = [i for i, c in enumerate(candidates) if c.scored]
     fitted = [i for i, c in enumerate(candidates) if c.fitted]
-    eligible = fitted if rules.folds.cv is None or (rules.simplest and not scored) else scored
-    ranking = _ranked(candidates, eligible, rules.folds.sign, by_size=False)
+    ranking = _ranked(candidates, scored or fitted, rules.folds.sign, by_size=False)
     return Selection(rules, candidates, ranking, fell_back=True)
 
 

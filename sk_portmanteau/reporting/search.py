@@ -78,7 +78,7 @@ def rejection(outcome: Outcome) -> str:
 def why_none_passed(results: pd.DataFrame) -> str:
     """Say on one line why a search, given by its ``cv_results_``, chose nothing."""
     closest = results.sort_values(["passed", "pvalue"], ascending=False, kind="stable").iloc[0]
-    return f"the closest, {spelled(closest['params'])}, has: {closest['reason']}"
+    return f"{closest['reason']} (for the closest, {spelled(closest['params'])})"
 
 
 def search_report(choice: Choice) -> Report:
