@@ -14,6 +14,7 @@ from .._exceptions import (
     UntestableError,
 )
 from ..inputs.observations import extended
+from ..inputs.tables import for_sktime
 from .base import SktimeMixin
 from .portmanteau import PortmanteauTest
 from .verdicts import Failure, Verdict
@@ -51,9 +52,10 @@ class Delegating(SktimeMixin, BaseForecaster):
     forecaster: BaseForecaster
     test: PortmanteauTest | None
     #: One for each member.
-    _verdicts: tuple[Verdict, ...] = ()
+    _verdicts: tuple[Verdict, ...]
 
     def __post_init__(self) -> None:
+        self._verdicts = ()
         if isinstance(self.forecaster, BaseForecaster):
             self.clone_tags(self.forecaster, COPIED_TAGS)
 
@@ -82,6 +84,14 @@ class Delegating(SktimeMixin, BaseForecaster):
         if not self.passed_:
             raise InadequateModelError(str(self.summary()))
         return self
+
+    def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> Any:
+        """Read long tables too. Every public method of sktime's sends its data through here."""
+        if y is not None:
+            y = for_sktime(y, "y")
+        if X is not None:
+            X = for_sktime(X, "X", like=self._history[0] if y is None else y)
+        return super()._check_X_y(X=X, y=y, **options)
 
     def _new_test(self) -> PortmanteauTest:
         """Check both components, before any time is spent on a fit."""

@@ -161,6 +161,7 @@ class GatedSearchCV(SearchReports):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._obstacle = None
         # A candidate may use regressors although the template does not.
         self.set_tags(**{"capability:exogenous": True})
         if self.tune_by_instance or self.tune_by_variable:  # a gap must cost only its own series

@@ -21,6 +21,13 @@ class SearchReports(Delegating):
     #: What casts doubt on the choice.
     _caveats: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # sktime's `reset` spares attributes that the class has too.
+        self._division = None
+        self._combined = ()
+        self._caveats = ()
+
     def _all_caveats(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self._test_warnings(), *self._caveats]))
 
@@ -99,11 +106,10 @@ class SearchReports(Delegating):
         from ..reporting.search_plots import draw_search, draw_series
 
         headline = self._report().headline
-        threshold = self._new_test().p_threshold
         figure = new_figure(managed=managed)
         if self._division:
-            return draw_series(self.by_series_, headline, threshold, figure)
-        return draw_search(self._choice(), headline, threshold, figure)
+            return draw_series(self.by_series_, headline, figure)
+        return draw_search(self._choice(), headline, self.test_.p_threshold, figure)
 
     def plot(self) -> Any:
         """Return a matplotlib figure: score against p-value, or what the series chose."""

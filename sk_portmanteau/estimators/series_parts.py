@@ -1,6 +1,7 @@
 """Cuts a panel or a table into the parts that get a search each, and joins their forecasts."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +35,11 @@ class Division:
         outer = list(range(data.index.nlevels - 1))
         levels = outer if len(outer) > 1 else outer[0]
         groups = data.groupby(level=levels, sort=False, observed=True)
-        return {key: _with_frequency(rows.droplevel(levels)) for key, rows in groups}
+        rows = {key: series.droplevel(levels) for key, series in groups}
+        longest = max(rows.values(), key=len).index
+        if not isinstance(longest, pd.DatetimeIndex):
+            return rows
+        return {key: _with_frequency(series, longest.inferred_freq) for key, series in rows.items()}
 
     def targets(self, y: Any) -> dict[Part, Any]:
         """Return the data of each part."""
@@ -85,18 +90,14 @@ class Division:
         """Put the parts' forecasts side by side and one under another."""
         columns: dict[Hashable, list[pd.DataFrame]] = {}
         for part, forecast in forecasts.items():
+            if self.by_variable:  # some forecasters leave a variance's column unnamed
+                name = dict.fromkeys(forecast.columns.get_level_values(0), part.variable)
+                forecast = forecast.rename(columns=name, level=0)
             columns.setdefault(part.series, []).append(forecast)
         rows = {key: pd.concat(tables, axis=1) for key, tables in columns.items()}
         if not self.by_series:
             return rows[WHOLE]
         return pd.concat(rows).rename_axis(list(self.levels))
-
-    def blank(self, part: Part, times: pd.Index, like: pd.DataFrame) -> pd.DataFrame:
-        """Return NaN forecasts, with the columns that another part's forecasts have."""
-        blank = pd.DataFrame(np.nan, times, like.columns)
-        if self.by_variable:
-            return blank.rename(columns=lambda _: part.variable, level=0)
-        return blank
 
 
 def _index(labels: list[Hashable], names: list[Hashable]) -> pd.Index:
@@ -105,8 +106,9 @@ def _index(labels: list[Hashable], names: list[Hashable]) -> pd.Index:
     return pd.Index(labels, name=names[0], tupleize_cols=False)
 
 
-def _with_frequency(series: pd.DataFrame) -> pd.DataFrame:
-    """Give dates back the frequency that a MultiIndex drops."""
-    if isinstance(series.index, pd.DatetimeIndex) and series.index.freq is None:
-        return series.set_axis(pd.DatetimeIndex(series.index, freq="infer"))
+def _with_frequency(series: pd.DataFrame, usual: str | None) -> pd.DataFrame:
+    """Give dates back the frequency that a MultiIndex drops; the panel's, if they fit it."""
+    for frequency in (usual or "infer", "infer"):
+        with suppress(ValueError):
+            return series.set_axis(pd.DatetimeIndex(series.index, freq=frequency))
     return series

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._exceptions import InadequateModelWarning
+from .._exceptions import InadequateModelWarning, describe
 from .delegating import warn_caller
 from .series_parts import Division, Part
 
@@ -81,24 +81,41 @@ class SeriesSearches:
         raise NotImplementedError("searches by series have no predict_proba; use forecasters_")
 
     def _forecast(self, method: str, fh: Any, X: Any, **options: Any) -> pd.DataFrame:
-        from ..reporting.search import some_of
-
         fitted = self.fitted
         regressors = self.division.regressors(X, list(fitted))
-        forecasts = {
-            part: getattr(search, method)(fh=fh, X=regressors[part], **options)
-            for part, search in fitted.items()
-        }
-        like = next(iter(forecasts.values()))
+        forecasts = {}
+        errors = {}
+        for part, search in fitted.items():
+            try:
+                forecasts[part] = getattr(search, method)(fh=fh, X=regressors[part], **options)
+            except Exception as error:  # raised below, unless other parts have forecasts
+                errors[part] = error
+        if not forecasts:
+            raise next(iter(errors.values()))
         missing = [part for part in self.searches if part not in fitted]
-        for part in missing:
-            times = fh.to_absolute_index(self.searches[part].cutoff)
-            forecasts[part] = self.division.blank(part, times, like)
         if missing:
-            names = some_of([self.division.label(part) for part in missing])
-            message = f"There is no model for {names}, so those forecasts are NaN."
-            warn_caller(message, InadequateModelWarning)
+            self._warn_of_blanks("There is no model", missing)
+        if errors:
+            cause = describe(next(iter(errors.values())))
+            self._warn_of_blanks(f"Forecasting failed ({cause})", list(errors))
+        example = next(iter(forecasts))
+        for part in [*missing, *errors]:
+            times = _times(fh, self.searches[part].cutoff, fitted[example].cutoff)
+            forecasts[part] = pd.DataFrame(np.nan, times, forecasts[example].columns)
         return self.division.joined({part: forecasts[part] for part in self.searches})
+
+    def _warn_of_blanks(self, problem: str, parts: list[Part]) -> None:
+        from ..reporting.search import some_of
+
+        names = some_of([self.division.label(part) for part in parts])
+        warn_caller(f"{problem} for {names}, so those forecasts are NaN.", InadequateModelWarning)
+
+
+def _times(fh: Any, cutoff: pd.Index, usual: pd.Index) -> pd.Index:
+    """Return the times of a horizon. Irregular dates go on at the frequency of ``usual``."""
+    if isinstance(cutoff, pd.DatetimeIndex) and cutoff.freq is None and usual.freq is not None:
+        cutoff = pd.date_range(end=usual.freq.rollback(cutoff[0]), periods=1, freq=usual.freq)
+    return fh.to_absolute_index(cutoff)
 
 
 def _row(search: "GatedSearchCV") -> dict[str, Any]:

@@ -6,11 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..inference.diagnosis import Diagnosis, Outcome
-from .report import Report
+from ..inference.diagnosis import Outcome
+from .report import ROWS_SHOWN, Report
 from .verdict import reason
 
-_ROWS_SHOWN = 20
 _NAMES_SHOWN = 3
 _REASONS_SHOWN = 10
 
@@ -67,12 +66,7 @@ def some_of(names: list[Any]) -> str:
 
 def rejection(outcome: Outcome) -> str:
     """Say in a few words why a candidate did not pass; nothing if it did."""
-    if outcome.passed:
-        return ""
-    text = reason(outcome)
-    if isinstance(outcome, Diagnosis) and outcome.misfit and "converge" not in text:
-        text += ", but the fit did not converge"
-    return text
+    return "" if outcome.passed else reason(outcome)
 
 
 def why_none_passed(results: pd.DataFrame) -> str:
@@ -141,30 +135,35 @@ def series_report(by_series: pd.DataFrame, warnings: tuple[str, ...]) -> Report:
     table["params"] = [spelled(params) for params in table["params"]]
     choices = Counter(table["params"]).most_common(_NAMES_SHOWN)
     lead = {"Chosen most": "; ".join(f"{name} ({count:,} series)" for name, count in choices)}
+    headline = f"Passed: {len(passed):,} of {len(passed):,} series have an adequate model."
     if not passed.all():
+        headline = f"Not passed: {_count_inadequate(by_series)}."
         lead["Not passed"] = some_of(by_series.index[~passed].to_list())
     missing = by_series["params"].isna()
     if missing.any():
         lead["No model, so NaN forecasts"] = some_of(by_series.index[missing].to_list())
     worst = table.sort_values(["passed", "pvalue"], kind="stable", na_position="first")
     facts = {}
-    if len(worst) > _ROWS_SHOWN:
-        facts["Shown"] = f"the worst {_ROWS_SHOWN} series; by_series_ has them all"
-    verdict = "Passed" if passed.all() else "Not passed"
+    if len(worst) > ROWS_SHOWN:
+        facts["Shown"] = f"the worst {ROWS_SHOWN} series; by_series_ has them all"
     return Report(
         passed=bool(passed.all()),
-        headline=f"{verdict}: {passed.sum():,} of {len(passed):,} series have an adequate model.",
+        headline=headline,
         lead=lead,
         facts=facts,
-        table=worst.head(_ROWS_SHOWN),
+        table=worst.head(ROWS_SHOWN),
         warnings=warnings,
     )
+
+
+def _count_inadequate(by_series: pd.DataFrame) -> str:
+    return f"no adequate model for {(~by_series['passed']).sum():,} of {len(by_series):,} series"
 
 
 def failing_series(by_series: pd.DataFrame) -> str:
     """List the series that did not pass, each with its reason."""
     reasons = by_series["reason"][~by_series["passed"]]
-    lines = [f"{len(reasons):,} of {len(by_series):,} series have no adequate model:"]
+    lines = [f"There is {_count_inadequate(by_series)}:"]
     lines += [f"  {key!r}: {text}" for key, text in reasons.head(_REASONS_SHOWN).items()]
     if len(reasons) > _REASONS_SHOWN:
         lines.append(f"  and {len(reasons) - _REASONS_SHOWN:,} more; by_series_ lists them all")

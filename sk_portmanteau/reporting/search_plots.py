@@ -59,7 +59,7 @@ def _dots(ax: Any, values: pd.Series, passed: pd.Series, n_chosen: int, *, absen
     ax.grid(axis="y", color=GREY, linewidth=0.5)
 
 
-def draw_series(by_series: pd.DataFrame, headline: str, threshold: float, figure: Any) -> Any:
+def draw_series(by_series: pd.DataFrame, headline: str, figure: Any) -> Any:
     """Draw how many series chose each candidate, and how many candidates passed for a series."""
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
     passed = by_series["passed"].to_numpy()
@@ -78,8 +78,7 @@ def draw_series(by_series: pd.DataFrame, headline: str, threshold: float, figure
     left.locator_params(axis="x", integer=True)
     survivors = np.bincount(by_series["n_passed"])
     right.bar(range(len(survivors)), survivors, color=[RED] + [BLUE] * (len(survivors) - 1))
-    right.set(title="Survivors of the gate", ylabel="series")
-    right.set_xlabel(f"candidates that passed, at threshold {threshold:g}")
+    right.set(title="Survivors of the gate", xlabel="candidates that passed", ylabel="series")
     right.locator_params(integer=True, min_n_ticks=1)
     figure.set_size_inches(10, max(4, 2 + 0.4 * len(order)))
     figure.legend(loc="outside lower center", ncols=2)

@@ -38,7 +38,7 @@ def test_it_forecasts_as_the_inner_forecaster_does():
 def test_a_rejection_warns_or_raises():
     with pytest.warns(InadequateModelWarning, match="Rejected"):
         assert not DiagnosedForecaster(AutoREG(1), quick()).fit(Y).passed_
-    with pytest.raises(InadequateModelError, match="Next step"):
+    with pytest.raises(InadequateModelError, match="What to try"):
         DiagnosedForecaster(AutoREG(1), quick(), "raise").fit(Y)
 
 

@@ -92,7 +92,7 @@ def test_a_series_with_no_survivor_raises_and_the_others_keep_their_results():
         forecasts = searched.predict([1, 2])
     assert forecasts.loc["bad", "y"].isna().to_dict() == {200: True, 201: True}
     assert forecasts.drop("bad").equals(search().fit(panel(**GOOD)).predict([1, 2]))
-    with pytest.raises(InadequateModelError, match="2 of 3 series"):
+    with pytest.raises(InadequateModelError, match="no adequate model for 1 of 3 series"):
         searched.raise_if_failed()
 
 
@@ -184,3 +184,36 @@ def test_it_shows_progress_by_series(capsys):
     shown = capsys.readouterr().err
     assert "series" in shown
     assert "candidates" not in shown
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_a_long_table_gives_what_its_panel_gives(library):
+    days = pd.date_range("2024-01-01", periods=103, name="ds")
+    drivers = {"a": series(103, 4).set_axis(days), "b": series(103, 5).set_axis(days)}
+    X = pd.concat(drivers, names=["unique_id"]).to_frame("x")
+    past = X.index.get_level_values("ds") < days[100]
+    y = (5 * X["x"][past] + series(200, 6).to_numpy()).to_frame("y")
+
+    def long(table):
+        rows = table.reset_index().sample(frac=1, random_state=0)
+        return pytest.importorskip("polars").from_pandas(rows) if library == "polars" else rows
+
+    searched = search(None, select="simplest")
+    expected = searched.clone().fit(y, X[past]).predict([1, 2, 3], X[~past])
+    forecasts = searched.fit(long(y), long(X[past])).predict([1, 2, 3], long(X[~past]))
+    pd.testing.assert_frame_equal(forecasts, expected)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_series_with_one_date_or_irregular_dates_cost_the_others_nothing():
+    dated = GOOD["one"].set_axis(pd.date_range("2020-01-31", periods=180, freq="ME"))
+    y = panel(whole=dated, single=dated[-1:], holed=dated.drop(dated.index[[5, 177]]))
+    forecasts = search(if_none_pass="warn").fit(y).predict([1])["y"]
+    assert forecasts["whole"].tolist() == search().fit(dated).predict([1]).tolist()
+    assert forecasts["single"].isna().to_dict() == {pd.Timestamp("2035-01-31"): True}
+    assert len(forecasts["holed"]) == 1
+
+
+def test_a_second_fit_forgets_the_first():
+    searched = naive().fit(panel(a=NOISE, b=NOISE)).fit(NOISE)
+    assert searched.summary() == naive().fit(NOISE).summary()

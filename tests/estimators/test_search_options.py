@@ -259,3 +259,10 @@ def test_warnings_arrive_once_without_the_losers_numerical_troubles(backend, y):
         GatedSearchCV(Grumbling(), None, {"lags": [1, 2, 3]}, **options).fit(y[-330:])
     texts = [str(w.message) for w in seen if w.category in (FutureWarning, ConvergenceWarning)]
     assert texts == ["an option is going away", "slow with 2 lags"]
+
+
+def test_a_fallback_with_no_scores_says_so():
+    cv = ExpandingWindowSplitter([1], initial_window=2, step_length=150)
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        assert search([1, 2], cv, if_none_pass="warn").fit(Y).best_params_ == {"lags": 2}
+    assert any("p-values ranked them" in str(w.message) for w in seen)
