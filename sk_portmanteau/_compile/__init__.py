@@ -6,6 +6,9 @@ After changing a constant that a kernel imports from elsewhere, delete the ``*.n
 
 from typing import Any
 
+#: The series that a compiled kernel runs side by side.
+WIDTH = 16
+
 
 def kernel(function: Any) -> Any:
     """Compile a function whose arguments lack the annotations of `kernels`."""

@@ -13,9 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, overload, register_model, type_callable
 
-from . import lanes
+from . import WIDTH, lanes
 
-WIDTH = 16
 _CACHE_LINE = 64
 #: The layout of a float64.
 _MANTISSA_BITS = 52

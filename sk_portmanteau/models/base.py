@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._compile import WIDTH
 from .._types import Array
 
 #: A singular value below this share of the largest marks a redundant column.
@@ -26,6 +27,8 @@ class FittedModel:
         The mean that innovations are given.
     slow
         Whether each replicate calls another library.
+    batch_width
+        How many replicates cost no more than one, because they run side by side.
     last_error
         Why the latest failed refit failed, if a library said.
     """
@@ -37,6 +40,7 @@ class FittedModel:
     arch_terms: int | None = None
     location: Array | float = 0.0
     slow: bool = False
+    batch_width: int = WIDTH
     last_error: str | None = None
 
     def replicate(self, innovations: Array) -> Array:
@@ -69,6 +73,8 @@ class FittedModel:
 
 class WhiteNoise(FittedModel):
     """No dynamics: the series is its own residuals."""
+
+    batch_width = 1
 
     def __init__(self, residuals: Array) -> None:
         self.residuals = residuals

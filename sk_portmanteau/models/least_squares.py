@@ -5,9 +5,12 @@ import numpy as np
 from .._types import Array
 from .base import FittedModel, magnitude, orthonormal
 from .gradients import arma_gradients, varma_gradients
-from .kernels.least_squares import by_gram_schmidt, by_products, recur
+from .kernels.least_squares import by_gram_schmidt, by_products, recur, recur_alone
 from .leverage import unshrink
 from .polynomials import Factor
+
+#: Past this length, a full batch of replicates no longer fits in the processor's cache.
+_LONG_SERIES = 2**15
 
 
 class LeastSquares(FittedModel):
@@ -45,6 +48,8 @@ class LeastSquares(FittedModel):
         self.ar = ar
         self.model_df = len(lags)
         self.deterministic = deterministic
+        if series.shape[1] == 1 and len(series) > _LONG_SERIES:
+            self.batch_width = 1
         self.n_fit = len(residuals) if n_fit is None else n_fit
         self.basis = np.ascontiguousarray(orthonormal(regressors, self.n_fit).T)
         self.unit = 1 / magnitude(series)
@@ -59,7 +64,10 @@ class LeastSquares(FittedModel):
         size, _, k = innovations.shape
         shocks = innovations.swapaxes(1, 2).reshape(size, -1)
         series = np.empty((size, self.fixed.size))
-        recur(shocks, self.fixed, self.ar, self.lags, series)
+        if self.batch_width == 1:
+            recur_alone(shocks, self.fixed[:, 0], self.ar.ravel(), self.lags, series)
+        else:
+            recur(shocks, self.fixed, self.ar, self.lags, series)
         return series.reshape(size, k, -1).swapaxes(1, 2)
 
     def refit(self, series: Array) -> Array:

@@ -96,6 +96,8 @@ class Process:
 class LongMemory(LikelihoodModel):
     """A long-memory process with given parameters, estimated on the first ``n_fit`` points."""
 
+    batch_width = 1
+
     def __init__(self, series: Array, process: Process, params: Array, n_fit: int) -> None:
         self.process = process
         self.params = params

@@ -5,7 +5,7 @@ import pytest
 from arch import arch_model
 from hypothesis import given
 from hypothesis import strategies as st
-from statsmodels.tsa.api import ARIMA, SARIMAX, ETSModel, ExponentialSmoothing
+from statsmodels.tsa.api import ARIMA, SARIMAX, AutoReg, ETSModel, ExponentialSmoothing
 from support import fitted_model, series
 
 from sk_portmanteau._compile import allowance, functions
@@ -113,3 +113,11 @@ def test_the_shortfall_is_the_likelihood_that_an_unfinished_fit_left():
     assert left > 1
     assert fitted_model(unfinished).shortfall() == pytest.approx(left, abs=0.01)
     assert fitted_model(finished).shortfall() < 0.01
+
+
+@pytest.mark.parametrize("n", [100, 40_000], ids=["side by side", "alone"])
+@pytest.mark.parametrize("lags", [0, 1, [2, 3], [1, 2, 8]], ids=str)
+def test_an_autoregressions_own_residuals_drive_its_series(lags, n):
+    y = series(n, ar=[0.5, 0.2], mean=3)
+    model = fitted_model(AutoReg(y, lags).fit())
+    np.testing.assert_allclose(model.simulate(model.residuals[None])[0, :, 0], y, atol=1e-10)

@@ -54,6 +54,28 @@ def recur(innovations: Matrix, fixed: Matrix, ar: Cube, lags: Indices, out: OutM
                 recent[(t & (length - 1)) * k + i] = series[i * total + t] = value
 
 
+@kernel
+def recur_alone(
+    innovations: Matrix, fixed: Vector, ar: Vector, lags: Indices, out: OutMatrix
+) -> None:
+    """Do the same for one variable, a replicate at a time: long series come too few for lanes."""
+    size, n = innovations.shape
+    start = len(fixed) - n
+    # A step waits for the one before it, so that value is not fetched back from memory.
+    n_near = int(len(lags) > 0 and lags[0] == 1)
+    near_weight = ar[0] if n_near else 0.0
+    for b in range(size):
+        value = 0.0
+        for t in range(start):
+            value = out[b, t] = fixed[t]
+        for t in range(n):
+            now = np.uint64(start + t)  # unsigned, to spare the check for a negative index
+            rest = fixed[now] + innovations[b, t]
+            for term in range(n_near, len(lags)):
+                rest += ar[term] * out[b, now - np.uint64(lags[term])]
+            value = out[b, now] = rest + near_weight * value
+
+
 @step
 def _dot(left: Array, right: Array, n: int) -> float:
     total = 0.0
