@@ -7,21 +7,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._exceptions import UntestableError, describe
 from .._types import Array
 from ..models.adapted import AdaptedModel
 from ..models.base import WhiteNoise
 from ..models.library import LibraryModel
+from ..models.wrappers import Aligned
 
 BY_LIBRARY = "simulated from the model and refitted by its own library"
+#: What an adapter raises when a library's private attributes are not as it knows them.
+MOVED_ATTRIBUTE = (AttributeError, ImportError, LookupError, TypeError)
+#: Two series are the same within this, which allows for a trip through float32.
+_SAME_SERIES = 1e-6
+#: Residuals carry rounding errors of up to this many times those of the data.
+ROUNDING_GROWTH = 100
 
 
 class UnknownModel(Exception):
-    """No adapter knows this model. Unlike a failing adapter, that deserves no warning."""
+    """No adapter vouches for this model; the message says why, as a clause.
+
+    Unlike a failing adapter, that is ordinary and deserves no warning.
+    """
+
+
+def class_name(cls: type) -> str:
+    """Return "package.Class", which names a class without importing it."""
+    return f"{cls.__module__.partition('.')[0]}.{cls.__name__}"
 
 
 def class_names(obj: Any) -> list[str]:
-    """Return "package.Class" for an object's class and its bases, without importing anything."""
-    return [f"{cls.__module__.partition('.')[0]}.{cls.__name__}" for cls in type(obj).__mro__]
+    """Return "package.Class" for an object's class and its bases."""
+    return [class_name(cls) for cls in type(obj).__mro__]
 
 
 def column(values: Any) -> Array:
@@ -29,45 +45,116 @@ def column(values: Any) -> Array:
     return np.asarray(values, float).reshape(len(values), -1)
 
 
+def same_values(first: Array, second: Array) -> bool:
+    """Whether two series agree, gaps included, up to rounding."""
+    if first.shape != second.shape:
+        return False
+    # A difference or a detrended value near zero still has the rounding of the larger ones.
+    floor = _SAME_SERIES * np.median(np.abs(np.nan_to_num(second)))
+    return bool(np.allclose(first, second, rtol=_SAME_SERIES, atol=floor, equal_nan=True))
+
+
+def check_varies(values: Array) -> None:
+    """Refuse a series with a constant variable."""
+    if not (np.nanmax(values, axis=0) > np.nanmin(values, axis=0)).all():
+        raise UntestableError("the series is constant, so its residuals have no autocorrelation")
+
+
 def labels(model: Any, start: int = 0) -> pd.Index:
-    """Return the time labels of a statsmodels model's observations, from ``start`` on."""
-    index = model.data.row_labels
-    if index is None:
-        dropped = getattr(model.data, "missing_row_idx", None) or []
-        index = pd.RangeIndex(len(model.endog) + len(dropped))
-        index = index.delete(dropped) if dropped else index
-    return index[start:]
+    """Return the labels of a statsmodels model's observations, from ``start`` on.
+
+    Without any, they are positions in the series that the user gave.
+    """
+    if model.data.row_labels is not None:
+        return model.data.row_labels[start:]
+    dropped = getattr(model.data, "missing_row_idx", None) or []
+    n_given = len(getattr(model, "orig_endog", model.endog))  # before simple differencing
+    positions = pd.RangeIndex(n_given - len(model.endog), n_given + len(dropped))
+    if dropped:
+        positions = positions.delete(dropped)
+    return positions[start:]
 
 
 def names(model: Any) -> tuple[Any, ...]:
     """Return the names of a statsmodels model's variables."""
-    found = model.endog_names
-    return tuple(found) if isinstance(found, list) else (found,)
+    if isinstance(model.endog_names, list):
+        return tuple(model.endog_names)
+    return (model.endog_names,)
+
+
+def after_start_up(n_points: int) -> str:
+    """Return the end of a `source` that says how many first points have no residual."""
+    if n_points == 1:
+        return ", after 1 start-up point"
+    return f", after {n_points} start-up points" if n_points else ""
+
+
+def with_note(adapted: AdaptedModel, note: str) -> AdaptedModel:
+    """Add something that is reported only."""
+    return replace(adapted, notes=(*adapted.notes, note))
+
+
+def with_warning(adapted: AdaptedModel, warning: str) -> AdaptedModel:
+    """Add a caveat that is raised as well as reported."""
+    return replace(adapted, warnings=(*adapted.warnings, warning))
 
 
 def through_library(adapted: AdaptedModel, fit: Callable[[Array], Array]) -> AdaptedModel:
     """Keep the model's simulation but refit each replicate with ``fit``."""
-    own = adapted.model
+    compiled = adapted.model
     model = LibraryModel(
-        own.residuals, own.simulate, fit, own.model_df, own.gradients, own.unshrunk()
+        compiled.residuals,
+        compiled.simulate,
+        fit,
+        compiled.model_df,
+        compiled.gradients,
+        compiled.unshrunk(),
     )
-    model.seasonal_df, model.location = own.seasonal_df, own.location
+    model.seasonal_df = compiled.seasonal_df
+    model.exact_df = compiled.exact_df
+    model.location = compiled.location
     return replace(adapted, model=model, refitted=BY_LIBRARY)
 
 
 def unestimated(adapted: AdaptedModel) -> AdaptedModel:
     """Take residuals as white noise because these data did not produce the parameters."""
-    note = (
+    return with_warning(
+        replace(adapted, model=WhiteNoise(adapted.model.residuals), refitted=None),
         "The model's parameters were not estimated on these data, so its errors are tested as "
-        "white noise, with no refit."
+        "white noise, with no refit.",
     )
-    model = WhiteNoise(adapted.model.residuals)
-    return replace(adapted, model=model, refitted=None, warnings=(*adapted.warnings, note))
+
+
+def left_untested(adapted: AdaptedModel, skipped: Array) -> AdaptedModel:
+    """Turn the residuals marked in ``skipped`` into gaps."""
+    if not skipped.any():
+        return adapted
+    if type(adapted.model) is WhiteNoise:
+        residuals = np.where(skipped[:, None], np.nan, adapted.model.residuals)
+        return replace(adapted, model=WhiteNoise(residuals))
+    positions = np.where(skipped, -1, np.arange(len(skipped)))
+    return replace(adapted, model=Aligned([adapted.model], [positions], len(skipped)))
+
+
+def moved_warning(model: Any, error: Exception, instead: str = "rolling one-step errors") -> str:
+    """Say that an adapter failed on a library's private attributes."""
+    return (
+        f"The innovations of {type(model).__name__} were not where they were expected "
+        f"({describe(error)}), so its {instead} are tested instead."
+    )
 
 
 def unsupported(model: Any) -> str:
     """Say what to pass in place of a model that no adapter knows."""
+    name = type(model).__name__
+    if hasattr(model, "endog") and hasattr(model, "fit"):
+        return f"{name} is a model that has not been fitted; pass the results of its fit()"
+    if hasattr(getattr(model, "model", None), "endog"):
+        return (
+            f"the results of {type(model.model).__name__} are not supported. Pass its one-step "
+            "errors as a series, or wrap the model in a CustomModel so that it is refitted"
+        )
     return (
-        f"{type(model).__name__} is not a supported model. Pass fitted statsmodels or arch "
-        "results, a fitted sktime forecaster or scikit-learn regressor, or a CustomModel"
+        f"{name} is not a supported model. Pass fitted statsmodels or arch results, a fitted "
+        "sktime, pmdarima or statsforecast forecaster, a scikit-learn regressor, or a CustomModel"
     )

@@ -1,121 +1,158 @@
-"""Rolling one-step errors: the honest residuals of a model we know nothing about."""
+"""Rolling one-step errors: the honest residuals of a model whose innovations are out of reach."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import pairwise
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from .._exceptions import UntestableError, describe
 from .._types import Array
+from ..inference.relay import recorded_warnings
 from ..inference.workers import Workers
-from ..inputs.observations import Observations
-from ..inputs.time_grid import grid
 from ..models.adapted import AdaptedModel
-from ..models.base import WhiteNoise, complete_rows
+from ..models.base import WhiteNoise
+from .common import ROUNDING_GROWTH, UnknownModel
 
+#: How many points a model forecasts if it has to be refitted before each.
 MAX_ORIGINS = 250
+#: How often any other is refitted. With 10 refits, stale parameters make true models fail.
+SPACED_FITS = 45
+#: With fewer forecasts than this share of those tried, the rest are not worth testing.
+_LEAST_SHARE = 0.25
 
 
-def origins(n: int) -> range:
-    """Return the points to forecast: the last two thirds, but at most 250."""
-    return range(max(n // 3, n - MAX_ORIGINS, 2), n)
+class Roller(Protocol):
+    """A model and its data, as rolling needs them."""
+
+    def fit(self, n_points: int) -> Any:
+        """Fit a new copy of the model to the first points."""
+
+    def forecast(self, fitted: Any, block: range) -> Array:
+        """Forecast each point of ``block`` from those before it, with the parameters fixed."""
 
 
-def _quietly(predict: Callable[[Any], Any], origin: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+@dataclass(frozen=True)
+class Forecasts:
+    """One-step forecasts of the last points, a row each; NaN where none was made.
+
+    ``n_failed`` counts the points lost to errors after the first forecast, and ``cause``
+    describes the last error.
+    """
+
+    values: Array
+    n_fits: int
+    n_failed: int = 0
+    cause: str | None = None
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """Why a block has no forecasts. Early ones only have too few points to fit to."""
+
+    cause: str
+
+
+def _first_origin(n: int, most: int) -> int:
+    """Forecast the last two thirds of the points, but no more than ``most``."""
+    return max(n // 3, n - most, 2)
+
+
+def single_blocks(n: int) -> list[range]:
+    """Return the blocks of a model that is refitted before each forecast."""
+    return [range(t, t + 1) for t in range(_first_origin(n, MAX_ORIGINS), n)]
+
+
+def spaced_blocks(n: int, most: int | None = None, breaks: Sequence[int] = ()) -> list[range]:
+    """Return blocks that start at geometrically spaced origins, and at any ``breaks``.
+
+    Each fit then has about the same share more data than the one before.
+    """
+    first = _first_origin(n, most or n)
+    if n - first <= SPACED_FITS:
+        return single_blocks(n)
+    origins = set(np.geomspace(first, n, SPACED_FITS + 1).round().astype(int).tolist())
+    origins.update(t for t in breaks if t > first)
+    return [range(start, stop) for start, stop in pairwise(sorted(origins))]
+
+
+def _attempt(roller: Roller, block: range) -> Array | _Failure:
+    # Hundreds of convergence warnings would say nothing about the user's own fit.
+    with recorded_warnings():
         try:
-            return predict(origin)
-        except Exception as error:  # the window may be too short; `adapt_errors` reports it
-            return describe(error)
+            return roller.forecast(roller.fit(block.start), block)
+        except UnknownModel:
+            raise
+        except Exception as error:  # reported, or raised by `_rehearse`
+            return _Failure(describe(error))
 
 
-def forecasts(predict: Callable[[Any], Any], times: Sequence[Any], workers: Workers) -> list[Any]:
-    """Return ``predict(time)`` for each time, or the text of its error."""
-    return list(workers.run(partial(_quietly, predict), times, "one-step forecasts"))
+def _rehearse(roller: Roller, last: range) -> None:
+    """Raise the real error if rolling failed for another reason than too little data."""
+    with recorded_warnings():
+        try:
+            fitted = roller.fit(last.start)
+        except Exception:
+            roller.fit(last.stop)  # the user fitted this many points, so it must work
+            return
+        roller.forecast(fitted, last)
 
 
-def adapt_errors(data: Observations, predictions: list[Any], title: str) -> AdaptedModel:
-    """Take the errors of predictions of the last points of ``data``."""
-    n, k = len(predictions), len(data.columns)
-    errors, failures = np.full((n, k), np.nan), []
-    for i, prediction in enumerate(predictions):
-        if not isinstance(prediction, str) and np.size(prediction) == k:
-            errors[i] = data.values[i - n] - np.ravel(prediction)
-        elif not np.isnan(errors).all():  # earlier failures only mean too short a window
-            failures.append(prediction)
-    made = int(np.isfinite(errors).all(axis=1).sum())
-    if not n or made < n / 4:
-        cause = next((f": {p}" for p in predictions[::-1] if isinstance(p, str)), "")
-        raise UntestableError(f"{title} made only {made} of {n} rolling one-step forecasts{cause}")
-    note = f"{len(failures)} of the rolling forecasts failed and are left as gaps."
+def roll(roller: Roller, blocks: Sequence[range], width: int, workers: Workers) -> Forecasts:
+    """Refit before each block and forecast its points, each of ``width`` values."""
+    if not blocks:
+        raise UntestableError("the series is too short for rolling one-step forecasts")
+    attempts = list(workers.run(partial(_attempt, roller), blocks, "one-step forecasts"))
+    if all(isinstance(attempt, _Failure) for attempt in attempts):
+        _rehearse(roller, blocks[-1])
+    rows = []
+    n_failed = 0
+    cause = None
+    started = False
+    for block, attempt in zip(blocks, attempts, strict=True):
+        if isinstance(attempt, _Failure):
+            rows.append(np.full((len(block), width), np.nan))
+            cause = attempt.cause
+            if started:
+                n_failed += len(block)
+        else:
+            rows.append(np.reshape(attempt, (len(block), width)))
+            started = True
+    return Forecasts(np.vstack(rows), len(blocks), n_failed, cause)
+
+
+def adapt_errors(
+    values: Array, index: pd.Index, columns: tuple[Any, ...], forecasts: Forecasts, title: str
+) -> AdaptedModel:
+    """Take the errors of ``forecasts`` of the last of ``values``."""
+    n = len(forecasts.values)
+    errors = values[len(values) - n :] - forecasts.values
+    n_made = int(np.isfinite(errors).all(axis=1).sum())
+    if not n_made or n_made < _LEAST_SHARE * n:
+        shortage = f"{title} made only {n_made} of {n} rolling one-step forecasts"
+        raise UntestableError(f"{shortage}: {forecasts.cause}" if forecasts.cause else shortage)
+    schedule = "before each forecast"
+    if forecasts.n_fits < n:
+        schedule = f"{forecasts.n_fits} times and held fixed in between"
+    warnings = []
+    if forecasts.n_failed:
+        warnings.append(
+            f"{forecasts.n_failed} of the rolling forecasts failed and are left as gaps, the last "
+            f"with {forecasts.cause}."
+        )
     return AdaptedModel(
         WhiteNoise(errors),
-        data.index[-n:],
-        f"rolling one-step errors of {title}, refitted before each forecast",
-        columns=data.columns,
-        size=100 * np.nanmax(np.abs(data.values), axis=0),
-        warnings=(note,) * bool(failures),
+        index[-n:],
+        f"rolling one-step errors of {title}, refitted {schedule}",
+        columns=columns,
+        size=ROUNDING_GROWTH * np.nanmax(np.abs(values), axis=0),
+        warnings=tuple(warnings),
     )
 
 
-def _forecast(template: Any, y: Any, exog: Any, t: int) -> Array:
-    past, now = (None, None) if exog is None else (exog.iloc[:t], exog.iloc[[t]])
-    return np.asarray(template.clone().fit(y.iloc[:t].copy(), X=past, fh=[1]).predict(X=now), float)
-
-
-def roll_forecaster(
-    forecaster: Any, data: Observations, exog: Any, workers: Workers
-) -> AdaptedModel:
-    """Refit a clone of an sktime forecaster at every origin.
-
-    `update` would be cheaper, but many forecasters ignore what it gives them.
-    """
-    y, index = data.to_pandas(), data.index
-    if isinstance(index, pd.DatetimeIndex):
-        frequency = index.freq or (index.inferred_freq if len(index) > 2 else None)
-        index = pd.DatetimeIndex(index, freq=frequency) if frequency else pd.RangeIndex(len(index))
-    elif grid(index)[0] is not None:
-        index = pd.RangeIndex(len(index))
-    exog = None if exog is None else exog.set_axis(index)
-    predict = partial(_forecast, forecaster.clone(), y.set_axis(index), exog)
-    made = forecasts(predict, origins(len(y)), workers)
-    return adapt_errors(data, made, type(forecaster).__name__)
-
-
-def _forecast_panel(template: Any, y: Any, exog: Any, time: Any) -> dict[Any, Array]:
-    times, keys = y.index.get_level_values(-1), y.index.droplevel(-1)
-    running = keys.isin(keys[times == time]) & keys.isin(keys[times < time])
-    past, now = y[running & (times < time)], y[running & (times == time)]
-    before, during = (None, None) if exog is None else (exog.loc[past.index], exog.loc[now.index])
-    made = template.clone().fit(past, X=before, fh=[1]).predict(X=during)
-    return dict(zip(made.index.droplevel(-1), made.to_numpy(float), strict=True))
-
-
-def roll_panel(forecaster: Any, y: Any, exog: Any, workers: Workers) -> dict[Any, Any]:
-    """Roll a forecaster that pools a panel. Returns time -> series -> forecast, or an error."""
-    times = y.index.get_level_values(-1).unique().sort_values()
-    times = list(times[origins(len(times)).start :])
-    predict = partial(_forecast_panel, forecaster.clone(), pd.DataFrame(y).sort_index(), exog)
-    return dict(zip(times, forecasts(predict, times, workers), strict=True))
-
-
-def _predict_row(estimator: Any, features: Any, target: Array, t: int) -> Array:
-    from sklearn.base import clone
-
-    known = np.flatnonzero(complete_rows(target[:t]))
-    rows = getattr(features, "iloc", features)
-    past = target[known, 0] if target.shape[1] == 1 else target[known]
-    return clone(estimator).fit(rows[known], past).predict(rows[[t]])
-
-
-def roll_regressor(
-    estimator: Any, features: Any, data: Observations, workers: Workers
-) -> AdaptedModel:
-    """Refit a clone of a scikit-learn regressor on the rows before each row."""
-    predict = partial(_predict_row, estimator, features, data.values)
-    made = forecasts(predict, origins(len(data.index)), workers)
-    return adapt_errors(data, made, type(estimator).__name__)
+def reason_note(reason: UnknownModel) -> str:
+    """Say why the rolling route was taken."""
+    return f"Rolling errors are tested because {reason}."

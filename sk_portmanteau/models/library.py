@@ -28,9 +28,12 @@ class LibraryModel(FittedModel):
         gradients: Callable[[int], Array | None] | None = None,
         unshrunk: Array | None = None,
     ) -> None:
-        self.residuals, self.model_df = residuals, model_df
-        self._unshrunk = residuals if unshrunk is None else unshrunk
-        self._simulate, self._fit, self._gradients = simulate, fit, gradients
+        self.residuals = residuals
+        self.model_df = model_df
+        self.enlarged = residuals if unshrunk is None else unshrunk
+        self._simulate = simulate
+        self._fit = fit
+        self._gradients = gradients
 
     def simulate(self, innovations: Array) -> Array:
         return self._simulate(innovations)
@@ -38,18 +41,18 @@ class LibraryModel(FittedModel):
     def refit(self, series: Array) -> Array:
         n, k = self.residuals.shape
         refitted = np.full((len(series), n, k), np.nan)
-        for out, one in zip(refitted, series, strict=True):
+        for residuals, replicate in zip(refitted, series, strict=True):
             # A thousand convergence warnings would say nothing about the user's own fit.
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 try:
-                    out[:] = np.asarray(self._fit(one), float).reshape(-1, k)[-n:]
+                    residuals[:] = np.asarray(self._fit(replicate), float).reshape(-1, k)[-n:]
                 except Exception as error:  # counted by the caller, who also quotes it
                     self.last_error = describe(error)
         return refitted
 
     def unshrunk(self) -> Array:
-        return self._unshrunk
+        return self.enlarged
 
     def gradients(self, length: int) -> Array | None:
         return self._gradients(length) if self._gradients else None

@@ -15,7 +15,7 @@ def test_a_start_up_variance_too_small_for_the_data_is_repaired():
     expected = exact.standardized_forecasts_error[0, 1:]
     assert abs(results.standardized_forecasts_error[0, 1] - expected[0]) > 0.5
     test = quick("ljung_box", "asymptotic", refit="library")
-    with pytest.warns(DiagnosticWarning, match="start-up variance"):
+    with pytest.warns(DiagnosticWarning, match="Rescale the series"):
         test.fit(results)
     np.testing.assert_allclose(test.residuals_, expected, atol=1e-4)
 

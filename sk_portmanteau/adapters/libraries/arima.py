@@ -1,19 +1,24 @@
-"""ARIMA results of statsmodels and pmdarima."""
+"""statsmodels' ARIMA and SARIMAX results."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._types import Array
+from ...inference.relay import recorded_warnings
 from ...models.adapted import AdaptedModel
 from ...models.arima import Arima, BurgAutoregression
 from ...models.polynomials import Factor, differencing
 from . import state_space
+from .convergence import awkward_units, with_misfit, with_scale_misfit
+from .filtering import rebuilt
 
 BY_LIKELIHOOD = "simulated from the model and refitted by exact likelihood (compiled)"
+_BY_BURG = "simulated from the model and refitted by Burg's method (compiled)"
 _OTHER_ESTIMATORS = ("burg", "yule_walker", "hannan_rissanen", "innovations", "innovations_mle")
+_LIKELIHOOD_ESTIMATORS = ("statespace", "innovations_mle")
+_TRY_HARDER = 'Fit again with a larger maxiter, or another optimizer such as method="powell".'
 
 
 def describe_order(order: Any, seasonal_order: Any) -> str:
@@ -28,6 +33,7 @@ def _factors(results: Any) -> list[Factor]:
     model = results.model
     factors: list[Factor] = []
     params = np.asarray(results.params)
+    free = np.array([name not in results.fixed_params for name in model.param_names], bool)
     # Regressors come first and may be named anything, so count back from the variances.
     end = len(params) - (not model.concentrate_scale) - model.measurement_error
     end -= model.k_exog * model.time_varying_regression
@@ -38,11 +44,10 @@ def _factors(results: Any) -> list[Factor]:
         (True, model.polynomial_ar),
     ):
         lags = np.flatnonzero(polynomial)[1:]
-        own = slice(end - len(lags), end)
+        start = end - len(lags)
         if len(lags):
-            free = np.array([name not in results.fixed_params for name in model.param_names[own]])
-            factors.insert(0, Factor(autoregressive, lags, params[own], free))
-        end = own.start
+            factors.insert(0, Factor(autoregressive, lags, params[start:end], free[start:end]))
+        end = start
     return factors
 
 
@@ -59,7 +64,8 @@ def _regressors(results: Any) -> Array:
     if model.mle_regression:
         columns.append(np.asarray(model.exog, float))
     design = np.hstack(columns)
-    return design[:, [n not in results.fixed_params for n in model.param_names[: design.shape[1]]]]
+    coefficients = model.param_names[: design.shape[1]]
+    return design[:, [name not in results.fixed_params for name in coefficients]]
 
 
 def _delta(model: Any) -> Array:
@@ -73,10 +79,9 @@ def _estimator(results: Any) -> str:
     if "arma_estimator" in results.fit_details:
         return str(results.fit_details.arma_estimator)
     for method in _OTHER_ESTIMATORS:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with recorded_warnings():
             try:
-                model = state_space.rebuilt(results.model, results.model.endog)
+                model = rebuilt(results.model, results.model.endog)
                 params = model.fit(method=method, return_params=True)
             except ValueError:  # this estimator does not fit such a model
                 continue
@@ -85,19 +90,42 @@ def _estimator(results: Any) -> str:
     return "statespace"
 
 
-def adapt(results: Any, library: bool, n_fit: int | None = None) -> AdaptedModel:
-    """Adapt `ARIMAResults` or `SARIMAXResults`."""
-    model, method = results.model, _estimator(results)
-    n_fit = state_space.estimation_sample(results) if n_fit is None else n_fit
+def _is_plain(model: Any) -> bool:
+    """Whether the model is ARIMA errors around a regression, and nothing more."""
+    subclassed = not type(model).__module__.startswith("statsmodels.")
+    return not (model.measurement_error or model.state_regression or subclassed)
+
+
+def _starts_as_usual(model: Any, compiled: Arima) -> bool:
+    n_unknown_states = len(compiled.delta) - 1
+    if compiled.diffuse:
+        n_unknown_states += model._k_order
+    return compiled.burn == n_unknown_states and "initialization" not in model._init_keys
+
+
+def _checked_for_misfit(filtered: state_space.Filtered, compiled: Arima) -> AdaptedModel:
+    gain = compiled.shortfall()
+    if filtered.refit.start_variance or awkward_units(filtered.spread):
+        return with_scale_misfit(filtered.adapted, gain, "statsmodels", filtered.spread)
+    return with_misfit(filtered.adapted, gain, "statsmodels", _TRY_HARDER)
+
+
+def adapt(results: Any, *, library: bool, n_fit: int | None = None) -> AdaptedModel:
+    """Adapt `ARIMAResults` or `SARIMAXResults`; ``n_fit`` points gave the parameters, if known."""
+    model = results.model
+    method = _estimator(results)
+    if n_fit is None:
+        n_fit = state_space.estimation_sample(results)
     options = None if method == "statespace" else {"method": method}
-    adapted = state_space.adapt(results, library, n_fit, options)
+    filtered = state_space.filter_results(results, n_fit, options)
     title = describe_order(model.order, model.seasonal_order)
-    adapted = replace(adapted, source=adapted.source.replace(type(model).__name__, title))
+    source = filtered.adapted.source.replace(type(model).__name__, title)
     if not n_fit:
-        return adapted
-    burg = method == "burg"
-    compiled = (BurgAutoregression if burg else Arima)(
-        adapted.model.residuals,
+        return replace(filtered.adapted, source=source)
+
+    family = BurgAutoregression if method == "burg" else Arima
+    compiled = family(
+        filtered.adapted.model.residuals,
         _factors(results),
         _delta(model),
         _regressors(results),
@@ -105,29 +133,20 @@ def adapt(results: Any, library: bool, n_fit: int | None = None) -> AdaptedModel
         n_fit,
         diffuse=not model.enforce_stationarity,
     )
-    plain = not (model.measurement_error or model.state_regression)
-    usual_start = compiled.burn == len(compiled.delta) - 1 + compiled.diffuse * model._k_order
-    usual_start &= "initialization" not in model._init_keys
-    if (
-        plain
-        and usual_start
-        and not library
-        and (burg or method in ("statespace", "innovations_mle"))
-    ):
-        how = BY_LIKELIHOOD.replace("exact likelihood", "Burg's method") if burg else BY_LIKELIHOOD
-        return replace(adapted, model=compiled, refitted=how)
-    own = adapted.model
-    own.model_df, own.seasonal_df = compiled.model_df, compiled.seasonal_df
-    if plain:
-        own.gradients = compiled.gradients  # type: ignore[method-assign]
+    covered = _is_plain(model) and _starts_as_usual(model, compiled)
+    by_likelihood = method in _LIKELIHOOD_ESTIMATORS
+    if covered and by_likelihood:
+        adapted = _checked_for_misfit(filtered, compiled)
+    else:
+        adapted = state_space.checked_for_scale(filtered)
+    adapted = replace(adapted, source=source)
+
+    if covered and not library and by_likelihood:
+        return replace(adapted, model=compiled, refitted=BY_LIKELIHOOD)
+    if covered and not library and method == "burg":
+        return replace(adapted, model=compiled, refitted=_BY_BURG)
+    adapted.model.model_df = compiled.model_df
+    adapted.model.seasonal_df = compiled.seasonal_df
+    if _is_plain(model):
+        adapted.model.gradients = compiled.gradients  # type: ignore[method-assign]
     return adapted
-
-
-def adapt_pmdarima(model: Any, library: bool) -> AdaptedModel:
-    """Adapt pmdarima's `ARIMA`, or its `AutoARIMA` at the order it chose."""
-    inner = getattr(model, "model_", model)
-    if not hasattr(inner, "arima_res_"):
-        raise AttributeError(f"{type(model).__name__} has no arima_res_; is it fitted?")
-    results = inner.arima_res_
-    # Points held out for scoring are added by a few more optimizer steps on all of them.
-    return adapt(results, library, int(results.nobs))

@@ -1,65 +1,199 @@
 """Fitted results or a scikit-learn regressor, checked against the series and adapted."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._exceptions import UntestableError
+from ..._types import Array
 from ...inference.workers import Workers
-from ...inputs.observations import Observations, as_pandas, matching_rows, read
+from ...inputs.frames import as_pandas, has_labels
+from ...inputs.observations import Observations, matrix, read
+from ...inputs.regressors import matching_features
 from ...models.adapted import AdaptedModel
+from ...models.base import WhiteNoise
 from .. import rolling
 from ..alignment import on_grid
-from ..common import UnknownModel, column, unsupported
-from .results import adapt_results, unwrapped
+from ..common import (
+    MOVED_ATTRIBUTE,
+    UnknownModel,
+    check_varies,
+    class_names,
+    column,
+    labels,
+    moved_warning,
+    unsupported,
+    with_note,
+    with_warning,
+)
+from ..frozen import holds_frozen, is_frozen, roll_frozen
+from . import training
+from .refitting import roller_of
+from .results import adapt_results
 
 
-def from_results(results: Any, y: Any, library: bool) -> AdaptedModel:
-    """Adapt results that keep their own data."""
-    model: Any = getattr(unwrapped(results), "model", None)
-    if hasattr(model, "endog"):
-        if model.endog is None:
-            raise ValueError("the results have had their data removed; pass results that keep them")
-        seen = column(model.data.orig_endog)
-        if not (np.nanmax(seen, axis=0) > np.nanmin(seen, axis=0)).all():
-            raise UntestableError(
-                "the series is constant, so its residuals have no autocorrelation"
-            )
-        given = seen if y is None else column(as_pandas(y))
-        if given.shape != seen.shape or not np.allclose(given, seen, 1e-6, 0, equal_nan=True):
-            raise ValueError("y is not the series that these results were fitted to; leave it out")
+def _check_series(results: Any, given: Array | None) -> None:
     try:
-        return on_grid([adapt_results(results, library)])
-    except UnknownModel:
-        raise ValueError(unsupported(results)) from None
+        values = training.training_values(results)
+        if values is None:
+            return
+        same = given is None or training.is_training_series(results, given, values)
+    except (UnknownModel, *MOVED_ATTRIBUTE):  # the adapter meets this too, and says so
+        return
+    check_varies(values)
+    if not same:
+        raise ValueError("y is not the series that these results were fitted to; leave it out")
 
 
-def regressor_inputs(model: Any, y: Any, exog: Any) -> tuple[Observations, Any]:
-    """Check a scikit-learn regressor; return its target and its features, in time order."""
+def _own_labels(results: Any, n: int) -> pd.Index:
+    """Return the labels of the ``n`` values that the results keep."""
+    if "statsmodels.STLForecastResults" in class_names(results):
+        return pd.Series(results.result.observed).index
+    if hasattr(getattr(results, "model", None), "data"):
+        return labels(results.model)
+    return pd.RangeIndex(n)
+
+
+def _rolled(results: Any, given: Array | None, exog: Any, workers: Workers) -> AdaptedModel | None:
+    """Roll the model, if its library lets us fit it again."""
+    values = given
+    # A pipeline keeps only the series that its transformers made.
+    if training.library_of(results) == "statsmodels" or (
+        given is None and "pmdarima.Pipeline" not in class_names(results)
+    ):
+        values = training.training_values(results)
+    if values is None:
+        raise ValueError(
+            f"{type(results).__name__} does not keep its training series; call fit(y, model=...)"
+        )
+    regressors = None if exog is None else column(as_pandas(exog, "exog"))
+    roller = roller_of(results, values, regressors)
+    if roller is None:
+        return None
+    n, k = values.shape
+    forecasts = rolling.roll(roller, rolling.single_blocks(n), k, workers)
+    columns = (None,) if k == 1 else tuple(range(k))
+    title = type(results).__name__.removesuffix("Wrapper").removesuffix("Results")
+    return rolling.adapt_errors(values, _own_labels(results, n), columns, forecasts, title)
+
+
+def _public_residuals(results: Any) -> AdaptedModel:
+    """Take the residuals that the library publishes, as a last resort."""
+    published = pd.DataFrame(getattr(results, "std_resid", results.resid))
+    source = f"the residuals that {type(results).__name__} reports"
+    model = WhiteNoise(published.to_numpy(float))
+    return AdaptedModel(model, published.index, source, columns=tuple(published.columns))
+
+
+def _adapt_or_roll(
+    results: Any, given: Array | None, exog: Any, workers: Workers, *, library: bool
+) -> AdaptedModel:
+    try:
+        adapted = adapt_results(results, library=library)
+    except UnknownModel as reason:
+        rolled = _rolled(results, given, exog, workers)
+        if rolled is None:
+            raise ValueError(f"{unsupported(results)} ({reason})") from None
+        return with_note(rolled, rolling.reason_note(reason))
+    except MOVED_ATTRIBUTE as error:
+        try:
+            rolled = _rolled(results, given, exog, workers)
+        except MOVED_ATTRIBUTE:
+            if not hasattr(results, "resid"):
+                raise
+            rolled = None
+        if rolled is not None:
+            return with_warning(rolled, moved_warning(results, error))
+        instead = "reported residuals, with no refit and so leniently,"
+        return with_warning(_public_residuals(results), moved_warning(results, error, instead))
+    if exog is None:
+        return adapted
+    return with_note(adapted, "exog was not needed, as the model keeps its own regressors.")
+
+
+def _has_own_labels(results: Any) -> bool:
+    """Whether the library kept labels, and does not merely count the rows."""
+    if training.library_of(results) != "statsmodels":
+        return False
+    data = getattr(results.model, "data", None)
+    return getattr(data, "row_labels", None) is not None
+
+
+def from_results(
+    results: Any, y: Any, library: bool, exog: Any = None, workers: Workers | None = None
+) -> AdaptedModel:
+    """Adapt results that keep their own data; ``y``, if given, must be that series."""
+    training.check_is_fitted(results)
+    series = None if y is None else as_pandas(y, "y")
+    given = None if series is None else matrix(series, "y")
+    _check_series(results, given)
+    adapted = _adapt_or_roll(results, given, exog, workers or Workers(), library=library)
+    counts_rows = adapted.index.dtype.kind == "i" and not _has_own_labels(results)
+    if series is not None and has_labels(y, series) and counts_rows:
+        adapted = _with_labels_of(adapted, series.index)
+    return on_grid([adapted])
+
+
+def _with_labels_of(adapted: AdaptedModel, index: pd.Index) -> AdaptedModel:
+    """Replace the row numbers of a model fitted to bare values by the labels that they had."""
+    rows = adapted.index.to_numpy()
+    if index.dtype.kind in "iu" or rows.min() < 0 or rows.max() >= len(index):
+        return adapted
+    return replace(adapted, index=index[rows])
+
+
+def _rolled_regressor(
+    estimator: Any, features: Any, data: Observations, workers: Workers
+) -> AdaptedModel:
+    from .regressors import RegressorRoller
+
+    roller = RegressorRoller(estimator, features, data.values)
+    blocks = rolling.spaced_blocks(len(data.index))
+    forecasts = rolling.roll(roller, blocks, len(data.columns), workers)
+    title = type(estimator.estimator if is_frozen(estimator) else estimator).__name__
+    return rolling.adapt_errors(data.values, data.index, data.columns, forecasts, title)
+
+
+def _linear_regressor(
+    estimator: Any, features: Any, data: Observations, *, library: bool
+) -> AdaptedModel:
+    from .regressors import adapt_regressor
+
+    if len(data.columns) > 1:
+        raise UnknownModel("the regressor has several targets")
+    if np.isnan(data.values).any():
+        raise UnknownModel("the target has missing values")
+    target = data.values[:, 0]
+    positions = data.timeline.positions
+    adapted = adapt_regressor(
+        estimator, features, target, data.index, library=library, positions=positions
+    )
+    return replace(adapted, columns=data.columns)
+
+
+def from_regressor(model: Any, y: Any, exog: Any, library: bool, workers: Workers) -> AdaptedModel:
+    """Adapt a scikit-learn regressor."""
     from sklearn.utils.validation import check_is_fitted
+
+    from .regressors import RegressorRoller
 
     check_is_fitted(model)
     if exog is None:
         raise ValueError("a regressor needs its features: pass fit(y, model=regressor, exog=X)")
     data = read(y, "y")
-    if hasattr(exog, "tocsr"):
-        return data, exog.tocsr()[data.order]
-    features = matching_rows(exog, y, data)
-    return data, features if isinstance(exog, pd.DataFrame) else features.to_numpy()
-
-
-def from_regressor(model: Any, y: Any, exog: Any, library: bool, workers: Workers) -> AdaptedModel:
-    """Adapt a scikit-learn regressor."""
-    from .regression import adapt_regressor
-
-    data, features = regressor_inputs(model, y, exog)
-    model = getattr(model, "best_estimator_", model)
+    features = matching_features(exog, data)
+    if not is_frozen(model):
+        model = getattr(model, "best_estimator_", model)
     try:
-        if data.values.shape[1] > 1 or np.isnan(data.values).any():
-            raise UnknownModel
-        adapted = adapt_regressor(model, features, data.values[:, 0], data.index, library)
-    except UnknownModel:
-        adapted = rolling.roll_regressor(model, features, data, workers)
-    return on_grid([replace(adapted, columns=data.columns)])
+        adapted = _linear_regressor(model, features, data, library=library)
+    except UnknownModel as reason:
+        errors_of = partial(_rolled_regressor, features=features, data=data, workers=workers)
+        if holds_frozen(model):
+            roller = partial(RegressorRoller, features=features, target=data.values)
+            adapted = roll_frozen(model, data.values, roller, errors_of)
+        else:
+            adapted = errors_of(model)
+        adapted = with_note(adapted, rolling.reason_note(reason))
+    return on_grid([adapted], data=data)

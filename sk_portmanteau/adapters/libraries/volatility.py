@@ -12,35 +12,51 @@ from ...models.adapted import AdaptedModel
 from ...models.base import FittedModel
 from ...models.garch import Garch
 from ...models.library import LibraryModel
-from ..common import BY_LIBRARY, unestimated
+from ..common import BY_LIBRARY, class_name, unestimated
+from .convergence import awkward_units, with_misfit, with_scale_misfit
 
-_LINEAR_MEANS = ("ZeroMean", "ConstantMean", "ARX", "HARX", "LS")
+_LINEAR_MEANS = {"arch.ZeroMean", "arch.ConstantMean", "arch.ARX", "arch.HARX", "arch.LS"}
+_COMPILED_LAWS = {"arch.Normal", "arch.StudentsT"}
+_COMPILED_VARIANCES = {"arch.GARCH", "arch.ARCH"}
+_BY_LIKELIHOOD = "simulated from the model and refitted by maximum likelihood (compiled)"
+_ADVICE = "Fit again with other starting_values."
+#: Our start-up variance differs a little from arch's, and so do the standardized residuals.
+_SAME_RESIDUALS = 1e-3
 
 
 def _compiled(results: Any, series: Array, lags: Array, residuals: Array) -> Garch | None:
     """Return the compiled model, if it covers this one and reproduces its residuals."""
-    model, params = results.model, np.asarray(results.params)
-    volatility, law = model.volatility, type(model.distribution).__name__
-    if type(model).__name__ not in _LINEAR_MEANS or law not in ("Normal", "StudentsT"):
+    model = results.model
+    volatility = model.volatility
+    covered = (
+        class_name(type(model)) in _LINEAR_MEANS
+        and class_name(type(model.distribution)) in _COMPILED_LAWS
+        and class_name(type(volatility)) in _COMPILED_VARIANCES
+        and volatility.power == 2
+    )
+    if not covered:
         return None
-    if type(volatility).__name__ not in ("GARCH", "ARCH") or volatility.power != 2:
-        return None
+    # Each lagged term is the mean of the values from lags[0] up to lags[1] steps back.
     steps = np.arange(lags.max(initial=0))[:, None]
     weights = ((steps >= lags[0]) & (steps < lags[1])) / (lags[1] - lags[0])
-    own = int(model.constant) + np.arange(lags.shape[1])
-    regressors = np.delete(model.regressors[slice(*model._fit_indices)], own, axis=1)
+    lagged = int(model.constant) + np.arange(lags.shape[1])
+    regressors = np.delete(model.regressors[slice(*model._fit_indices)], lagged, axis=1)
     sizes = np.cumsum([model.num_params, 1, volatility.p, volatility.o, volatility.q])
-    mean, omega, alpha, gamma, beta, nu = np.split(params, sizes)
-    mean = np.r_[mean[own], np.delete(mean, own)]
+    mean, omega, alpha, gamma, beta, nu = np.split(np.asarray(results.params), sizes)
+    mean = np.r_[mean[lagged], np.delete(mean, lagged)]
     shape = nu[0] if len(nu) else None
     fitted = Garch(series, weights, regressors, mean, omega[0], alpha, gamma, beta, shape)
-    return fitted if np.allclose(fitted.residuals, residuals, rtol=1e-3, atol=1e-3) else None
+    if not np.allclose(fitted.residuals, residuals, rtol=_SAME_RESIDUALS, atol=_SAME_RESIDUALS):
+        return None
+    return fitted
 
 
 def _simulate(model: Any, params: Array, series: Array, x: Any, innovations: Array) -> Array:
     model = copy.deepcopy(model)
     start = len(series) - innovations.shape[1]
-    options = {"initial_value": series[:start]} if start and hasattr(model, "_lags") else {}
+    options = {}
+    if start and hasattr(model, "_lags"):
+        options["initial_value"] = series[:start]
     simulated = []
     for shocks in innovations[..., 0]:
         # arch draws from its distribution, so stand the innovations in for it.
@@ -53,44 +69,76 @@ def _simulate(model: Any, params: Array, series: Array, x: Any, innovations: Arr
 
 def _refit(model: Any, x: Any, series: Array) -> Array:
     accepted = inspect.signature(type(model)).parameters
-    options = {n: getattr(model, n) for n in ("lags", "constant", "form") if n in accepted}
+    kept = [name for name in ("lags", "constant", "form") if name in accepted]
+    options = {name: getattr(model, name) for name in kept}
     if type(model).__name__ != "HARX" and np.ndim(options.get("lags", 0)) == 2:
         options["lags"] = options["lags"][1]  # ARX rewrites its lags as ranges
-    options |= {} if x is None else {"x": x}
-    parts = {n: copy.deepcopy(getattr(model, n)) for n in ("volatility", "distribution")}
-    new = type(model)(series[:, 0], rescale=False, **options, **parts)
+    if x is not None:
+        options["x"] = x
+    new = type(model)(
+        series[:, 0],
+        volatility=copy.deepcopy(model.volatility),
+        distribution=copy.deepcopy(model.distribution),
+        rescale=False,
+        **options,
+    )
     return new.fit(disp="off", show_warning=False).std_resid
 
 
-def adapt(results: Any, library: bool) -> AdaptedModel:
+def _arch_terms(volatility: Any) -> int | None:
+    """Count the fitted lagged terms of the variance equation; None if it is constant."""
+    name = type(volatility).__name__
+    if name == "ConstantVariance":
+        return None
+    if hasattr(volatility, "o"):  # an asymmetric term shares its lag with a symmetric one
+        return max(volatility.p, volatility.o) + volatility.q
+    return sum(name not in ("omega", "scale") for name in volatility.parameter_names())
+
+
+def _by_library(results: Any, span: slice, lags: Array, residuals: Array) -> FittedModel:
+    model = results.model
+    series = np.asarray(model._y, float)[span]
+    x = None
+    if np.size(getattr(model, "x", None)) > 1:
+        x = np.asarray(model.x, float).reshape(len(model._y), -1)[span]
+    simulate = partial(_simulate, model, np.asarray(results.params), series, x)
+    model_df = lags.shape[1] if hasattr(model, "_lags") else model.lags
+    fitted = LibraryModel(residuals, simulate, partial(_refit, model, x), model_df)
+    fitted.arch_terms = _arch_terms(model.volatility)
+    return fitted
+
+
+def _checked_for_misfit(adapted: AdaptedModel, compiled: Garch, results: Any) -> AdaptedModel:
+    gain = compiled.shortfall()
+    spread = float(np.nanstd(results.resid))
+    if awkward_units(spread):
+        return with_scale_misfit(adapted, gain, "arch", spread)
+    return with_misfit(adapted, gain, "arch", _ADVICE)
+
+
+def adapt(results: Any, *, library: bool) -> AdaptedModel:
     """Adapt `ARCHModelResult`, or the result of `fix`."""
     model = results.model
     start, stop = model._fit_indices
     residuals = np.asarray(results.std_resid, float)[start:stop, None]
     lags = np.asarray(getattr(model, "_lags", np.empty((2, 0))), int).reshape(2, -1)
     span = slice(start - lags.max(initial=0), stop)
-    series = np.asarray(model._y, float)[span]
-    fitted: FittedModel | None = None if library else _compiled(results, series, lags, residuals)
-    how = "simulated from the model and refitted by maximum likelihood (compiled)"
-    if fitted is None:
-        x: Any = getattr(model, "x", None)
-        x = np.asarray(x, float).reshape(len(model._y), -1)[span] if np.size(x) > 1 else None
-        simulate = partial(_simulate, model, np.asarray(results.params), series, x)
-        model_df = lags.shape[1] if hasattr(model, "_lags") else model.lags
-        fitted, how = (
-            LibraryModel(residuals, simulate, partial(_refit, model, x), model_df),
-            BY_LIBRARY,
-        )
-        if type(model.volatility).__name__ != "ConstantVariance":
-            p, o, q = (getattr(model.volatility, name, 0) for name in "poq")
-            fitted.arch_terms = max(p, o) + q
-    fitted.residuals = residuals
+    compiled = _compiled(results, np.asarray(model._y, float)[span], lags, residuals)
+    if compiled is None or library:
+        fitted = _by_library(results, span, lags, residuals)
+        refitted = BY_LIBRARY
+    else:
+        fitted = compiled
+        fitted.residuals = residuals
+        refitted = _BY_LIKELIHOOD
     adapted = AdaptedModel(
         fitted,
         model._y_series.index[start:stop],
         f"standardized residuals of {model.volatility} with {model.name} as the mean",
-        how,
+        refitted,
         (model._y_series.name,),
         n_params=len(results.params),
     )
-    return adapted if hasattr(results, "optimization_result") else unestimated(adapted)
+    if not hasattr(results, "optimization_result"):
+        return unestimated(adapted)
+    return adapted if compiled is None else _checked_for_misfit(adapted, compiled, results)

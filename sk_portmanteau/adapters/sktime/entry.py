@@ -3,81 +3,136 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..._exceptions import UntestableError
 from ...inference.panel import Member
 from ...inference.workers import Workers
-from ...inputs.observations import as_pandas, matching_rows, read
+from ...inputs.observations import Observations, matching_rows, read
 from ...models.adapted import AdaptedModel
-from .. import rolling
-from ..alignment import on_grid
-from . import forecasters
+from ..common import with_note, with_warning
+from ..frozen import THAWED_NOTE, holds_frozen, thawed
+from . import forecasters, regressors, rollers
+from .forecasters import Share
+from .transformers import selected
 
 
-def _adapt_share(share: Any, y: Any, exog: Any, library: bool, workers: Workers) -> AdaptedModel:
-    rows = matching_rows(exog, y, read(y, "y"))
-    return forecasters.adapt(share, y, rows, library, workers)
+def _ending_at_cutoff(data: Observations, forecaster: Any) -> Observations:
+    """Give bare values the labels that end at the forecaster's cutoff."""
+    end = forecaster.cutoff
+    n = len(data.index)
+    if isinstance(end, pd.PeriodIndex):
+        return data.relabelled(pd.period_range(end=end[0], periods=n))
+    if isinstance(end, pd.DatetimeIndex) and end.freq:
+        return data.relabelled(pd.date_range(end=end[0], periods=n, freq=end.freq))
+    if end.dtype.kind in "iu":
+        return data.relabelled(pd.RangeIndex(end[0] + 1 - n, end[0] + 1))
+    return data
 
 
-def _check_forecaster(model: Any, y: Any) -> None:
-    model.check_is_fitted()
-    times, cutoff = as_pandas(y, "y").index, model.cutoff
-    if cutoff[0] not in times:
+def _check_cutoff(forecaster: Any, times: pd.Index) -> None:
+    cutoff = forecaster.cutoff[0]
+    if cutoff not in times:
         raise ValueError(
-            f"y is not the series that the forecaster was fitted to, which ends at {cutoff[0]}"
+            f"y is not the series that the forecaster was fitted to, which ends at {cutoff}"
         )
-    if times.max() > cutoff[0]:
+    if times[-1] > cutoff:
         raise ValueError(
-            f"y runs to {times.max()}, past {cutoff[0]} where the forecaster's training series "
+            f"y runs to {times[-1]}, past {cutoff} where the forecaster's training series "
             "ends; pass that series, or update the forecaster first"
         )
 
 
-def _fail(message: str) -> AdaptedModel:
-    raise UntestableError(message)
+def _fitted_columns(forecaster: Any) -> list[Any]:
+    return list(getattr(forecaster, "_y_metadata", {}).get("feature_names", ()))
 
 
-def _adapt_pooled(y: Any, rolled: dict[Any, Any], title: str) -> AdaptedModel:
-    data = read(y, "y")
-    made = [rolled[time] for time in data.index if time in rolled]
-    return on_grid([rolling.adapt_errors(data, made, title)])
+def _adapt_share(
+    share: Share,
+    columns: list[Any],
+    data: Observations,
+    exog: Any,
+    workers: Workers,
+    *,
+    library: bool,
+) -> AdaptedModel:
+    """Adapt a series whose variables the forecaster has in the order ``columns``."""
+    if len(columns) > 1 and set(columns) == set(data.columns):
+        data = selected(data, [data.columns.index(name) for name in columns])
+    rows = matching_rows(exog, None, data)
+    return forecasters.adapt(share, data, rows, workers, library=library)
 
 
 def from_forecaster(model: Any, y: Any, exog: Any, library: bool, workers: Workers) -> AdaptedModel:
     """Adapt a forecaster of one series."""
-    if not isinstance(y, pd.Series | pd.DataFrame):
-        y = forecasters.labelled(as_pandas(y, "y"), model)
-        exog = None if exog is None else np.asarray(exog)
-    _check_forecaster(model, y)
-    return _adapt_share(forecasters.unwrap(model), y, exog, library, workers)
+    model.check_is_fitted()
+    data = read(y, "y")
+    if not data.labelled:
+        data = _ending_at_cutoff(data, model)
+    _check_cutoff(model, data.index)
+    share = forecasters.share_of(model)
+    return _adapt_share(share, _fitted_columns(model), data, exog, workers, library=library)
+
+
+def _refuse(error: UntestableError) -> AdaptedModel:
+    raise error
+
+
+def _adapt_pooled(share: Share, data: Observations, rolled: rollers.Rolled) -> AdaptedModel:
+    forecasters.check_series(share, data)
+    adapted = rollers.errors_of(rolled, data, type(share.template).__name__)
+    if holds_frozen(share.template):
+        adapted = with_note(adapted, THAWED_NOTE)
+    if share.warning:
+        adapted = with_warning(adapted, share.warning)
+    else:
+        adapted = with_note(
+            adapted, "Rolling errors are tested because the model pools the series."
+        )
+    return forecasters.finish_rolling(adapted, share, data)
+
+
+def _pooled_exog(shares: dict[Any, Share], series: dict[Any, Observations], exog: Any) -> Any:
+    """Return the panel of regressors to roll with: the user's, or those that the model kept."""
+    if all(share.exog.used is False for share in shares.values()):
+        return None
+    if exog is not None:
+        return exog
+    kept = {
+        key: regressors.to_roll_with(share.exog, None, series[key], "the forecaster").frame
+        for key, share in shares.items()
+    }
+    return None if any(frame is None for frame in kept.values()) else pd.concat(kept)
 
 
 def forecaster_members(
     model: Any,
     y: Any,
     exog: Any,
-    series: dict[Any, Any],
+    series: dict[Any, Observations],
     regressors: dict[Any, Any],
     library: bool,
     workers: Workers,
 ) -> list[Member]:
     """Return, for each series of the panel ``y``, a function that adapts its forecaster."""
-    members: list[Member] = []
-    rolled = None
-    for key, own in series.items():
+    members: dict[Any, Member] = {}
+    pooled = {}
+    adapt_alone = partial(_adapt_share, workers=Workers(), library=library)
+    columns = _fitted_columns(model)
+    for key, data in series.items():
         try:
-            share = forecasters.unwrap(model, key)
+            share = forecasters.share_of(model, key)
         except UntestableError as error:
-            members.append(partial(_fail, str(error)))
+            members[key] = partial(_refuse, error)
             continue
         if share.pooled:
-            rolled = rolled or rolling.roll_panel(share.forecaster, y, exog, workers)
-            mine = {t: m if isinstance(m, str) else m.get(key, "none") for t, m in rolled.items()}
-            members.append(partial(_adapt_pooled, own, mine, type(share.forecaster).__name__))
+            pooled[key] = share
         else:
-            members.append(
-                partial(_adapt_share, share, own, regressors.get(key), library, Workers())
-            )
-    return members
+            members[key] = partial(adapt_alone, share, columns, data, regressors.get(key))
+    if pooled:
+        template = thawed(next(iter(pooled.values())).template)
+        rolled = rollers.roll_panel(template, y, _pooled_exog(pooled, series, exog), workers)
+        for key, share in pooled.items():
+            data = series[key]
+            members[key] = partial(_adapt_pooled, share, data, rolled.of_series(key, data))
+    return [members[key] for key in series]

@@ -1,182 +1,148 @@
-"""The sktime forecasters whose innovations we can reach, and how."""
+"""The sktime forecasters whose innovations we can reach, and the options that each adapter covers.
 
-import copy
+An option that is not listed must be at its default, so one that a later sktime adds is safe.
+"""
+
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ...inputs.observations import Observations, read
 from ...models.adapted import AdaptedModel
-from ...models.base import WhiteNoise
-from ..common import UnknownModel, class_names
-from ..libraries.results import adapt_results
+from ..common import UnknownModel
+from ..vetting import check_options, known_base
+from . import formulas, reductions, wrapped
+from .compositions import check_not_overridden
+from .leaf import Leaf
 
 
 @dataclass(frozen=True)
-class Leaf:
-    """A fitted forecaster at the bottom of a composition, with the data given to the top."""
+class Adapter:
+    """A function that adapts a leaf, and the names of the options that it understands."""
 
-    forecaster: Any
-    transformers: tuple[Any, ...]
-    data: Observations
-    library: bool
-
-    def training(self) -> Observations:
-        """Return the series as this forecaster has seen it."""
-        if hasattr(self.forecaster, "_cur_y"):
-            return read(self.forecaster._cur_y)
-        y = self.data.to_pandas()
-        for transformer in self.transformers:
-            y = copy.deepcopy(transformer).transform(y)
-        return read(y)
-
-
-def _statsmodels(leaf: Leaf) -> AdaptedModel:
-    forecaster = leaf.forecaster
-    results, options = forecaster._fitted_forecaster, {}
-    if "statsmodels.MLEResultsWrapper" in class_names(results):
-        # `update` appends without estimating again; simple differencing shortens the series.
-        lost = len(getattr(results.model, "orig_endog", results.model.endog)) - results.nobs
-        options["n_fit"] = min(forecaster._y_len - lost, results.nobs)
-    adapted = adapt_results(results, leaf.library, **options)
-    if len(adapted.columns) != len(leaf.data.columns):  # sktime pads one variable to two
-        raise UnknownModel
-    return adapted
-
-
-def _unlabelled(leaf: Leaf) -> AdaptedModel:
-    """Adapt pmdarima or statsforecast, which may have dropped the time index."""
-    own = leaf.forecaster._forecaster
-    adapted = adapt_results(own, leaf.library)
-    results = getattr(getattr(own, "model_", own), "arima_res_", None)
-    seen = adapted.index.stop if results is None else len(results.model.orig_endog)
-    index = leaf.data.index[leaf.data.index >= leaf.training().index[0]]
-    if seen > len(index):
-        raise ValueError(f"it holds {seen} observations, and the series has {len(index)}")
-    return replace(adapted, index=index[seen - len(adapted.index) : seen])
-
-
-def _theta(leaf: Leaf) -> AdaptedModel:
-    """Theta is simple exponential smoothing with a drift, after removing the season."""
-    adapted = _statsmodels(leaf)
-    adapted.model.location = adapted.model.residuals.mean(axis=0)
-    return replace(adapted, source=f"{adapted.source} within the theta method, drift included")
-
-
-def _naive(leaf: Leaf) -> AdaptedModel:
-    from ..libraries.regression import adapt_design
-
-    forecaster, data = leaf.forecaster, leaf.training()
-    y, strategy = pd.Series(data.values[:, 0]), forecaster.strategy
-    sp = 1 if strategy == "drift" else int(forecaster.sp or 1)
-    window = int(forecaster.window_length_) if forecaster.window_length else 0
-    title, n_params = f"the naive forecast ({strategy})", 1
-    if strategy == "mean" and not window:
-        known = y.notna().to_numpy()
-        design = np.eye(sp)[np.arange(len(y)) % sp][known]
-        means = y.groupby(y.index % sp).mean().fillna(0).to_numpy()
-        target, index = y.to_numpy()[known], data.index[known]
-        adapted = adapt_design(design, target, means, None, index, title, leaf.library)
-        return replace(adapted, sp=sp if sp > 1 else None)
-    if strategy == "last":
-        start, forecast = sp, y.shift(sp)
-    elif strategy == "mean":
-        start = window // sp * sp
-        forecast = y.groupby(y.index % sp).transform(
-            lambda s: s.shift().rolling(window // sp).mean()
-        )
-    elif window:
-        start, forecast = window, y.shift() + y.shift().diff(window - 1) / (window - 1)
-    else:
-        start, forecast, n_params = 1, y.shift() + y.diff().mean(), 2
-    return AdaptedModel(
-        WhiteNoise((y - forecast).to_numpy()[start:, None]),
-        data.index[start:],
-        f"one-step errors of {title}, after {start} start-up point{'s' * (start > 1)}",
-        sp=sp if sp > 1 else None,
-        n_params=n_params,
-        size=10 * y.abs().max(),
-    )
-
-
-def _trend(leaf: Leaf) -> AdaptedModel:
-    from sktime.forecasting.trend._util import _get_X_numpy_int_from_pandas
-
-    from ..libraries.regression import adapt_regressor
-
-    forecaster, data = leaf.forecaster, leaf.training()
-    times = _get_X_numpy_int_from_pandas(data.index) - forecaster._trend_origin_
-    adapted = adapt_regressor(
-        forecaster.regressor_, times, data.values[:, 0], data.index, leaf.library
-    )
-    return replace(adapted, source=f"{adapted.source} on time")
-
-
-def _reduction(leaf: Leaf) -> AdaptedModel:
-    from ..libraries.regression import adapt_regressor
-
-    forecaster, data = leaf.forecaster, leaf.training()
-    if forecaster.pooling != "local" or forecaster.transformers is not None:
-        raise UnknownModel
-    table, width = data.values, forecaster.window_length_
-    if forecaster._cur_X is not None:
-        table = np.hstack([table, forecaster._cur_X.loc[data.index].to_numpy(float)])
-    if np.isnan(table).any():
-        raise UnknownModel
-    windows = np.lib.stride_tricks.sliding_window_view(table[:-1], width, axis=0)
-    features, target = windows.reshape(len(windows), -1), table[width:, 0]
-    return adapt_regressor(
-        forecaster.estimator_, features, target, data.index[width:], leaf.library
-    )
-
-
-def _y_from_x(leaf: Leaf) -> AdaptedModel:
-    from sktime.utils.sklearn import prep_skl_df
-
-    from ..libraries.regression import adapt_regressor
-
-    forecaster, data = leaf.forecaster, leaf.training()
-    if forecaster._cur_X is None or forecaster.pooling != "local":
-        raise UnknownModel
-    features = prep_skl_df(forecaster._cur_X.loc[data.index], copy_df=True)
-    return adapt_regressor(
-        forecaster.estimator_, features, data.values[:, 0], data.index, leaf.library
-    )
+    adapt: Callable[[Leaf], AdaptedModel]
+    options: str
 
 
 def _long_memory(leaf: Leaf) -> AdaptedModel:
     from ...models.long_memory import LongMemory
 
-    forecaster, data = leaf.forecaster, leaf.training()
-    process, start = forecaster._process(), forecaster._differences()
-    series = np.diff(data.values[:, 0], start)
-    model = LongMemory(series / forecaster._unit, process, forecaster._params, forecaster._n_fit)
+    forecaster = leaf.forecaster
+    start = forecaster._differences()
+    series = np.diff(leaf.training.values[:, 0], start) / forecaster._unit
+    model = LongMemory(series, forecaster._process(), forecaster._params, forecaster._n_fit)
     return AdaptedModel(
         model,
-        data.index[start:],
+        leaf.training.index[start:],
         f"standardized one-step forecast errors of {type(forecaster).__name__}",
         "simulated exactly from the model and refitted by exact likelihood (compiled)",
-        n_params=model.model_df + 2,
+        n_params=model.model_df + 2,  # the mean and the variance
     )
 
 
-_STATSMODELS = (
-    "ARDL AutoETS AutoREG DynamicFactor ExponentialSmoothing SARIMAX StatsModelsARIMA "
-    "UnobservedComponents VAR VARMAX VECM"
+_DATES = "dates freq missing"
+_LEAST_SQUARES = (
+    "lags trend seasonal hold_back period missing deterministic cov_type cov_kwds use_t"
 )
-_UNLABELLED = "ARIMA AutoARIMA StatsForecastAutoARIMA StatsForecastAutoETS"
-LEAVES: dict[str, Callable[[Leaf], AdaptedModel]] = {
-    **{f"sktime.{name}": _statsmodels for name in _STATSMODELS.split()},
-    **{f"sktime.{name}": _unlabelled for name in _UNLABELLED.split()},
-    "sktime.ThetaForecaster": _theta,
-    "sktime.NaiveForecaster": _naive,
-    "sktime.TrendForecaster": _trend,
-    "sktime.PolynomialTrendForecaster": _trend,
-    "sktime.RecursiveTabularRegressionForecaster": _reduction,
-    "sktime.YfromX": _y_from_x,
-    "sk_portmanteau.ARFIMA": _long_memory,
-    "sk_portmanteau.FractionalGaussianNoise": _long_memory,
+#: These steer statsmodels' optimizer or its standard errors, and leave the model as it is.
+_OPTIMIZER = """start_params transformed includes_fixed cov_type cov_kwds method maxiter full_output
+    disp callback optim_score optim_complex_step optim_hessian low_memory random_state"""
+_ARIMA = "order seasonal_order trend enforce_stationarity enforce_invertibility concentrate_scale"
+_SARIMAX = f"""{_ARIMA} measurement_error time_varying_regression mle_regression simple_differencing
+    hamilton_representation"""
+_PMDARIMA = f"""{_SARIMAX} start_params method maxiter suppress_warnings out_of_sample_size scoring
+    scoring_args with_intercept"""
+#: These only decide which order is chosen.
+_ORDER_SEARCH = """start_p d start_q max_p max_d max_q start_P D start_Q max_P max_D max_Q max_order
+    sp seasonal stationary information_criterion test seasonal_test stepwise n_jobs
+    offset_test_args seasonal_test_args trace n_fits"""
+_SMOOTHING = """trend damped_trend seasonal sp initialization_method initial_level initial_trend
+    initial_seasonal start_params random_state"""
+
+LEAVES = {
+    "sktime.ARDL": Adapter(
+        wrapped.statsmodels,
+        f"{_LEAST_SQUARES} order fixed fixed_oos causal auto_ardl maxlag maxorder ic glob dynamic",
+    ),
+    "sktime.ARIMA": Adapter(wrapped.pmdarima, _PMDARIMA),
+    "sktime.AutoARIMA": Adapter(
+        wrapped.pmdarima,
+        f"{_PMDARIMA} {_ORDER_SEARCH} alpha error_action random random_state update_pdq",
+    ),
+    "sktime.AutoETS": Adapter(
+        wrapped.statsmodels,
+        f"""{_SMOOTHING} {_DATES} error bounds maxiter full_output disp callback auto n_jobs
+        information_criterion allow_multiplicative_trend restrict additive_only ignore_inf_ic""",
+    ),
+    "sktime.AutoREG": Adapter(wrapped.statsmodels, f"{_LEAST_SQUARES} dynamic"),
+    "sktime.Croston": Adapter(formulas.intermittent, "smoothing"),
+    "sktime.DynamicFactor": Adapter(
+        wrapped.statsmodels,
+        f"""{_OPTIMIZER} k_factors factor_order error_cov_type error_order error_var
+        enforce_stationarity""",
+    ),
+    "sktime.ExponentialSmoothing": Adapter(
+        wrapped.statsmodels,
+        f"""{_SMOOTHING} use_boxcox smoothing_level smoothing_trend smoothing_seasonal
+        damping_trend optimized remove_bias method minimize_kwargs use_brute""",
+    ),
+    "sktime.NaiveForecaster": Adapter(formulas.naive, "strategy window_length sp"),
+    "sktime.PolynomialTrendForecaster": Adapter(
+        reductions.trend, "regressor degree with_intercept prediction_intervals"
+    ),
+    "sktime.RecursiveTabularRegressionForecaster": Adapter(
+        reductions.recursive, "estimator window_length"
+    ),
+    "sktime.SARIMAX": Adapter(
+        wrapped.statsmodels,
+        f"{_SARIMAX} {_OPTIMIZER} {_DATES} trend_offset use_exact_diffuse validate_specification",
+    ),
+    "sktime.StatsForecastAutoARIMA": Adapter(
+        wrapped.statsforecast,
+        f"{_ORDER_SEARCH} trend method with_intercept approximation truncate parallel",
+    ),
+    "sktime.StatsForecastAutoETS": Adapter(wrapped.statsforecast, "season_length model damped phi"),
+    "sktime.StatsModelsARIMA": Adapter(
+        wrapped.statsmodels,
+        f"{_ARIMA} {_OPTIMIZER} {_DATES} trend_offset validate_specification method_kwargs gls "
+        "gls_kwargs",
+    ),
+    "sktime.ThetaForecaster": Adapter(
+        wrapped.theta, "initial_level deseasonalize sp deseasonalize_model"
+    ),
+    "sktime.TrendForecaster": Adapter(reductions.trend, "regressor"),
+    "sktime.TSB": Adapter(formulas.intermittent, "alpha beta"),
+    "sktime.UnobservedComponents": Adapter(
+        wrapped.statsmodels,
+        f"""{_OPTIMIZER} level trend seasonal freq_seasonal cycle autoregressive irregular
+        stochastic_level stochastic_trend stochastic_seasonal stochastic_freq_seasonal
+        stochastic_cycle damped_cycle cycle_period_bounds mle_regression use_exact_diffuse""",
+    ),
+    "sktime.VAR": Adapter(
+        wrapped.statsmodels, f"{_DATES} maxlags method verbose trend ic random_state"
+    ),
+    "sktime.VARMAX": Adapter(
+        wrapped.statsmodels,
+        f"""{_OPTIMIZER} order trend error_cov_type measurement_error enforce_stationarity
+        enforce_invertibility trend_offset suppress_warnings dynamic""",
+    ),
+    "sktime.VECM": Adapter(
+        wrapped.statsmodels,
+        f"""{_DATES} k_ar_diff coint_rank deterministic seasons first_season method exog_coint
+        exog_coint_fc""",
+    ),
+    "sktime.YfromX": Adapter(reductions.y_from_x, "estimator"),
+    "sk_portmanteau.ARFIMA": Adapter(_long_memory, "order d differences"),
+    "sk_portmanteau.FractionalGaussianNoise": Adapter(_long_memory, "hurst"),
 }
+
+
+def adapter_of(forecaster: Any) -> Adapter:
+    """Return a leaf's adapter. Raises `UnknownModel` unless one vouches for it as it is."""
+    name = known_base(forecaster, LEAVES)
+    if name is None:
+        check_not_overridden(forecaster)
+        raise UnknownModel(f"no adapter knows the innovations of {type(forecaster).__name__}")
+    check_options(forecaster, LEAVES[name].options.split())
+    return LEAVES[name]

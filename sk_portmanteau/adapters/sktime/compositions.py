@@ -1,0 +1,202 @@
+"""Taking a fitted composite apart, down to the forecasters that model each variable."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..._exceptions import UntestableError
+from ..common import UnknownModel, class_name
+from ..vetting import check_options, known_base
+from .broadcast import copies_of, rows_of
+from .transformers import Transform, check_regressor_transformer, transforms
+
+TARGET_PIPELINE = "sktime.TransformedTargetForecaster"
+EXOG_PIPELINE = "sktime.ForecastingPipeline"
+_BY_COLUMN = "sktime.ColumnEnsembleForecaster"
+_GATED_SEARCH = "sk_portmanteau.GatedSearchCV"
+#: Wrappers that forecast exactly as the forecaster in this attribute does. Their options only
+#: choose, refit or add intervals to it, so none needs vetting.
+_DELEGATES = {
+    "sk_portmanteau.DiagnosedForecaster": "forecaster_",
+    _GATED_SEARCH: "best_forecaster_",
+    "sktime.ConformalIntervals": "forecaster_",
+    "sktime.DontUpdate": "forecaster_",
+    "sktime.FallbackForecaster": "current_forecaster_",
+    "sktime.ForecastByLevel": "forecaster_",
+    "sktime.ForecastingGridSearchCV": "best_forecaster_",
+    "sktime.ForecastingOptCV": "best_forecaster_",
+    "sktime.ForecastingOptunaSearchCV": "best_forecaster_",
+    "sktime.ForecastingRandomizedSearchCV": "best_forecaster_",
+    "sktime.ForecastingSkoptSearchCV": "best_forecaster_",
+    "sktime.IgnoreX": "forecaster_",
+    "sktime.MultiplexForecaster": "forecaster_",
+    "sktime.NaiveVariance": "forecaster_",
+    "sktime.Permute": "estimator_",
+    "sktime.PluginParamsForecaster": "forecaster_",
+    "sktime.UpdateEvery": "forecaster_",
+    "sktime.UpdateRefitsEvery": "forecaster_",
+}
+_COMPOSITES = {
+    TARGET_PIPELINE: ["steps"],
+    EXOG_PIPELINE: ["steps"],
+    _BY_COLUMN: ["forecasters"],
+}
+
+
+@dataclass(frozen=True)
+class Select:
+    """The step that hands some variables, by position, to a forecaster of their own."""
+
+    positions: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Part:
+    """A forecaster that composes no others that we know, and the way that the series takes to it.
+
+    ``seen`` is the series as it remembers it, if it does. ``pooled`` says that it also saw other
+    series. ``obstacle`` says why its innovations are not the whole forecaster's errors.
+    """
+
+    forecaster: Any
+    seen: Any
+    pooled: bool
+    steps: tuple[Transform | Select, ...] = ()
+    obstacle: UnknownModel | None = None
+
+    def after(self, *steps: Transform | Select) -> "Part":
+        """Put steps before those that it has."""
+        return replace(self, steps=(*steps, *self.steps))
+
+
+def composite_kind(forecaster: Any) -> str | None:
+    """Return which known composite this is; None for a leaf, or a subclass that may differ."""
+    try:
+        kind = known_base(forecaster, _COMPOSITES.keys() | _DELEGATES.keys())
+        if kind in _COMPOSITES:
+            check_options(forecaster, _COMPOSITES[kind])
+    except UnknownModel:
+        return None
+    return kind
+
+
+def combined(forecaster: Any) -> list[Any]:
+    """Return the forecasters whose mean a gated search forecasts, if there are several."""
+    members = getattr(forecaster, "combined_forecasters_", None) or []
+    return list(members) if len(members) > 1 and composite_kind(forecaster) == _GATED_SEARCH else []
+
+
+def delegate(forecaster: Any) -> Any:
+    """Return the fitted forecaster that a wrapper forecasts with; None if there is no such one."""
+    kind = composite_kind(forecaster)
+    if kind not in _DELEGATES or combined(forecaster):
+        return None
+    if not forecaster.is_fitted:  # a search by series leaves such a copy where nothing passed
+        raise UntestableError("no model was chosen for this series")
+    inner = getattr(forecaster, _DELEGATES[kind])
+    if not inner.is_fitted and not getattr(forecaster, "refit", True):
+        raise ValueError(
+            f"{type(forecaster).__name__} has refit=False, so it holds no fitted forecaster; "
+            "fit its best_forecaster_ and test that"
+        )
+    return inner
+
+
+def check_not_overridden(forecaster: Any) -> None:
+    """Say why a leaf that extends a known composite was not taken apart."""
+    kind = known_base(forecaster, _COMPOSITES.keys() | _DELEGATES.keys())
+    if kind in _COMPOSITES:
+        check_options(forecaster, _COMPOSITES[kind])
+    if combined(forecaster):
+        raise UnknownModel("the search forecasts the mean of several models")
+
+
+def remembered_series(forecaster: Any, key: Any) -> Any:
+    """Return what sktime's forecasters keep of their series; others may mean more by the name."""
+    if forecaster.get_config().get("remember_data") and getattr(forecaster, "_y", None) is not None:
+        series = forecaster._y
+    else:
+        definer = next(cls for cls in type(forecaster).__mro__ if "_fit" in vars(cls))
+        trusted = class_name(definer).startswith(("sktime.", "sk_portmanteau."))
+        series = getattr(forecaster, "_cur_y", None) if trusted else None
+    return rows_of(series, key) if hasattr(series, "iloc") else None
+
+
+def _blocked(inner: list[Part], obstacle: UnknownModel) -> list[Part]:
+    return [replace(part, obstacle=part.obstacle or obstacle) for part in inner]
+
+
+def _target_pipeline_parts(pipeline: Any, key: Any) -> list[Part]:
+    steps = [step for _, each in pipeline.transformers_pre_ for step in transforms(each, key)]
+    inner = [part.after(*steps) for part in parts(pipeline.forecaster_, key)]
+    if pipeline.transformers_post_:
+        return _blocked(inner, UnknownModel("a transformer after the forecaster changes forecasts"))
+    return inner
+
+
+def _exog_pipeline_parts(pipeline: Any, key: Any) -> list[Part]:
+    inner = parts(pipeline.steps_[-1][1], key)
+    if pipeline.skip_trafos_:
+        return inner
+    try:
+        for _, transformer in pipeline.steps_[:-1]:
+            check_regressor_transformer(transformer)
+    except UnknownModel as obstacle:
+        return _blocked(inner, obstacle)
+    return inner
+
+
+def _column_ensemble_parts(ensemble: Any, key: Any) -> list[Part]:
+    collected = []
+    for _, inner, _ in ensemble.forecasters_:
+        columns = inner._y_metadata["feature_names"]
+        step = Select(tuple(ensemble.y_columns.index(name) for name in columns))
+        collected += [part.after(step) for part in parts(inner, key)]
+    return collected
+
+
+def parts(forecaster: Any, key: Any) -> list[Part]:
+    """Descend to the leaves that model the series ``key`` of a panel, or the only series."""
+    copies = copies_of(forecaster, "forecasters_", key)
+    if copies is not None and len(copies.estimators) == 1:
+        return parts(copies.estimators[0], copies.key)
+    if copies is not None:
+        return [
+            part.after(Select((i,)))
+            for i, each in enumerate(copies.estimators)
+            for part in parts(each, copies.key)
+        ]
+    if (inner := delegate(forecaster)) is not None:
+        return parts(inner, key)
+    kind = composite_kind(forecaster)
+    if kind == TARGET_PIPELINE:
+        return _target_pipeline_parts(forecaster, key)
+    if kind == EXOG_PIPELINE:
+        return _exog_pipeline_parts(forecaster, key)
+    if kind == _BY_COLUMN:
+        return _column_ensemble_parts(forecaster, key)
+    pooled = key is not None
+    if members := combined(forecaster):
+        pooled = any(part.pooled for member in members for part in parts(member, key))
+    return [Part(forecaster, remembered_series(forecaster, key), pooled)]
+
+
+def template(forecaster: Any, key: Any) -> Any:
+    """Return an unfitted copy to roll, without the wrappers that need no repeating.
+
+    A finished search is one of those: its choice is part of the model that is tested.
+    """
+    from sktime.forecasting.compose import ColumnEnsembleForecaster, EnsembleForecaster
+
+    copies = copies_of(forecaster, "forecasters_", key)
+    if copies is not None and copies.key is None:
+        inner = [template(each, None) for each in copies.estimators]
+        if len(inner) == 1:
+            return inner[0]
+        if composite_kind(forecaster) in _DELEGATES:  # each variable may have chosen another
+            return ColumnEnsembleForecaster([(f"v{i}", each, i) for i, each in enumerate(inner)])
+    if copies is not None:
+        return forecaster.clone()
+    if members := combined(forecaster):
+        return EnsembleForecaster([(f"m{i}", template(m, key)) for i, m in enumerate(members)])
+    chosen = delegate(forecaster)
+    return forecaster.clone() if chosen is None else template(chosen, key)

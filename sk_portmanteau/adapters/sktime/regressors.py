@@ -1,0 +1,112 @@
+"""The regressors that a forecaster was fitted with, so that rolling refits it with the same."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from ...inputs.observations import Observations
+from ...models.adapted import AdaptedModel
+from ..common import class_names, column, same_values
+from .broadcast import copies_of, rows_of
+from .compositions import TARGET_PIPELINE, composite_kind, delegate, remembered_series
+
+
+@dataclass(frozen=True)
+class FittedExog:
+    """What a forecaster remembers of its regressors.
+
+    ``used`` is None if it does not say; ``frame`` is None if it does not keep them as given.
+    """
+
+    used: bool | None
+    frame: Any = None
+
+
+def _components(forecaster: Any) -> list[Any]:
+    """Return the fitted forecasters that a composite holds, as sktime's composites hold them."""
+    held = []
+    for name, value in vars(forecaster).items():
+        if name.endswith("_"):
+            for item in value if isinstance(value, list) else [value]:
+                held += list(item) if isinstance(item, tuple) else [item]
+    return [
+        each for each in held if "sktime.BaseForecaster" in class_names(each) and each.is_fitted
+    ]
+
+
+def fitted_exog(forecaster: Any, key: Any) -> FittedExog:
+    """Find the regressors that a forecaster was fitted with, for the series ``key``."""
+    if not forecaster.get_tag("capability:exogenous", True, raise_error=False):
+        return FittedExog(used=False)
+    if (copies := copies_of(forecaster, "forecasters_", key)) is not None:
+        candidates = [fitted_exog(each, copies.key) for each in copies.estimators]
+        return max(candidates, key=lambda each: (each.used is not False, bool(each.used)))
+    if (inner := delegate(forecaster)) is not None:
+        return fitted_exog(inner, key)
+    for attribute in ("_cur_X", "_X"):
+        if hasattr(frame := getattr(forecaster, attribute, None), "iloc"):
+            return FittedExog(used=True, frame=rows_of(frame, key))
+    if hasattr(forecaster, "_cur_X") and remembered_series(forecaster, key) is not None:
+        return FittedExog(used=False)
+    if composite_kind(forecaster) == TARGET_PIPELINE:
+        inner_exog = fitted_exog(forecaster.forecaster_, key)
+        if inner_exog.used:
+            return inner_exog
+    if any(fitted_exog(each, key).used for each in _components(forecaster)):
+        return FittedExog(used=True)
+    return FittedExog(used=None)
+
+
+def _differ(given: Any, kept: Any) -> bool:
+    """Whether two tables of regressors disagree on the rows that they share."""
+    shared = given.index.intersection(kept.index)
+    first, second = (
+        pd.DataFrame(each).loc[shared].select_dtypes("number") for each in (given, kept)
+    )
+    if set(first.columns) == set(second.columns) and first.columns.is_unique:
+        first = first[second.columns]
+    return len(shared) > 0 and not same_values(column(first), column(second))
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """The regressors to roll with, and what to tell the user about them."""
+
+    frame: Any = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def reported_in(self, adapted: AdaptedModel) -> AdaptedModel:
+        """Add the notes and warnings to a model's."""
+        return replace(
+            adapted,
+            notes=(*adapted.notes, *self.notes),
+            warnings=(*adapted.warnings, *self.warnings),
+        )
+
+
+def caveats(fitted: FittedExog, given: Any) -> Regressors:
+    """Compare the regressors that the user passed with the forecaster's own."""
+    if given is None:
+        return Regressors()
+    if fitted.used is False:
+        return Regressors(notes=("exog is left out, as the forecaster's fit used no regressors.",))
+    if fitted.frame is not None and _differ(given, fitted.frame):
+        warning = "exog differs from the regressors that the forecaster was fitted with"
+        return Regressors(warnings=(f"{warning}; those are used in its place.",))
+    return Regressors(given)
+
+
+def to_roll_with(fitted: FittedExog, given: Any, data: Observations, name: str) -> Regressors:
+    """Choose between the regressors that the user passed and those that the forecaster kept."""
+    checked = caveats(fitted, given)
+    if checked.frame is not None or fitted.used is False:
+        return checked
+    if fitted.used is None:
+        return Regressors(notes=(f"If {name} was fitted with regressors, pass them as exog.",))
+    if fitted.frame is None or not data.index.isin(fitted.frame.index).all():
+        raise ValueError(
+            f"{name} was fitted with regressors; pass them as fit(y, model=..., exog=X)"
+        )
+    return Regressors(pd.DataFrame(fitted.frame).loc[data.index], warnings=checked.warnings)

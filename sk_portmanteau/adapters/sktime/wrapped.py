@@ -1,0 +1,85 @@
+"""The sktime forecasters that wrap statsmodels, pmdarima or statsforecast."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...models.adapted import AdaptedModel
+from ..common import UnknownModel, class_names, column
+from ..libraries.results import adapt_results
+from ..libraries.training import training_values
+from . import transformers
+from .leaf import Leaf
+
+
+def _held_rows(leaf: Leaf, fitted: Any) -> np.ndarray:
+    """Return the rows that the library holds, updates included, and check their values."""
+    values = training_values(fitted)
+    assert values is not None
+    rows = leaf.data.index.get_loc(leaf.training.index[0]) + np.arange(len(values))
+    leaf.check_holds(rows, values)
+    return rows
+
+
+def _check_forecasts_levels(forecaster: Any, model: Any) -> None:
+    if getattr(model, "simple_differencing", False) and len(model.orig_endog) > len(model.endog):
+        raise UnknownModel(
+            f"with simple_differencing, {type(forecaster).__name__} forecasts the differences"
+        )
+
+
+def statsmodels(leaf: Leaf) -> AdaptedModel:
+    """Adapt the results that a statsmodels wrapper holds."""
+    forecaster = leaf.forecaster
+    results = forecaster._fitted_forecaster
+    _check_forecasts_levels(forecaster, results.model)
+    if column(results.model.endog).shape[1] != len(leaf.data.columns):
+        raise UnknownModel(f"sktime invents a second variable for {type(forecaster).__name__}")
+    if "statsmodels.MLEResultsWrapper" not in class_names(results):
+        return adapt_results(results, library=leaf.library)
+    if results.nobs > len(leaf.training.index):
+        _held_rows(leaf, results)
+    # `update` appends without estimating again.
+    n_fit = min(forecaster._y_len, results.nobs)
+    return adapt_results(results, library=leaf.library, n_fit=n_fit)
+
+
+def _at_last_rows(leaf: Leaf, fitted: Any) -> AdaptedModel:
+    """Adapt a library that may have dropped the time index."""
+    adapted = adapt_results(fitted, library=leaf.library)
+    rows = _held_rows(leaf, fitted)
+    return replace(adapted, index=leaf.data.index[rows[-len(adapted.index)] : rows[-1] + 1])
+
+
+def pmdarima(leaf: Leaf) -> AdaptedModel:
+    """Adapt `ARIMA` or `AutoARIMA`."""
+    from ..libraries.pmdarima import chosen_arima
+
+    fitted = leaf.forecaster._forecaster
+    _check_forecasts_levels(leaf.forecaster, chosen_arima(fitted).arima_res_.model)
+    return _at_last_rows(leaf, fitted)
+
+
+def statsforecast(leaf: Leaf) -> AdaptedModel:
+    """Adapt `StatsForecastAutoARIMA` or `StatsForecastAutoETS`."""
+    return _at_last_rows(leaf, leaf.forecaster._fitted_forecaster)
+
+
+def theta(leaf: Leaf) -> AdaptedModel:
+    """Adapt `ThetaForecaster`: simple exponential smoothing with a drift, after the season."""
+    from ..libraries.theta import lag_of_level, with_drift
+
+    forecaster = leaf.forecaster
+    steps = []
+    if forecaster.deseasonalizer_ is not None:
+        steps = transformers.transforms(forecaster.deseasonalizer_, None)
+    steps = [step for step in steps if getattr(step.first, "sp", None) != 1]
+    if any(step.kind in (transformers.DIFFERENCER, transformers.IMPUTER) for step in steps):
+        raise UnknownModel("ThetaForecaster's deseasonalizer does more than remove a season")
+    adapted = statsmodels(leaf)
+    alpha = forecaster.initial_level_  # sktime's name for the smoothing weight
+    n = len(adapted.index)
+    lag = np.zeros((n, 1)) if np.isclose(alpha, 0) else lag_of_level(alpha, n)
+    adapted = with_drift(adapted, forecaster.trend_ * (1 + lag))
+    return transformers.adjusted(adapted, steps, leaf.training.values)
