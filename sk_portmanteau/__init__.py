@@ -14,6 +14,7 @@ from ._version import __version__
 if TYPE_CHECKING:
     from . import simulation
     from .estimators.arfima import ARFIMA
+    from .estimators.backtest import BacktestValidator
     from .estimators.cross_correlation import CrossCorrelationTest
     from .estimators.custom_model import CustomModel
     from .estimators.diagnosed_forecaster import DiagnosedForecaster
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ARFIMA",
+    "BacktestValidator",
     "CrossCorrelationTest",
     "CustomModel",
     "DiagnosedForecaster",
@@ -47,6 +49,7 @@ __all__ = [
 # Loaded on first use, so that `--help` and worker processes do not wait for sktime.
 _MODULES = {
     "ARFIMA": "arfima",
+    "BacktestValidator": "backtest",
     "CrossCorrelationTest": "cross_correlation",
     "CustomModel": "custom_model",
     "DiagnosedForecaster": "diagnosed_forecaster",

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import backtests
 import messy
 import numpy as np
 import pandas as pd
@@ -197,6 +198,9 @@ if __name__ == "__main__":
         messy.outliers,
         messy.week,
         messy.bias,
+        backtests.pooling,
+        backtests.backtest_power,
+        backtests.horizons,
         power,
         sizes,
     )

@@ -19,7 +19,7 @@ from ..statistics.correlogram import correlogram
 from .bias import BiasRow
 from .diagnosis import Diagnosis
 from .effect import unpredicted
-from .prepared import check_residuals, is_as_given, seasons_of
+from .prepared import check_residuals, seasons_of
 from .pvalues import fewest_for_sign_flips, simes
 from .settings import Settings
 
@@ -75,7 +75,7 @@ def diagnose_ahead(adapted: AdaptedModel, settings: Settings, test: OneStepTest)
 
 def _check(adapted: AdaptedModel, present: Array, settings: Settings) -> None:
     horizon = settings.horizon
-    if not is_as_given(adapted):
+    if not adapted.as_given:
         raise ValueError(
             f"horizon={horizon} describes errors that you pass, but a model's residuals are one "
             "step ahead; pass the errors without the model, or leave horizon out"

@@ -122,7 +122,7 @@ def _combined(keys: Any, results: list[Diagnosis | Failure], settings: Settings)
     diagnoses = [(key, result) for key, result in labelled if isinstance(result, Diagnosis)]
     failures = [(key, result) for key, result in labelled if isinstance(result, Failure)]
     tested = [diagnosis for _, diagnosis in diagnoses]
-    warnings = _remarks([(key, d.warnings) for key, d in diagnoses], "warnings")
+    warnings = remarks([(key, d.warnings) for key, d in diagnoses], "warnings")
     if failures:
         key, failure = failures[0]
         warnings.append(
@@ -141,7 +141,7 @@ def _combined(keys: Any, results: list[Diagnosis | Failure], settings: Settings)
         seed=settings.seed,
         n_failed=sum(diagnosis.n_failed for diagnosis in tested),
         warnings=tuple(warnings),
-        notes=tuple(_remarks([(key, d.notes) for key, d in diagnoses], "notes")),
+        notes=tuple(remarks([(key, d.notes) for key, d in diagnoses], "notes")),
         keys=keys,
         series=tuple(r.reason if isinstance(r, Failure) else r for r in results),
         pvalues=pvalues,
@@ -149,7 +149,7 @@ def _combined(keys: Any, results: list[Diagnosis | Failure], settings: Settings)
     )
 
 
-def _remarks(by_series: Sequence[tuple[Any, Iterable[str]]], kind: str) -> list[str]:
+def remarks(by_series: Sequence[tuple[Any, Iterable[str]]], kind: str) -> list[str]:
     """List each remark once, the commonest first; name its series unless all have it."""
     keys_by_text: dict[str, list[Any]] = {}
     for key, texts in by_series:

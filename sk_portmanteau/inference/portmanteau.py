@@ -15,7 +15,7 @@ from .horizon import diagnose_ahead
 from .influence import with_influence
 from .laws.limits import Limits
 from .measure import Measured
-from .prepared import PreparedTest, check_residuals, is_as_given, prepare
+from .prepared import PreparedTest, check_residuals, prepare
 from .pvalues import limiting_fields
 from .resampling.replicates import SimulatedNull, simulated_null
 from .settings import Settings
@@ -92,7 +92,7 @@ def conclude(test: PreparedTest, observed: Measured, null: SimulatedNull | None)
         columns=adapted.columns,
         model_df=test.model_df,
         n_params=adapted.n_params,
-        as_given=is_as_given(adapted),
+        as_given=adapted.as_given,
         misfit=adapted.misfit,
         sp=test.shape.sp,
         other_seasons=test.shape.other_seasons,

@@ -17,7 +17,6 @@ from .resampling.null_choice import Texture
 from .rows import MIN_POINTS, Plan, Shape, plan_rows
 from .settings import Settings
 
-AS_GIVEN = "the series as given, with no model"
 #: Values beyond two to this power, or below its inverse, would overflow when multiplied.
 _EXTREME_EXPONENT = 100
 _MULTIPLIER_STREAM = 1
@@ -76,11 +75,6 @@ def prepare(adapted: AdaptedModel, settings: Settings) -> PreparedTest:
     if settings.method == "wild_mc":
         return _with_multiplier(test)
     return test
-
-
-def is_as_given(adapted: AdaptedModel) -> bool:
-    """Whether the user passed the residuals themselves, with no model."""
-    return adapted.source == AS_GIVEN
 
 
 def seasons_of(adapted: AdaptedModel, settings: Settings) -> tuple[int, ...]:

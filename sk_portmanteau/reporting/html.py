@@ -74,10 +74,3 @@ def page(report: Report, figure: Any, path: str | os.PathLike[str] | None) -> st
     if path is not None:
         write_whole(Path(path).expanduser(), html)
     return html
-
-
-def summary(report: Report) -> Any:
-    """Forward to `reporting.summary`."""
-    from .summary import summary
-
-    return summary(report)

@@ -4,7 +4,6 @@ from functools import singledispatch
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..inference.diagnosis import (
     CrossDiagnosis,
@@ -16,7 +15,7 @@ from ..inference.diagnosis import (
 from . import axes
 from .advice import blamed_lags
 from .axes import BLUE, GREY, PVALUE_FLOOR, RED, label
-from .report import report, spelled
+from .report import report
 from .verdict import percent
 
 _MOST_VARIABLES = 5
@@ -188,28 +187,3 @@ def _neighbours(diagnosis: NeighbourDiagnosis, figure: Any, null_panels: bool = 
         ax.set_title("no correlation", fontsize="medium", color="grey")
     figure.supxlabel("residual")
     figure.supylabel("next residual")
-
-
-def draw_search(results: pd.DataFrame, best: int, threshold: float, figure: Any) -> Any:
-    """Plot score against p-value. Candidates without a score lie on a strip below."""
-    metric = next(name for name in results if name.startswith("mean_test_"))
-    by_size = results[metric].isna().all()
-    heights = results["n_params" if by_size else metric].to_numpy(float)
-    pvalues, passed = np.maximum(results["pvalue"].to_numpy(float), 1e-10), results["passed"]
-    main, strip = figure.subplots(2, 1, sharex=True, height_ratios=[7, 1])
-    for ax, own in ((main, ~np.isnan(heights)), (strip, np.isnan(heights))):
-        y = np.nan_to_num(heights)
-        for name, rows, color in (("passed", passed, BLUE), ("rejected", ~passed, RED)):
-            ax.scatter(pvalues[own & rows], y[own & rows], color=color, alpha=0.7, label=name)
-        ring = {"s": 260, "facecolors": "none", "edgecolors": "black", "label": "winner"}
-        ax.scatter(pvalues[[best]][own[[best]]], y[[best]][own[[best]]], **ring)
-        axes.threshold_line(ax.axvline, threshold)
-    main.set_ylabel("parameters" if by_size else label(metric.removeprefix("mean_test_"), 50))
-    main.legend(loc="best")
-    strip.set(xscale="log", xlabel="p-value", xlim=(None, 1.3))
-    strip.set_yticks([0], ["not scored"])
-    untested = int(np.isnan(pvalues).sum())
-    counted = f"{passed.sum()} of {len(results)} candidates passed"
-    figure.suptitle(counted + f"; {untested} could not be tested" * bool(untested), weight="bold")
-    main.set_title(f"Chosen: {label(spelled(results['params'].iloc[best]), 90)}", fontsize="medium")
-    return figure

@@ -18,7 +18,6 @@ from . import verdict
 from .advice import BIAS_STEP, blamed_lags, next_step
 from .shape import bias_of, tails_text, variance_text
 
-reason = verdict.reason
 ROWS_SHOWN = 20
 ASIDE = "(not part of the verdict)"
 
@@ -66,18 +65,19 @@ def series_table(panel: PanelDiagnosis) -> pd.DataFrame:
 
 def report(outcome: Outcome) -> Report:
     """Describe the outcome of a test."""
-    described = _describe(outcome)
+    described = describe(outcome)
     if not outcome.notes:
         return described
     return replace(described, facts={**described.facts, "Assumed": " ".join(outcome.notes)})
 
 
 @singledispatch
-def _describe(outcome: Outcome) -> Report:
+def describe(outcome: Outcome) -> Report:
+    """Describe one kind of outcome, without its notes."""
     raise TypeError(f"no report for {type(outcome).__name__}")
 
 
-@_describe.register
+@describe.register
 def _series(diagnosis: Diagnosis) -> Report:
     bias = bias_of(diagnosis)
     facts = {
@@ -148,7 +148,7 @@ def _series_details(diagnosis: Diagnosis) -> dict[str, Any]:
     }
 
 
-@_describe.register
+@describe.register
 def _panel(panel: PanelDiagnosis) -> Report:
     table = series_table(panel)
     table.insert(0, "series", pd.Series(panel.keys.to_list(), index=table.index, dtype=object))
@@ -200,7 +200,7 @@ def _headline(outcome: Outcome, passed: str, rejected: str) -> str:
     return f"{text} {verdict.against_threshold(outcome)}"
 
 
-@_describe.register
+@describe.register
 def _two_series(pair: CrossDiagnosis) -> Report:
     lag = int(pair.lags[pair.peak])
     leader, follower = pair.names if lag >= 0 else pair.names[::-1]
@@ -230,7 +230,7 @@ def _two_series(pair: CrossDiagnosis) -> Report:
     )
 
 
-@_describe.register
+@describe.register
 def _neighbours(diagnosis: NeighbourDiagnosis) -> Report:
     worst = diagnosis.worst
     lead = {}
@@ -251,29 +251,3 @@ def _neighbours(diagnosis: NeighbourDiagnosis) -> Report:
         warnings=diagnosis.warnings,
         details={"n_residuals": len(diagnosis.ordered), "worst_covariate": worst},
     )
-
-
-def search_report(results: pd.DataFrame, best: int, winner: Report | None) -> Report:
-    """Describe a gated search from its `cv_results_` and its winner's own report."""
-    scores = [name for name in results if name.startswith("mean_test_")]
-    table = results[["params", "pvalue", "passed", *scores, "reason"]].copy()
-    table["params"] = [spelled(params) for params in table["params"]]
-    passed = bool(results["passed"].iloc[best])
-    counted = f"{results['passed'].sum()} of {len(results)} candidates passed"
-    facts = {"Winner" if passed else "Fallback": table["params"].iloc[best]}
-    if winner is not None:
-        facts |= {"Diagnosis": winner.headline, **winner.facts}
-    return Report(
-        passed,
-        f"{'Passed' if passed else 'Rejected'}: {counted}.",
-        facts,
-        table.rename(columns=dict.fromkeys(scores, "score")),
-        winner.advice if winner else {},
-        winner.warnings if winner else (),
-    )
-
-
-def spelled(params: dict[str, Any]) -> str:
-    """Write a candidate's parameters on one line."""
-    text = ", ".join(f"{name}={value!r}" for name, value in params.items())
-    return " ".join(text.split()) or "defaults"

@@ -11,7 +11,7 @@ from ..models.base import complete_rows, magnitude
 from ..statistics.correlogram import correlogram
 
 #: A remark is made where chance would make it less often than this.
-_CLEAR = 0.001
+CLEAR = 0.001
 _HEAVY_KURTOSIS = 4.0
 _STRETCHES = 5
 _VOLATILITY_LAGS = 10
@@ -31,7 +31,7 @@ class Bias:
 
     def is_clear(self, among: int = 1) -> bool:
         """Whether chance can be ruled out, for the worst ``among`` so many series."""
-        return bool(self.cautious_distance > -ndtri(_CLEAR / (2 * among * len(self.mean))))
+        return bool(self.cautious_distance > -ndtri(CLEAR / (2 * among * len(self.mean))))
 
     @property
     def text(self) -> str:
@@ -72,7 +72,7 @@ def variance_text(diagnosis: Diagnosis) -> str:
     if m < first:
         return "too few points to tell"
     squares = np.nan_to_num(correlogram(ranks[..., None], m).squares[:, first - 1 :])
-    if chdtrc(m - first + 1, len(sizes) * squares.sum(axis=1).max()) * len(ranks) > _CLEAR:
+    if chdtrc(m - first + 1, len(sizes) * squares.sum(axis=1).max()) * len(ranks) > CLEAR:
         return "no clear change in the size of the errors"
     typical = np.array([part.mean(axis=0) for part in np.array_split(sizes, _STRETCHES)])
     if not typical.all():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._compile import kernel
+from .._compile.kernels import Matrix, Vector, kernel
 from .._types import Array
 
 #: For Gaussian errors, the standard deviation over the mean size, and that over the median size.
@@ -41,8 +41,8 @@ def _medians(rows: Array) -> Array:
 
 
 @kernel
-def _divide_and_clip(rows: Array, first_sizes: Array) -> Array:
-    steady = np.empty_like(rows)
+def _divide_and_clip(rows: Matrix, first_sizes: Vector) -> Array:
+    steady = np.empty(rows.shape)
     for i in range(len(rows)):
         size = first_sizes[i]
         floor = _FLOOR * size

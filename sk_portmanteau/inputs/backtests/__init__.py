@@ -1,0 +1,1 @@
+"""A table of backtest forecasts to windows of errors."""
