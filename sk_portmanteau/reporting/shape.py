@@ -16,6 +16,8 @@ _HEAVY_KURTOSIS = 4.0
 _STRETCHES = 5
 _VOLATILITY_LAGS = 10
 _MEANS_SHOWN = 6
+#: A remark on a longer series needs no more of it than this.
+_ENOUGH_POINTS = 100_000
 
 
 @dataclass(frozen=True)
@@ -49,22 +51,28 @@ def _scaled(diagnosis: Diagnosis) -> Array:
 
 def bias_of(diagnosis: Diagnosis) -> Bias:
     """Measure the residuals' mean against its standard error."""
-    scaled = _scaled(diagnosis)
-    n = len(scaled)
+    residuals = diagnosis.residuals[complete_rows(diagnosis.residuals)]
+    unit = magnitude(residuals)
+    scaled = residuals / unit
     mean = scaled.mean(axis=0)
-    distances = np.abs(mean) / scaled.std(axis=0) * np.sqrt(n)
-    # Bartlett's weights, over more lags than errors at this horizon share.
-    m = min(max(int(np.sqrt(n)), 2 * diagnosis.horizon), n - 1)
-    autocorrelations = correlogram(scaled.T[..., None], m).correlations[:, 1:, 0, 0]
-    inflation = np.maximum(1 + 2 * autocorrelations @ (1 - np.arange(1, m + 1) / (m + 1)), 1)
-    cautious = distances / np.sqrt(inflation)
-    unit = magnitude(diagnosis.residuals[complete_rows(diagnosis.residuals)])
+    distances = np.abs(mean) / scaled.std(axis=0) * np.sqrt(len(scaled))
+    cautious = distances / np.sqrt(_inflation(scaled[-_ENOUGH_POINTS:], diagnosis.horizon))
     return Bias(mean * unit, float(distances.max()), float(cautious.max()))
+
+
+def _inflation(values: Array, horizon: int) -> Array:
+    """Return the factor by which autocorrelation raises the variance of each variable's mean."""
+    n = len(values)
+    # Bartlett's weights, over more lags than errors at this horizon share.
+    m = min(max(int(np.sqrt(n)), 2 * horizon), n - 1)
+    autocorrelations = correlogram(values.T[..., None], m).correlations[:, 1:, 0, 0]
+    return np.fmax(1 + 2 * autocorrelations @ (1 - np.arange(1, m + 1) / (m + 1)), 1)
 
 
 def variance_text(diagnosis: Diagnosis) -> str:
     """Say whether the size of the errors changes, judged by the autocorrelation of its ranks."""
     scaled = _scaled(diagnosis)
+    scaled = scaled[:: 1 + len(scaled) // _ENOUGH_POINTS]
     sizes = np.abs(scaled - np.median(scaled, axis=0))
     ranks = np.array([np.searchsorted(np.sort(column), column) for column in sizes.T], float)
     first = diagnosis.horizon
