@@ -25,9 +25,9 @@ def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with (
         distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
-        cluster.get_client() as own,
+        cluster.get_client() as connection,
     ):
-        yield own
+        yield connection
 
 
 def test_a_cluster_gives_the_serial_results(client, tmp_path):
@@ -38,10 +38,13 @@ def test_a_cluster_gives_the_serial_results(client, tmp_path):
         search = GatedSearchCV(
             AutoREG(), None, {"lags": [1, 2, 3]}, test=quick(), select="simplest"
         )
+        each = search.clone().set_params(tune_by_instance=True, if_none_pass="warn", **backend)
         return (
             quick(**backend).fit(PANEL).by_series_.to_dict(),
             quick(refit="library", **backend).fit(results).null_distribution_.tolist(),
             search.set_params(**backend).fit(y).cv_results_["pvalue"].tolist(),
+            each.fit(PANEL[:180]).by_series_.drop(columns="score").to_dict(),
+            each.predict([1, 2]).to_dict(),
         )
 
     serial = outputs()
@@ -49,6 +52,9 @@ def test_a_cluster_gives_the_serial_results(client, tmp_path):
         with distributed.get_task_stream(client) as stream:
             assert outputs(**backend) == serial
         assert len(stream.data) >= 3
+        broken = GatedSearchCV(AutoREG(), None, {"lags": [1, 2]}, test=quick("seasonal"), **backend)
+        with pytest.raises(ValueError, match="needs a season"):
+            broken.set_params(select="simplest", if_none_pass="warn").fit(y)
     with joblib.parallel_config(backend="dask"):
         assert quick(n_jobs=2).fit(PANEL).by_series_.to_dict() == serial[0]
 

@@ -131,7 +131,9 @@ class Delegating(SktimeMixin, BaseForecaster):
 
     def _check(self, on_failure: str) -> None:
         """Test the members as they now are, and warn or raise if one does not pass."""
-        self.passed_ = False  # the last verdict must not outlive an error in this test
+        # The last verdict must not outlive an error in this test.
+        unfinished = Verdict(self._new_test(), Failure("not tested", "the test raised an error"))
+        self._record([unfinished for _ in self._members])
         self._record([self._judge(member) for member in self._members])
         for text in self._test_warnings():
             warn_caller(text, DiagnosticWarning)

@@ -63,9 +63,9 @@ def test_it_composes_with_sktimes_pipeline_and_search():
     grid = {"forecaster__lags": [1, 2]}
     # sktime cannot record a failed fold of a series with an integer index.
     y = Y.set_axis(pd.period_range("1800", periods=200, freq="Y"))
-    found = ForecastingGridSearchCV(gate, CV, grid, error_score=np.inf, backend=None).fit(y)
-    assert np.isinf(found.cv_results_.filter(like="mean_test").iloc[0, 0])
-    assert found.best_params_ == {"forecaster__lags": 2}
+    fitted = ForecastingGridSearchCV(gate, CV, grid, error_score=np.inf, backend=None).fit(y)
+    assert np.isinf(fitted.cv_results_.filter(like="mean_test").iloc[0, 0])
+    assert fitted.best_params_ == {"forecaster__lags": 2}
 
 
 def test_survivors_get_sktimes_own_scores_and_the_rest_a_reason():
@@ -83,9 +83,9 @@ def test_survivors_get_sktimes_own_scores_and_the_rest_a_reason():
 
 def test_a_candidate_that_fails_a_fold_cannot_win():
     cv = ExpandingWindowSplitter([1], initial_window=12, step_length=90)
-    found = search([2, 10], cv).fit(Y)
-    assert "cross-validation failed" in found.cv_results_["reason"][1]
-    assert found.best_index_ == 0
+    fitted = search([2, 10], cv).fit(Y)
+    assert "cross-validation failed" in fitted.cv_results_["reason"][1]
+    assert fitted.best_index_ == 0
 
 
 def test_simplest_needs_no_folds():
@@ -98,9 +98,9 @@ def test_with_no_survivor_it_raises_or_falls_back():
     with pytest.raises(NoAdequateModelError, match=r"lags=1: p = 0\.01"):
         search([0, 1]).fit(Y)
     with pytest.warns(InadequateModelWarning, match="Falling back"):
-        found = search([0, 1], if_none_pass="warn").fit(Y)
-    assert not found.passed_
-    assert found.best_score_ == found.cv_results_.filter(like="mean_test").min().iloc[0]
+        fitted = search([0, 1], if_none_pass="warn").fit(Y)
+    assert not fitted.passed_
+    assert fitted.best_score_ == fitted.cv_results_.filter(like="mean_test").min().iloc[0]
 
 
 def test_a_misspelt_parameter_is_an_error_not_a_rejection():
@@ -112,6 +112,6 @@ def test_a_search_over_a_panel_goes_past_a_series_that_nothing_can_test():
     y = panel(a=series(d=1), b=series(90, 1, d=1), flat=series(50) * 0 + 1)
     choices = MultiplexForecaster([("mean", NaiveForecaster("mean")), ("last", NaiveForecaster())])
     grid = {"selected_forecaster": ["mean", "last"]}
-    found = GatedSearchCV(choices, None, grid, test=quick(), select="simplest").fit(y)
-    assert found.best_params_ == {"selected_forecaster": "last"}
-    assert found.test_.by_series_["passed"].tolist() == [True, True, False]
+    fitted = GatedSearchCV(choices, None, grid, test=quick(), select="simplest").fit(y)
+    assert fitted.best_params_ == {"selected_forecaster": "last"}
+    assert fitted.test_.by_series_["passed"].tolist() == [True, True, False]
