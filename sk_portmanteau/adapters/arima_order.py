@@ -10,7 +10,6 @@ from .._exceptions import UntestableError
 from .._types import Array
 from ..inference.portmanteau import check_residuals
 from ..models.adapted import AdaptedModel
-from ..models.base import FittedModel
 from .alignment import on_grid
 from .libraries.results import adapt_results
 
@@ -48,32 +47,6 @@ class ArimaOrder:
         return self.n_differences > 0 or self.trend in (None, "c", "ct")
 
 
-class _InUnits(FittedModel):
-    """A model fitted to a series divided by ``unit``, seen in the series' own units."""
-
-    def __init__(self, inner: FittedModel, unit: float) -> None:
-        self.inner = inner
-        self.unit = unit
-        self.residuals = unit * inner.residuals
-        self.location = unit * inner.location
-        self.model_df = inner.model_df
-        self.seasonal_df = inner.seasonal_df
-        self.slow = inner.slow
-
-    @property
-    def last_error(self) -> str | None:  # type: ignore[override]
-        return self.inner.last_error
-
-    def replicate(self, innovations: Array) -> Array:
-        return self.unit * self.inner.replicate(innovations / self.unit)
-
-    def unshrunk(self) -> Array:
-        return self.unit * self.inner.unshrunk()
-
-    def gradients(self, length: int) -> Array | None:
-        return self.inner.gradients(length)
-
-
 def adapt_order(model: ArimaOrder, series: AdaptedModel, *, library: bool) -> AdaptedModel:
     """Fit the model to a series that is already on its grid, in units that suit the fit."""
     if len(series.columns) > 1:
@@ -83,13 +56,10 @@ def adapt_order(model: ArimaOrder, series: AdaptedModel, *, library: bool) -> Ad
     check_residuals(known[:, None])
     level = known.mean() if model.ignores_level else 0.0
     unit = _size_of_changes(known, model)
-    if _SOUND_CHANGES[0] <= unit <= _SOUND_CHANGES[1] and abs(level) <= _SOUND_LEVEL:
-        results = _fit(model, values)
-        adapted = adapt_results(results, library)
-    else:
-        results = _fit(model, (values - level) / unit)
-        adapted = adapt_results(results, library)
-        adapted = replace(adapted, model=_InUnits(adapted.model, unit), size=unit * adapted.size)
+    if not (_SOUND_CHANGES[0] <= unit <= _SOUND_CHANGES[1] and abs(level) <= _SOUND_LEVEL):
+        values = (values - level) / unit  # the residuals are standardized, so they stay the same
+    results = _fit(model, values)
+    adapted = adapt_results(results, library=library)
     fit_warnings = () if results.mle_retvals["converged"] else ("The fit did not converge.",)
     adapted = replace(
         adapted,

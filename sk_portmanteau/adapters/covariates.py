@@ -1,7 +1,8 @@
 """A regression's residuals and covariates, whose rows are cases and not times."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from .._exceptions import UntestableError
 from .._types import Array
 from ..inference.neighbours import Regression
-from ..inputs.columns import floats
+from ..inputs.columns import floats, is_temporal, native
 from ..inputs.frames import as_pandas
 from ..models.base import FittedModel, WhiteNoise, complete_rows
 from ..models.library import LibraryModel
@@ -18,6 +19,13 @@ from .dispatch import kind_of
 from .libraries.results import unwrapped
 
 _REFITTED = "residuals permuted and the model refitted"
+_FOLLOWS_THE_MEAN = 'Deviance residuals follow the fitted mean; method="permutation" allows for it.'
+_RESULTS = frozenset({"statsmodels.OLSResults", "statsmodels.GLMResults"})
+
+
+class _Covariates(NamedTuple):
+    values: Array
+    names: tuple[str, ...]
 
 
 def _vector(values: Any, name: str) -> Array:
@@ -27,8 +35,8 @@ def _vector(values: Any, name: str) -> Array:
     return floats(table.iloc[:, 0], name)
 
 
-def _columns(covariates: Any, index: Any, n: int, own: bool) -> tuple[Array, tuple[str, ...]]:
-    """Return covariates as numbers. Of a model's ``own``, text and constants are skipped."""
+def _rows_of(covariates: Any, index: pd.Index | None, n: int) -> pd.DataFrame:
+    """Return the covariates of the residuals: by label if both have labels."""
     table = as_pandas(covariates, "the covariates")
     if index is not None and table is covariates and not table.index.equals(index):
         if not (table.index.is_unique and index.isin(table.index).all()):
@@ -36,21 +44,28 @@ def _columns(covariates: Any, index: Any, n: int, own: bool) -> tuple[Array, tup
         table = table.loc[index]
     if len(table) != n:
         raise ValueError(f"there are {n} residuals but {len(table)} rows of covariates")
-    columns, names = [], []
-    for label, values in pd.DataFrame(table).items():
+    return pd.DataFrame(table)
+
+
+def _covariates(table: pd.DataFrame, *, chosen: bool) -> _Covariates:
+    """Return covariates as numbers. Unless the user chose them, text and constants are skipped."""
+    columns = []
+    names = []
+    for label, values in table.items():
         name = label if isinstance(label, str) else f"x{label}"
-        if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
-            values = values.rank()
-        if own and (values.dtype.kind not in "biuf" or values.isna().any()):
+        if is_temporal(times := native(pd.Index(values))):
+            values = pd.Series(times).rank()
+        if not chosen and (values.dtype.kind not in "biuf" or values.isna().any()):
             continue
-        if (numbers := pd.Series(floats(values, f"covariate {name}"))).nunique() > 1:
-            columns.append(numbers.to_numpy())
+        numbers = floats(values, f"covariate {name}")
+        if pd.Series(numbers).nunique() > 1:
+            columns.append(numbers)
             names.append(name)
-        elif not own:
+        elif chosen:
             raise UntestableError(f"covariate {name} is constant, so it gives no order")
     if not columns:
         raise UntestableError("the model has no numeric covariate that varies; pass one as y")
-    return np.column_stack(columns), tuple(names)
+    return _Covariates(np.column_stack(columns), tuple(names))
 
 
 def _projection(design: Array, residuals: Array) -> FittedModel:
@@ -67,15 +82,16 @@ def _refit(estimator: Any, features: Any, fitted: Array, shocks: Array) -> Array
 
 
 def _regressor(estimator: Any, target: Array, features: Any) -> FittedModel:
-    from .libraries.regression import estimation_sample, linear_parts
+    from .libraries.least_squares import estimation_sample
+    from .libraries.regressors import linear_fit
 
     fitted = np.ravel(estimator.predict(features))
     if len(fitted) != len(target) or np.isnan(target).any():
         raise ValueError(f"the response must have a value for each of the {len(fitted)} rows")
     residuals = (target - fitted)[:, None]
     try:
-        _, design, _, intercept = linear_parts(estimator, features)
-        design = np.hstack([np.ones((len(design), int(intercept is not None))), design])
+        linear = linear_fit(estimator, features)
+        design = np.hstack([linear.constant, linear.design])
         if estimation_sample(design, residuals) == len(design):
             return _projection(design, residuals)
     except UnknownModel:
@@ -83,49 +99,104 @@ def _regressor(estimator: Any, target: Array, features: Any) -> FittedModel:
     return LibraryModel(residuals, np.asarray, partial(_refit, estimator, features, fitted))
 
 
-def regression_of(X: Any, y: Any, model: Any, exog: Any, simulated: bool) -> Regression:
+def _labels(data: Any) -> pd.Index | None:
+    return data.index if isinstance(data, pd.Series | pd.DataFrame) else None
+
+
+def _model_covariates(features: Any, chosen: Any, index: pd.Index | None, n: int) -> _Covariates:
+    """Return the covariates that the user chose, or else the model's features."""
+    table = _rows_of(features if chosen is None else chosen, index, n)
+    covariates = _covariates(table, chosen=chosen is not None)
+    if np.isnan(covariates.values).any():
+        raise UntestableError("with a model, the covariates must have no missing values")
+    return covariates
+
+
+def _size(target: Array) -> float:
+    """Residuals within a hundred rounding errors of the response count as constant."""
+    return float(100 * np.abs(target).max())
+
+
+def _of_residuals(given: Any, covariates: Any) -> Regression:
+    if covariates is None:
+        raise ValueError("the residuals need a covariate to order by: fit(residuals, y=...)")
+    residuals = _vector(given, "the residuals")
+    values, names = _covariates(_rows_of(covariates, _labels(given), len(residuals)), chosen=True)
+    known = complete_rows(np.column_stack([residuals, values]))
+    if not known.any():
+        raise UntestableError("no row has both a residual and its covariates")
+    white = WhiteNoise(residuals[known, None])
+    return Regression(white, values[known], names, "as given", "residuals permuted")
+
+
+def _of_regressor(model: Any, response: Any, features: Any, chosen: Any) -> Regression:
+    target = _vector(response, "the response")
+    index = _labels(response)
+    if (
+        index is not None
+        and isinstance(features, pd.DataFrame)
+        and not features.index.equals(index)
+    ):
+        raise ValueError("exog must have the index of the response")
+    model = getattr(model, "best_estimator_", model)
+    fitted = _regressor(model, target, features)
+    values, names = _model_covariates(features, chosen, index, len(target))
+    source = f"residuals of {type(model).__name__}"
+    return Regression(fitted, values, names, source, _REFITTED, size=_size(target))
+
+
+def _of_results(results: Any, chosen: Any, *, simulated: bool) -> Regression:
+    model = results.model
+    target = np.asarray(model.endog, float)
+    index = model.data.row_labels
+    features = pd.DataFrame(model.exog, index, model.exog_names)
+    values, names = _model_covariates(features, chosen, index, len(target))
+    if not hasattr(model, "family"):
+        projection = _projection(model.exog, results.resid[:, None])
+        source = "residuals of OLS"
+        return Regression(projection, values, names, source, _REFITTED, size=_size(target))
+    from .libraries.glm import adapt_glm
+
+    glm = adapt_glm(results)
+    return Regression(
+        glm,
+        values,
+        names,
+        "deviance residuals of the GLM",
+        "responses redrawn and the GLM refitted",
+        draw=glm.draw,
+        size=_size(target),
+        warnings=() if simulated else (_FOLLOWS_THE_MEAN,),
+    )
+
+
+def _with_unused(regression: Regression, **arguments: Any) -> Regression:
+    """Add a warning for each of these arguments that was given."""
+    unused = tuple(
+        f"{name} was not used; pass the covariates to order by as y, or leave it out."
+        for name, value in arguments.items()
+        if value is not None
+    )
+    return replace(regression, warnings=(*unused, *regression.warnings))
+
+
+def regression_of(X: Any, y: Any, model: Any, exog: Any, *, simulated: bool) -> Regression:
     """Sort out the arguments of `PoincareTest.fit`."""
     if model is None and kind_of(X) is not None:
-        X, model = None, X
-    index = X.index if isinstance(X, pd.Series | pd.DataFrame) else None
+        return regression_of(None, y, X, exog, simulated=simulated)
     if model is None:
-        if y is None:
-            raise ValueError("the residuals need a covariate to order by: fit(residuals, y=...)")
-        residuals = _vector(X, "the residuals")
-        values, names = _columns(y, index, len(residuals), own=False)
-        known = complete_rows(np.column_stack([residuals, values]))
-        if not known.any():
-            raise UntestableError("no row has both a residual and its covariates")
-        white = WhiteNoise(residuals[known, None])
-        return Regression(white, values[known], names, "as given", "residuals permuted")
-    more: dict[str, Any] = {"null_text": _REFITTED}
-    results, fitted = unwrapped(model), None
-    if kind_of(model) == "regressor" and X is not None and (y is not None or exog is not None):
-        if exog is None:  # scikit-learn's order
-            X, y, exog = y, None, X
-        target, model = _vector(X, "the response"), getattr(model, "best_estimator_", model)
-        if index is not None and isinstance(exog, pd.DataFrame) and not exog.index.equals(index):
-            raise ValueError("exog must have the index of the response")
-        fitted, source = _regressor(model, target, exog), f"residuals of {type(model).__name__}"
-    elif {"statsmodels.OLSResults", "statsmodels.GLMResults"} & set(class_names(results)):
-        own = results.model
-        target, index = np.asarray(own.endog, float), own.data.row_labels
-        exog = pd.DataFrame(own.exog, index, own.exog_names)
-        if hasattr(own, "family"):
-            from ..models.glm import Glm
-
-            fitted, source = Glm(results), "deviance residuals of the GLM"
-            more = {"null_text": "responses redrawn and the GLM refitted", "draw": fitted.draw}
-            note = 'Deviance residuals follow the fitted mean; method="permutation" allows for it.'
-            more["warnings"] = () if simulated else (note,)
-        else:
-            fitted, source = _projection(own.exog, results.resid[:, None]), "residuals of OLS"
-    if fitted is None:
+        return _with_unused(_of_residuals(X, y), exog=exog)
+    if kind_of(model) == "regressor" and X is not None:
+        if exog is not None:
+            return _of_regressor(model, X, exog, chosen=y)
+        if y is not None:  # scikit-learn's order
+            return _of_regressor(model, y, X, chosen=None)
+    results = unwrapped(model)
+    if _RESULTS.isdisjoint(class_names(results)):
         raise ValueError(
             "pass statsmodels' OLS or GLM results, or a scikit-learn regressor as "
             f"fit(y, model=regressor, exog=X); got {type(model).__name__}"
         )
-    values, names = _columns(exog if y is None else y, index, len(target), own=y is None)
-    if np.isnan(values).any():
-        raise UntestableError("with a model, the covariates must have no missing values")
-    return Regression(fitted, values, names, source, size=100 * np.abs(target).max(), **more)
+    regression = _of_results(results, y, simulated=simulated)
+    is_response = X is not None and np.array_equal(np.ravel(X), results.model.endog)
+    return _with_unused(regression, X=None if is_response else X, exog=exog)

@@ -73,7 +73,7 @@ def arguments(X: Any, y: Any, model: Any, exog: Any) -> Arguments:
     if kind == "results":
         if model is not None:
             raise ValueError("pass fitted results or model=, not both")
-        return Arguments(None, X, None)
+        return Arguments(None, X, exog)
     if y is not None and exog is None and kind_of(model) == "regressor":
         return Arguments(y, model, X)  # scikit-learn's order
     if model is None and exog is not None:
@@ -97,7 +97,8 @@ def adapt_series(y: Any) -> AdaptedModel:
     if np.isnan(data.values).all(axis=0).any():
         raise UntestableError("there is nothing to test: every value of a variable is missing")
     source = "the series as given, with no model"
-    adapted = AdaptedModel(WhiteNoise(data.values), data.index, source, columns=data.columns)
+    model = WhiteNoise(data.values)
+    adapted = AdaptedModel(model, data.index, source, columns=data.columns, as_given=True)
     return on_grid([adapted], data=data)
 
 
@@ -107,21 +108,17 @@ def adapt_model(y: Any, model: Any, exog: Any, library: bool, workers: Workers) 
         return adapt_series(y)
     kind = kind_of(model)
     if kind == "results":
-        return from_results(model, y, library)
+        return from_results(model, y, library=library, exog=exog, workers=workers)
     if kind == "order":
         return adapt_order(model, adapt_series(y), library=library)
     if kind == "custom":
         data = read(y, "y")
         return on_grid([custom.adapt(model, data)], data=data)
     if kind == "regressor":
-        return from_regressor(model, read(y, "y"), exog, library, workers)
+        return from_regressor(model, y, exog, library=library, workers=workers)
     if kind == "forecaster":
-        return from_forecaster(model, _OLD(read(y, "y")), exog, library, workers)
+        return from_forecaster(model, y, exog, library=library, workers=workers)
     raise ValueError(unsupported(model))
-
-
-def _OLD(data):  # type: ignore
-    return data.to_pandas() if data.labelled else data.to_pandas().to_numpy()
 
 
 def panel_members(table: Table, model: Any, exog: Any, library: bool, workers: Workers) -> Members:
@@ -168,4 +165,6 @@ def _forecaster_members(
         for key, series in zip(panel.keys, panel.series, strict=True)
         if isinstance(series, Observations)
     }
-    return forecaster_members(model, table.frame, exog, readable, regressors, library, workers)
+    return forecaster_members(
+        model, table.frame, exog, readable, regressors, library=library, workers=workers
+    )

@@ -48,15 +48,23 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     _add_check(commands)
+    commands.add_parser(
+        "compile",
+        help="compile all kernels ahead, for a Dockerfile",
+        description="Fill the cache of machine code, so that no later process waits for it.",
+    )
     return parser
 
 
 def _run(args: argparse.Namespace) -> Result:
     """Call `run` in the module that is named after the command."""
+    from .._compile.allowance import postponed_compilation
+
     with warnings.catch_warnings(), redirect_stdout(sys.stderr):
         command = import_module(f".{args.command}", __package__)
         warnings.simplefilter("ignore")  # the report holds those that matter
-        return command.run(args)
+        with postponed_compilation():
+            return command.run(args)
 
 
 def _complain(text: str) -> None:

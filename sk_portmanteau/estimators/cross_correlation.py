@@ -1,5 +1,6 @@
 """The test of two series that users construct."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from ..inputs.observations import to_pandas
 from ..statistics.cross import CROSS_STATISTICS
 from ..statistics.lag_windows import WINDOWS
 from .backends import monte_carlo
+from .unused import unused_replicates, without_effect
 from .validator import Validator
 
 
@@ -94,12 +96,17 @@ class CrossCorrelationTest(Validator):
         simulated = checks.choice("method", self.method, ("mc", "asymptotic")) == "mc"
         run = monte_carlo(self)
         adapted = adapt_pair(X, y, self.prewhiten, run.workers)
-        return diagnose_pair(adapted, statistics, lags, kernel, simulated, run)
+        diagnosis = diagnose_pair(adapted, statistics, lags, kernel, simulated, run)
+        unused = [] if simulated else [*unused_replicates(self, "mc")]
+        if not any(name.startswith("hong") for name in statistics):
+            unused += without_effect(self, ("kernel",), "on Haugh's statistics", 'use "hong"')
+        return replace(diagnosis, warnings=(*unused, *diagnosis.warnings))
 
-    def _attributes(self, found: CrossDiagnosis) -> dict[str, Any]:
+    def _attributes(self, diagnosis: CrossDiagnosis) -> dict[str, Any]:
+        lags = pd.Index(diagnosis.lags, name="lag")
         return {
-            "residuals_": to_pandas(found.residuals, found.index, found.names),
-            "cross_correlations_": pd.Series(found.correlations, pd.Index(found.lags, name="lag")),
+            "residuals_": to_pandas(diagnosis.residuals, diagnosis.index, diagnosis.names),
+            "cross_correlations_": pd.Series(diagnosis.correlations, lags),
         }
 
     @classmethod

@@ -1,5 +1,6 @@
 """The test for hidden correlation in a regression that users construct."""
 
+from dataclasses import replace
 from typing import Any
 
 from .._checks import choice
@@ -7,6 +8,7 @@ from ..adapters.covariates import regression_of
 from ..inference.diagnosis import NeighbourDiagnosis
 from ..inference.neighbours import diagnose_neighbours
 from .backends import monte_carlo
+from .unused import unused_replicates
 from .validator import Validator
 
 
@@ -67,16 +69,16 @@ class PoincareTest(Validator):
 
     def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> NeighbourDiagnosis:
         shuffle = choice("ties", self.ties, ("random", "keep")) == "random"
-        simulated = (
-            choice("method", self.method, ("permutation", "mc", "asymptotic")) != "asymptotic"
-        )
+        method = choice("method", self.method, ("permutation", "mc", "asymptotic"))
+        simulated = method != "asymptotic"
         run = monte_carlo(self)
-        return diagnose_neighbours(
-            regression_of(X, y, model, exog, simulated), shuffle, simulated, run
-        )
+        regression = regression_of(X, y, model, exog, simulated=simulated)
+        diagnosis = diagnose_neighbours(regression, shuffle, simulated, run)
+        unused = () if simulated else unused_replicates(self, "permutation")
+        return replace(diagnosis, warnings=(*unused, *diagnosis.warnings))
 
-    def _attributes(self, found: NeighbourDiagnosis) -> dict[str, Any]:
-        return {"residuals_": found.residuals.copy()}
+    def _attributes(self, diagnosis: NeighbourDiagnosis) -> dict[str, Any]:
+        return {"residuals_": diagnosis.residuals.copy()}
 
     def plot(self, null_panels: bool = False) -> Any:
         """Return the Poincaré plot along the worst covariate, with a robust loess line.

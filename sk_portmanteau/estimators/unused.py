@@ -41,6 +41,12 @@ def without_effect(
             yield f"{name} has no effect {when}; {remedy}, or leave it out."
 
 
+def unused_replicates(test: BaseObject, method: str) -> Iterator[str]:
+    """Yield a warning if ``n_replicates`` is set, for a test that uses its limiting law."""
+    when = 'with method="asymptotic"'
+    return without_effect(test, ("n_replicates",), when, f'use method="{method}"')
+
+
 def unused_parameters(test: BaseObject, settings: Settings) -> Iterator[str]:
     """Yield a warning for each parameter of a `PortmanteauTest` that its others switch off."""
     with_method = f'with method="{settings.method}"'
@@ -69,8 +75,6 @@ def unused_arguments(
     kind = "results" if has_results else kind_of(model)
     if y is not None and not (kind == "regressor" and exog is None):
         yield _SECOND_ARGUMENT
-    if exog is not None and kind == "results":
-        yield "exog was not used, as fitted results keep their own regressors; leave it out."
     if exog is not None and kind == "custom":
         yield "exog was not used: a CustomModel's functions must hold any regressors themselves."
     if has_results:

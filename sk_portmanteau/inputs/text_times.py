@@ -32,6 +32,7 @@ _MONTHS = (
 )
 _SHORT_YEARS = ("%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%d %b %y")
 _CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_ISO_8601 = "ISO 8601"
 _DATE_LENGTH = len("2000-01-01")
 
 
@@ -62,10 +63,16 @@ class TextTimes:
 
     def feed(self, cells: pd.Series) -> None:
         """Read the next cells, which are indexed by their row."""
-        where, distinct = pd.factorize(cells, use_na_sentinel=False)  # a panel repeats its dates
-        if not len(distinct):
+        if not len(cells):
             return
-        texts = pd.Index(distinct).astype(str).fillna("")
+        if list(self._pieces) == [_ISO_8601]:  # parsing these is quicker than finding repeats
+            where = np.arange(len(cells))
+            distinct = cells.to_numpy()
+        else:
+            where, distinct = pd.factorize(cells, use_na_sentinel=False)
+        texts = pd.Index(distinct, dtype=object)
+        if texts.inferred_type != "string":
+            texts = texts.map(str).astype(object)
         if not self._parsers:
             self._parsers = _parsers(texts[0].strip().upper(), self._date_format)
             self._pieces = {spelling: [] for spelling in self._parsers}
@@ -135,11 +142,11 @@ def _parsers(first: str, date_format: str | None) -> dict[str, _Parser]:
         if re.search(r":\d\d\s*[-+]\d\d", first):
             return {"local": partial(_at_one_local_time, _time_of_day(first)), "UTC": _iso}
         if not first.endswith(("AM", "PM")):
-            return {"ISO 8601": _iso}
+            return {_ISO_8601: _iso}
     parsers: dict[str, _Parser] = {form: partial(_with_format, form) for form in _formats(first)}
     if _NUMBER.fullmatch(first) and not parsers:
         return {"numbers": _numbers}
-    return parsers or {"ISO 8601": _iso}
+    return parsers or {_ISO_8601: _iso}
 
 
 def _formats(first: str) -> list[str]:

@@ -17,18 +17,6 @@ CLEAN = TABLE.to_csv(index=False)
 FLAGS = "--column", "résidu", "--time", "date"
 
 
-@pytest.fixture
-def run(tmp_path, capsys):
-    def run(content, *flags):
-        path = tmp_path / "data"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        status = main(["check", str(path), "--json", *flags])
-        out, err = capsys.readouterr()
-        return status, json.loads(out) if out else err
-
-    return run
-
-
 def dated(form):
     return TABLE.to_csv(index=False, date_format=form)
 
@@ -133,6 +121,70 @@ def test_a_panel_with_an_untestable_series_neither_passes_nor_is_rejected(run):
     assert run(long(a=Y, b=series(ar=[0.8])), *flags, "--order", "1,0,0")[0] == 0
     status, report = run(long(a=Y, b=Y * 0), *flags)
     assert (status, [row["passed"] for row in report["by_series"]]) == (2, [True, False])
+
+
+@pytest.mark.parametrize("order", ["0,1,1", "1,0,0"])
+def test_order_gives_one_result_in_any_units(run, order):
+    y = 50 + series(ma=[-0.5]).cumsum()
+    scales = (1, 1e-8, 1e3, 1e9)
+    runs = [run((y * k).rename("y").to_csv(index=False), "--order", order) for k in scales]
+    status, report = runs[0]
+    for other_status, other in runs:
+        assert other_status == status
+        assert other["pvalue"] == pytest.approx(report["pvalue"], abs=0.005)
+        assert other["residual_mean"] == pytest.approx(report["residual_mean"], abs=0.002)
+        assert other["warnings"] == []
+
+
+def test_trend_gives_the_model_a_drift(run):
+    y = (0.2 + series(ar=[0.4])).cumsum().rename("y")
+    expected = PortmanteauTest().score(ARIMA(y, order=(1, 1, 0), trend="t").fit())
+    assert run(y.to_csv(), "--order", "1,1,0", "--trend", "t")[1]["pvalue"] == expected
+    assert "for a drift" in run(y.to_csv(), "--order", "1,1,0", "--trend", "c")[1]
+    assert "give --order" in run(y.to_csv(), "--trend", "t")[1]
+
+
+def test_each_model_gets_a_verdict(run, tmp_path):
+    y = series(ar=[0.7])
+    table = pd.DataFrame({"y": y, "good": 0.7 * y.shift(), "bad": 0.0, "same": y}).to_csv()
+
+    def check(*models, flags=()):
+        return run(table, "--actual", "y", *(f"--predicted={name}" for name in models), *flags)
+
+    page = tmp_path / "report.html"
+    status, report = check("bad", "good", "same", flags=["--html", str(page)])
+    assert (status, report["passed"]) == (1, False)
+    assert report["models"]["good"] == check("good")[1]
+    assert report["models"]["bad"] == check("bad")[1]
+    assert "constant" in report["models"]["same"]["error"]
+    assert page.read_text().count("<img") == 2
+    assert check("good", "same")[0] == 2
+
+
+def test_the_status_follows_the_verdict_not_the_pvalue(run):
+    table = series(2000, ar=[0.15]).rename("e").to_csv()
+    status, report = run(table, "--method", "asymptotic", "--tolerance", "0.1")
+    assert (status, report["pvalue"] < 0.05) == (0, True)
+    biased = (Y + 1).rename("e").to_csv()
+    assert [run(biased, *flags)[0] for flags in ([], ["--bias"])] == [0, 1]
+
+
+def test_a_flag_without_effect_is_named(run):
+    flags = "--lags", "3", "--lags", "4", "--kernel", "daniell", "--sheet", "x"
+    warnings = " ".join(run(CLEAN, *FLAGS, *flags)[1]["warnings"])
+    for text in ("--lags was given twice", "kernel has no effect", "--sheet has no effect"):
+        assert text in warnings
+
+
+def test_overlapping_forecasts_point_to_the_cutoff(run):
+    steps = [
+        TABLE.assign(cutoff=TABLE.date, date=TABLE.date + pd.Timedelta(days=h)) for h in (1, 2)
+    ]
+    backtest = pd.concat(steps).to_csv(index=False)
+    status, error = run(backtest, *FLAGS)
+    assert (status, "--cutoff" in error) == (2, True)
+    assert "--cutoff" in run(backtest, "--column", "résidu")[1]["warnings"][0]
+    assert run(steps[0].to_csv(index=False), *FLAGS)[1]["warnings"] == []
 
 
 def test_a_crash_is_not_a_rejection(run, monkeypatch):

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
-import numpy as np
 import pandas as pd
 
-from ..text_times import MISSING
+from ..text_times import looks_like_date
+from .bulk import RegularBlock, is_regular
 from .sheets import (
     BLANKS_SKIPPED,
     NO_HEADER,
@@ -32,7 +32,6 @@ _TOP_BYTES = 200_000
 #: No file has this character, so it splits nothing: a file of one column.
 _ONE_COLUMN = "\x1f"
 _DELIMITERS = ("\t", ";", "|", ",", _ONE_COLUMN, " ")
-_MISSING_CELLS = sorted({form for cell in MISSING for form in (cell, cell.lower(), "NaN")})
 
 
 def _rows(text: str, delimiter: str, lines_before: int = 0) -> Iterator[Row]:
@@ -88,62 +87,6 @@ def _layout(text: str, rank: int, wanted: Sequence[str]) -> _Layout | None:
     return _Layout(not named, n_fitting <= len(body) / 2, rank, header, body)
 
 
-@dataclass(frozen=True)
-class _RegularBlock:
-    """Lines that each hold one whole row."""
-
-    raw: bytes
-    rows: pd.RangeIndex
-    names: list[str]
-    delimiter: str
-
-    def read(self, parsed: Sequence[str], texts: Sequence[str], decimal: str) -> pd.DataFrame:
-        name_at = {self.names.index(name): name for name in (*parsed, *texts)}
-        frame = pd.read_csv(
-            io.BytesIO(self.raw),
-            sep=self.delimiter,
-            header=None,
-            usecols=list(name_at),
-            dtype={self.names.index(name): object for name in texts},
-            na_values={self.names.index(name): _MISSING_CELLS for name in parsed},
-            keep_default_na=False,
-            skipinitialspace=True,
-            decimal=decimal,
-            float_precision="round_trip",  # the default drops digits after many zeros
-            low_memory=False,
-        )
-        frame = frame.rename(columns=name_at).set_axis(self.rows)
-        # pandas also takes True and inf for numbers; as text, they get their error.
-        doubtful = [name for name in parsed if not _is_plain(frame[name])]
-        if doubtful:
-            plain = [name for name in parsed if name not in doubtful]
-            return self.read(plain, [*texts, *doubtful], decimal)
-        return frame
-
-
-def _is_plain(column: pd.Series) -> bool:
-    if column.dtype.kind == "f":
-        return not np.isinf(column.to_numpy()).any()
-    return column.dtype.kind in "iu" or pd.api.types.infer_dtype(column) == "string"
-
-
-def _is_regular(raw: bytes, delimiter: str, width: int) -> bool:
-    """Whether every line has ``width`` cells and some content. pandas checks neither."""
-    if delimiter == " " or (b"\r" in raw and raw.count(b"\r") != raw.count(b"\r\n")):
-        return False
-    blank = rb'[ \t\r"' + re.escape(delimiter.encode()) + rb"]*\n"
-    if re.match(blank, raw) or re.search(rb"\n" + blank, raw):
-        return False
-    codes = np.frombuffer(raw, np.uint8)
-    is_line_end = codes == ord("\n")
-    ends = np.flatnonzero(is_line_end | (codes == ord(delimiter)))
-    if b'"' in raw:
-        quotes_before = np.flatnonzero(codes == ord('"')).searchsorted(ends)
-        ends = ends[quotes_before % 2 == 0]
-    n_lines = np.count_nonzero(is_line_end)
-    return len(ends) == width * n_lines and bool(is_line_end[ends[width - 1 :: width]].all())
-
-
 def _last_row_end(raw: bytes, limit: int) -> int:
     """Return the position after the last line end before ``limit`` that is outside quotes."""
     last = end = raw.rfind(b"\n", 0, limit) + 1
@@ -153,7 +96,7 @@ def _last_row_end(raw: bytes, limit: int) -> int:
         quotes -= raw.count(b'"', previous, end)
         end = previous
     # A quote that never closes is part of a name, such as 5" pipe.
-    return end if end and quotes % 2 == 0 else last
+    return last if quotes % 2 else end
 
 
 class DelimitedSheet(Sheet):
@@ -175,18 +118,24 @@ class DelimitedSheet(Sheet):
         self._file = file
         self._delimiter = _DELIMITERS[layout.rank]
         top = _frame([row for row in layout.body if _fits(row.cells, names)], names)
+        first = layout.body[0].cells if layout.body else []
+        self._dated = {
+            name for name, cell in zip(names, first, strict=False) if looks_like_date(cell)
+        }
         super().__init__(top, self._delimiter, warnings=[] if layout.header else [NO_HEADER])
 
     def blocks(self, names: Sequence[str], footer: int) -> Iterator[Block]:
         pending = self._after_header()
         lines_before = self._lines_above
-        while more := self._file.read(BLOCK_BYTES):
+        size = TAIL_BYTES  # a small first block is enough to rule out wrong readings
+        while more := self._file.read(size):
             pending += more
             end = _last_row_end(pending, max(len(pending) - TAIL_BYTES, 0))
             if end:
                 yield self._block(pending[:end], lines_before)
                 lines_before += pending.count(b"\n", 0, end)
                 pending = pending[end:]
+                size = BLOCK_BYTES
         yield self._row_by_row(pending.rstrip(b"\x1a"), lines_before, footer)
 
     def _after_header(self) -> bytes:
@@ -198,10 +147,10 @@ class DelimitedSheet(Sheet):
         return b"".join(lines[self._lines_above :]).decode().lstrip("\ufeff").encode()
 
     def _block(self, raw: bytes, lines_before: int) -> Block:
-        if not _is_regular(raw, self._delimiter, len(self.names)):
+        if not is_regular(raw, self._delimiter, len(self.names)):
             return self._row_by_row(raw, lines_before, footer=0)
         rows = pd.RangeIndex(lines_before + 1, lines_before + 1 + raw.count(b"\n"))
-        return _RegularBlock(raw, rows, self.names, self._delimiter)
+        return RegularBlock(raw, rows, self.names, self._delimiter, self._dated)
 
     def _row_by_row(self, raw: bytes, lines_before: int, footer: int) -> FrameBlock:
         names = self.names
