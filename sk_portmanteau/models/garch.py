@@ -66,7 +66,7 @@ class Garch(LikelihoodModel):
         self.arch_terms = max(len(alpha), len(gamma)) + len(beta)
         self.student = nu is not None
         self.n_mean = len(mean)
-        self.start = len(series) - len(regressors)
+        self.start = len(lag_weights)
 
         # Work where the errors and the regressors have unit size.
         lag_slopes, fixed_slopes = np.split(mean, [self.model_df])
