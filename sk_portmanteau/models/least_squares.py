@@ -73,7 +73,8 @@ class LeastSquares(FittedModel):
     def refit(self, series: Array) -> Array:
         rows = series.swapaxes(1, 2)
         design = self.lags, self.basis, self.n_fit, self.unit
-        residuals = by_products(rows, *design)
+        residuals = np.empty((*rows.shape[:2], len(self.residuals)))
+        by_products(rows, *design, residuals)
         inaccurate = np.isnan(residuals[:, 0, 0])
         if inaccurate.any():
             residuals[inaccurate] = by_gram_schmidt(rows[inaccurate], *design)

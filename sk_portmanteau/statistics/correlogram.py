@@ -13,6 +13,8 @@ LARGEST_CORRELATION = 1 - 1e-12
 LEAST_VARIANCE = 1e-300
 #: Past this many variables, matrix products beat the compiled loop.
 _FEW_VARIABLES = 7
+#: Series are correlated in groups of about this many values, which stay in the processor's cache.
+_CACHED_CELLS = 2**16
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,16 @@ def pair_counts(observed: Array, m: int) -> Array:
     return lagged_products(padded[None, None], len(observed)).ravel()
 
 
+def _centre(series: Array, observed: Array | None, out: Array) -> None:
+    """Subtract the mean along the last axis, and leave zeros at gaps."""
+    series = np.ascontiguousarray(series)
+    if observed is None:
+        np.subtract(series, series.mean(axis=-1, keepdims=True), out=out)
+    else:
+        mean = np.ascontiguousarray(series[..., observed]).mean(axis=-1, keepdims=True)
+        out[...] = np.where(observed, series - mean, 0.0)
+
+
 def correlogram(batch: Array, m: int, observed: Array | None = None) -> Correlogram:
     """Correlate each series of a batch with itself at lags 0..m.
 
@@ -107,17 +119,14 @@ def correlogram(batch: Array, m: int, observed: Array | None = None) -> Correlog
     rescaled to the variance it would have in an unbroken series of as many points.
     """
     size, n, k = batch.shape
-    series = batch.transpose(0, 2, 1)
-    padded = np.empty((size, k, n + m))
-    padded[..., n:] = 0.0
-    if observed is None:
-        if k > 1:
-            series = np.ascontiguousarray(series)
-        np.subtract(series, series.mean(axis=-1, keepdims=True), out=padded[..., :n])
-    else:
-        mean = np.ascontiguousarray(series[..., observed]).mean(axis=-1, keepdims=True)
-        padded[..., :n] = np.where(observed, series - mean, 0.0)
-    products = lagged_products(padded, n)
+    at_once = max(_CACHED_CELLS // (n * k), 1)
+    products = np.empty((size, m + 1, k, k))
+    padded = np.zeros((min(size, at_once), k, n + m))
+    for low in range(0, size, at_once):
+        series = batch[low : low + at_once].transpose(0, 2, 1)
+        group = padded[: len(series)]
+        _centre(series, observed, group[..., :n])
+        products[low : low + at_once] = lagged_products(group, n)
     if observed is not None:
         n = int(observed.sum())
         pairs = np.maximum(pair_counts(observed, m), 1)

@@ -218,7 +218,9 @@ def volatility(
         copy(columns_of(param_columns, first), params, n_params)
         weights = weights_of(params, terms)
         backcast = columns_of(backcasts, first)[0]
-        block = _Block(params, weights, backcast, lag_weights, regressors, errors, variances, values)
+        block = _Block(
+            params, weights, backcast, lag_weights, regressors, errors, variances, values
+        )
         gradient = zeros(n_params)
         # Given the constant, the compiler makes a copy without inner loops, 1.6 times as fast.
         if terms == USUAL:

@@ -10,6 +10,7 @@ from ..._compile.kernels import (
     Cube,
     Indices,
     Matrix,
+    OutCube,
     OutMatrix,
     Vector,
     kernel,
@@ -128,12 +129,13 @@ def _solve(gram: Array, norms: Array, k: int) -> bool:
 
 
 @summing_kernel
-def by_products(series: Cube, lags: Indices, basis: Matrix, n_fit: int, unit: Vector) -> Array:
-    """Return residuals by the normal equations; a NaN comes first where those lose too much."""
+def by_products(
+    series: Cube, lags: Indices, basis: Matrix, n_fit: int, unit: Vector, residuals: OutCube
+) -> None:
+    """Fill in residuals by the normal equations; a NaN comes first where those lose too much."""
     size, k, total = series.shape
     n_fixed, n = basis.shape
     n_columns = (len(lags) + 1) * k  # the responses, then their lags
-    residuals = np.empty((size, k, n))
     scaled = np.empty(k * total)
     gram = np.empty((n_columns, n_columns))
     loads = np.empty((n_columns, n_fixed))
@@ -169,7 +171,6 @@ def by_products(series: Cube, lags: Indices, basis: Matrix, n_fit: int, unit: Ve
                 _subtract(target, loads[i, f] / unit[i], basis[f], n)
         if not accurate:
             residuals[b, 0, 0] = np.nan
-    return residuals
 
 
 @summing_kernel
