@@ -1,11 +1,11 @@
-"""The `check` command: flags, a call to `PortmanteauTest`, the exit status."""
+"""The `check` command: flags, a call to a public estimator, the exit status."""
 
 from argparse import Namespace
 
 from .._exceptions import UntestableError
 from ..adapters.arima_order import ArimaOrder
 from ..estimators.portmanteau import PortmanteauTest
-from .columns import read_errors
+from .columns import read_backtest, read_errors
 from .flags import TEST_OPTIONS, given_parameters
 from .results import Fitted, check_outputs, publish, publish_models
 from .status import Result
@@ -17,6 +17,8 @@ def run(args: Namespace) -> Result:
     test._settings()  # a wrong flag should not wait for a large file
     check_outputs(args)
     model = _model(args)
+    if args.cutoff:
+        return _check_backtest(test, args)
     if model and args.actual and not args.column:  # with no forecasts, it names the series
         args = Namespace(**vars(args) | {"column": [args.actual], "actual": None})
     tables = read_errors(args)
@@ -34,11 +36,20 @@ def run(args: Namespace) -> Result:
     return publish_models(tests, obstacles, args)
 
 
+def _check_backtest(test: PortmanteauTest, args: Namespace) -> Result:
+    from ..estimators.backtest import BacktestValidator
+
+    backtest = read_backtest(args)
+    return publish(BacktestValidator(test, **backtest.columns).fit(backtest.table), args)
+
+
 def _model(args: Namespace) -> ArimaOrder | None:
     if not (args.order or args.seasonal_order):
         if args.trend:
             raise ValueError("--trend belongs to a model; give --order too")
         return None
+    if args.cutoff:
+        raise ValueError("--cutoff tests the forecasts in the file; leave out --order")
     if args.predicted or len(args.column) > 1:
         raise ValueError("--order fits one series; name it with a single --column")
     return ArimaOrder(args.order or (0, 0, 0), args.seasonal_order or (0, 0, 0, 0), args.trend)

@@ -2,15 +2,16 @@
 
 from argparse import Namespace
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from ..inputs.files.cells import looks_like_number
 from ..inputs.files.options import Options
 from ..inputs.files.reading import Request, open_sheet, read_columns
-from ..inputs.files.sheets import Sheet
+from ..inputs.files.sheets import TOP_ROWS, Sheet
 from ..inputs.tables import Table
-from ..inputs.text_times import looks_like_date
+from ..inputs.text_times import MISSING, looks_like_date
 
 _CUTOFF = "cutoff"
 
@@ -24,6 +25,14 @@ class _Names:
     time: str | None
     dates: str | None
     cutoff: str | None
+
+
+@dataclass(frozen=True)
+class BacktestFile:
+    """The long table of a backtest, and the parameters of `BacktestValidator` that name columns."""
+
+    table: Table
+    columns: dict[str, Any]
 
 
 def reading_options(args: Namespace) -> Options:
@@ -83,6 +92,46 @@ def read_errors(args: Namespace) -> dict[str, Table]:
     }
 
 
+def read_backtest(args: Namespace) -> BacktestFile:
+    """Read a backtest. Columns that no flag names have the names that statsforecast gives them."""
+    if args.column:
+        raise ValueError("a backtest has --actual and --predicted, not --column")
+    options = reading_options(args)
+    actual = args.actual or "y"
+    time = args.time or "ds"
+    wanted = [actual, time, args.cutoff, *args.predicted, *args.group]
+    with open_sheet(args.file, wanted, options) as sheet:
+        actual = _found_or_explained(sheet, actual, "--actual")
+        time = _found_or_explained(sheet, time, "--time")
+        cutoff = sheet.find(args.cutoff)
+        groups = [sheet.find(name) for name in args.group or sheet.matches("unique_id")]
+        predicted = [sheet.find(name) for name in dict.fromkeys(args.predicted)]
+        taken = [actual, time, cutoff, *groups]
+        candidates = [*numeric_columns(sheet), *_blank_columns(sheet)]
+        others = [sheet.find(name) for name in candidates if name not in taken]
+        numbers = [actual, *(predicted or others)]
+        request = Request(numbers, [time, cutoff], groups, compared=bool(predicted))
+        frame = read_columns(sheet, request, options)
+    check_labels(frame, groups)
+    table = Table(frame, notes=(*sheet.notes,), warnings=(*args.flag_warnings, *sheet.warnings))
+    columns: dict[str, Any] = {
+        "actual": actual,
+        "predicted": predicted or None,
+        "time": time,
+        "cutoff": cutoff,
+    }
+    if groups:
+        columns["group"] = groups
+    return BacktestFile(table, columns)
+
+
+def _found_or_explained(sheet: Sheet, name: str, flag: str) -> str:
+    try:
+        return sheet.find(name)
+    except ValueError as error:
+        raise ValueError(f"{error}; name the right one with {flag}") from error
+
+
 def _tested(frame: pd.DataFrame, names: _Names, args: Namespace) -> dict[str, pd.DataFrame]:
     if not args.predicted:
         return {", ".join(names.numbers): frame[names.numbers]}
@@ -96,7 +145,7 @@ def _names(sheet: Sheet, numbers: list[str], args: Namespace) -> _Names:
     taken = [*groups, time]
     cutoff = next((name for name in sheet.matches(_CUTOFF) if name not in taken), None)
     numbers = [sheet.find(name) for name in numbers] or [_only_numbers(sheet, [*taken, cutoff])]
-    if cutoff in numbers or sheet.names.count(cutoff) > 1:
+    if cutoff in numbers or len(sheet.matches(_CUTOFF)) > 1:
         cutoff = None
     dates = None if time else _first_dates(sheet, [*taken, *numbers, cutoff])
     return _Names(numbers, groups, time, dates, cutoff)
@@ -108,6 +157,15 @@ def numeric_columns(sheet: Sheet) -> list[str]:
         str(name)
         for name, cells in sheet.top.items()
         if name and any(looks_like_number(str(cell).strip()) for cell in cells)
+    ]
+
+
+def _blank_columns(sheet: Sheet) -> list[str]:
+    """Return the named columns that start with missing values, and may go on with numbers."""
+    return [
+        str(name)
+        for name, cells in sheet.top.items()
+        if name and len(cells) >= TOP_ROWS / 2 and all(str(c).upper() in MISSING for c in cells)
     ]
 
 

@@ -29,6 +29,12 @@ def _add_check(commands: Any) -> None:
         epilog=EPILOG,
     )
     flags.add_column_flags(parser)
+    parser.add_argument_group("a backtest").add_argument(
+        "--cutoff",
+        metavar="COLUMN",
+        help="the last time that each forecast knew; the other columns then default to y, ds, "
+        "unique_id and every model",
+    )
     add = parser.add_argument_group("a model to fit first").add_argument
     add("--order", type=flags.listed(int, 3), metavar="p,d,q", help="fit this ARIMA to --column")
     add("--seasonal-order", type=flags.listed(int, 4), metavar="P,D,Q,s", help="its seasonal part")

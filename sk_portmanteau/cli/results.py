@@ -31,24 +31,30 @@ def check_outputs(args: Namespace) -> None:
         raise ValueError("--html would overwrite the input file")
 
 
+def _verdicts(test: Fitted) -> pd.DataFrame | None:
+    """Return the rows that ``passed_`` sums up: a backtest's models, or a panel's series."""
+    return getattr(test, "by_model_", getattr(test, "by_series_", None))
+
+
 def status_of(test: Fitted) -> int:
-    """Follow ``passed_``. A panel that fails only by series that were not tested is no verdict."""
+    """Follow ``passed_``. Failing only by what could not be tested is no rejection."""
     if test.passed_:
         return PASSED
-    by_series: pd.DataFrame | None = getattr(test, "by_series_", None)
-    if by_series is not None and by_series["passed"][by_series["pvalue"].notna()].all():
+    rows = _verdicts(test)
+    if rows is not None and rows["passed"][rows["pvalue"].notna()].all():
         return COULD_NOT_TEST
     return REJECTED
 
 
 def _obstacle(test: Fitted) -> str | None:
     """Say why a test has no verdict, if it has none."""
-    if status_of(test) != COULD_NOT_TEST:
+    rows = _verdicts(test)
+    if rows is None or status_of(test) != COULD_NOT_TEST:
         return None
-    by_series = getattr(test, "by_series_")  # noqa: B009
-    untested = by_series[by_series["pvalue"].isna()]
+    untested = rows[rows["pvalue"].isna()]
+    kind = "models" if hasattr(test, "by_model_") else "series"
     return (
-        f"{len(untested)} of {len(by_series)} series could not be tested; for "
+        f"{len(untested)} of {len(rows)} {kind} could not be tested; for "
         f"{untested.index.tolist()[0]!r}: {untested['reason'].iloc[0]}"
     )
 

@@ -23,7 +23,8 @@ def _defaults(kind: type) -> dict[str, Any]:
 
 
 def _is_set(test: BaseObject, name: str) -> bool:
-    default = _defaults(type(test))[name]
+    kind: type = type(test)
+    default = _defaults(kind)[name]
     value = getattr(test, name)
     if default is None:
         return value is not None

@@ -41,7 +41,8 @@ def calendar_of(numbers: pd.Index, *, is_time: bool) -> Calendar | None:
     values = numbers.to_numpy()
     if not np.isfinite(values).all():
         return None
-    if "date" in str(numbers.name).lower() and _within(values, *_SERIAL_DAYS):
+    dated = any(word.startswith("date") for word in words(numbers.name))
+    if dated and _within(values, *_SERIAL_DAYS):
         days = pd.to_datetime(values, unit="D", origin=_SERIAL_ORIGIN).round("s")
         return Calendar(days.rename(numbers.name), "a spreadsheet's day numbers")
     if values.dtype.kind == "f" and (values % 1).any():

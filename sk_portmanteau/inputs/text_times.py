@@ -20,7 +20,6 @@ _QUARTER = re.compile(r"^(?:(\d{4})[-:/ ]?Q([1-4])|Q([1-4])[- /]?(\d{4})|([1-4])
 _WEEK = re.compile(r"^(?:(\d{4})[- ]?W(\d\d?)(?:-?([1-7]))?|W(\d\d?)[- /](\d{4}))$")
 _SPAN = re.compile(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$")  # how pandas writes a week
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
-_ZONE = r"\s*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?(E[-+]?\d+)?")
 _DATE = re.compile(
     r"\d{1,4}[-/. ]\w{1,9}[-/., ]+\d{1,4}|\d{4}[-/M ](\d\d?|[A-Z]{3,9})$|\d\d?/\d{4}$|\d{8}T"
@@ -110,7 +109,7 @@ class TextTimes:
         """Return the times of all cells so far, or raise if two readings still fit."""
         spelling, *others = self._pieces
         for other in others:
-            if other != "UTC" and (spelling, other) in self._conflicts:
+            if (spelling, other) in self._conflicts:
                 cell = self._conflicts[spelling, other]
                 raise TimeError(f"{cell}, which may be {spelling} or {other}")
         first, *rest = self._pieces[spelling]
@@ -138,11 +137,8 @@ def _parsers(first: str, date_format: str | None) -> dict[str, _Parser]:
         return {"spans": lambda texts: _with_format("%Y-%m-%d", texts.str[:_DATE_LENGTH])}
     if _NUMBER.fullmatch(first) and not re.fullmatch(r"\d\d?\.\d{4}", first):
         return {"numbers": _numbers}
-    if _ISO.match(first):
-        if re.search(r":\d\d\s*[-+]\d\d", first):
-            return {"local": partial(_at_one_local_time, _time_of_day(first)), "UTC": _iso}
-        if not first.endswith(("AM", "PM")):
-            return {_ISO_8601: _iso}
+    if _ISO.match(first) and not first.endswith(("AM", "PM")):
+        return {_ISO_8601: _iso}
     parsers: dict[str, _Parser] = {form: partial(_with_format, form) for form in _formats(first)}
     if _NUMBER.fullmatch(first) and not parsers:
         return {"numbers": _numbers}
@@ -186,16 +182,6 @@ def _iso(texts: pd.Index) -> pd.Index:
     if texts[0].endswith(("UTC", "GMT")):
         texts = texts.str.replace(r"\s*(UTC|GMT)$", "", regex=True)
     return _with_format("ISO8601", texts)
-
-
-def _time_of_day(text: str) -> str:
-    return re.sub(_ZONE, "", text)[_DATE_LENGTH:]
-
-
-def _at_one_local_time(time_of_day: str, texts: pd.Index) -> pd.Index:
-    """Read days and months by the local clock, where UTC would move them to the day before."""
-    local = texts.str.replace(_ZONE, "", regex=True)
-    return _iso(local).where(local.str[_DATE_LENGTH:] == time_of_day)
 
 
 def _numbers(texts: pd.Index) -> pd.Index:

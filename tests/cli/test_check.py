@@ -2,12 +2,13 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.tsa.api import ARIMA
 from support import AIRLINE, log_airline, series
 
-from sk_portmanteau import PortmanteauTest
+from sk_portmanteau import BacktestValidator, PortmanteauTest
 from sk_portmanteau.cli.flags import TEST_OPTIONS
 from sk_portmanteau.cli.main import main
 
@@ -185,6 +186,21 @@ def test_overlapping_forecasts_point_to_the_cutoff(run):
     assert (status, "--cutoff" in error) == (2, True)
     assert "--cutoff" in run(backtest, "--column", "résidu")[1]["warnings"][0]
     assert run(steps[0].to_csv(index=False), *FLAGS)[1]["warnings"] == []
+
+
+def test_cutoff_tests_every_model_of_a_backtest(run):
+    y = series(301, ar=[0.8]).to_numpy()
+    ds = np.arange(1, 301)
+    cutoff = (ds - 1) // 5 * 5
+    frame = pd.DataFrame({"ds": ds, "cutoff": cutoff, "y": y[ds], "mean": 0.0})
+    frame["ar"] = 0.8 ** (ds - cutoff) * y[cutoff]
+    frame["ar-lo-80"] = frame["ar"] - 1
+    status, report = run(frame.to_csv(), "--cutoff", "cutoff")
+    assert (status, report["results"]) == (1, BacktestValidator().fit(frame).to_dict()["results"])
+    renamed = frame.rename(columns={"y": "sales", "cutoff": "origin"}).to_csv()
+    assert run(renamed, "--cutoff", "origin", "--actual", "sales", "--predicted", "ar")[0] == 0
+    assert "--actual" in run(renamed, "--cutoff", "origin")[1]
+    assert "not --column" in run(renamed, "--cutoff", "origin", "--column", "ar")[1]
 
 
 def test_a_crash_is_not_a_rejection(run, monkeypatch):

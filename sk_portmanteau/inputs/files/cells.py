@@ -16,7 +16,8 @@ _SIGNS = {
     **{(minus, ""): -1.0 for minus in _MINUS},
     **{("", minus): -1.0 for minus in _MINUS},
 }
-_TO_SHAPE = str.maketrans("0123456789", "9" * 10)
+_FULL_WIDTH_DIGITS = "".join(map(chr, range(0xFF10, 0xFF1A)))  # East Asian keyboards type these
+_TO_SHAPE = str.maketrans(dict.fromkeys("0123456789" + _FULL_WIDTH_DIGITS, "9"))
 #: Turns the digits of a number with this decimal mark into what `float` reads.
 TO_PLAIN = {
     ".": str.maketrans("\u2212", "-", _SPACES + ","),

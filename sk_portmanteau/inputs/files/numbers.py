@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._types import Array
 from ..text_times import MISSING
-from .cells import TO_PLAIN, is_accounting_zero, shapes, spelling
+from .cells import TO_PLAIN, is_accounting_zero, looks_like_number, shapes, spelling
 from .options import Options
 
 #: Where prices carry these signs, a comma never stands for a decimal point.
@@ -88,6 +88,8 @@ class NumberColumns:
             values = cells.to_numpy(float, na_value=np.nan)
             codes = pd.to_numeric(pd.Series(self._options.missing, dtype=object), errors="coerce")
             values = np.where(np.isin(values, codes), np.nan, values) if len(codes) else values
+            if np.isinf(values).any():
+                raise ValueError(f"{_where(cells, int(np.isinf(values).argmax()))}, not a number")
             nonzero = np.abs(values) > 0
             if nonzero.any():
                 column.units.setdefault("", _where(cells, int(nonzero.argmax())))
@@ -134,7 +136,7 @@ class NumberColumns:
     def _misfit(self, cells: pd.Series, position: int, mark: str) -> str:
         cell = str(cells.iloc[position]).strip()
         message = f"{_where(cells, position)}, which is not a number"
-        if any(character.isdigit() for character in cell):
+        if looks_like_number(cell):
             return f"{message} with the decimal mark {mark!r}"
         return f"{message}; say what it means with --missing={cell!r} or --zero={cell!r}"
 
