@@ -5,15 +5,86 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._checks import between
-from .._exceptions import NoAdequateModelError
+from .._exceptions import NoAdequateModelError, UntestableError
+from .._types import Array
+from ..inputs.frames import as_pandas
+from ..inputs.observations import matrix
 from .portmanteau import PortmanteauTest
 
+#: The p-value that counts neither for nor against a candidate when folds are combined.
+_NEUTRAL = 0.5
+#: Estimates from a training set as long as the fold enlarge the fold's statistic by about this
+#: share. Chosen by simulation, to hold the level for autoregressions of up to three lags.
+_ESTIMATION_NOISE = 0.5
+#: A p-value of exactly 0 or 1 would outweigh every other fold.
+_PVALUE_RANGE = (1e-300, 0.999)
+_LISTED_CANDIDATES = 5
 
-def _held_out_pvalue(test: PortmanteauTest, estimator: Any, X: Any, y: Any) -> float:
-    errors = y - np.reshape(estimator.predict(X), np.shape(y))
-    return test.score(errors)
+#: scikit-learn turns a scorer's error into a score, so the error waits here for the refit rule.
+_scoring_errors: list[Exception] = []
+
+
+def _remember(error: Exception) -> None:
+    """Keep one error; a mistake in the set-up takes the place of an untestable fold."""
+    if not _scoring_errors or isinstance(_scoring_errors[0], UntestableError):
+        _scoring_errors[:] = [error]
+
+
+def _fold_errors(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
+    actual = as_pandas(y, "y")
+    values = matrix(actual, "y")
+    predicted = matrix(as_pandas(estimator.predict(X), "the predictions"), "the predictions")
+    errors = values - predicted.reshape(values.shape)
+    if sample_weight is not None:
+        weights = matrix(as_pandas(sample_weight, "sample_weight"), "sample_weight")
+        errors *= np.sqrt(np.where(weights > 0, weights, np.nan))
+    return pd.DataFrame(errors, actual.index) if actual is y else errors
+
+
+def _score(test: PortmanteauTest, errors: Any) -> float:
+    if not test.tolerance:
+        return test.score(errors)
+    # Folds that each pass can still fail together, so ask about any that would count against.
+    fitted = test.clone().set_params(p_threshold=_NEUTRAL).fit(errors)
+    return max(fitted.pvalue_, _NEUTRAL) if fitted.passed_ else fitted.pvalue_
+
+
+def _held_out_pvalue(
+    test: PortmanteauTest, estimator: Any, X: Any, y: Any, sample_weight: Any = None
+) -> float:
+    """Score one fold. Scorers stored by version 0.1 name this function."""
+    errors = _fold_errors(estimator, X, y, sample_weight)  # a failure here is the candidate's
+    try:
+        return _score(test, errors)
+    except Exception as error:
+        _remember(error)
+        raise
+
+
+class _Scorer:
+    """What `portmanteau_scorer` returns."""
+
+    def __init__(self, test: PortmanteauTest) -> None:
+        self.test = test
+        _scoring_errors.clear()
+
+    def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        return _held_out_pvalue(self.test, estimator, X, y, sample_weight)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # It is about to score elsewhere, so an error from here is not that search's.
+        _scoring_errors.clear()
+        return type(self), (self.test,)
+
+    def __repr__(self) -> str:
+        return f"portmanteau_scorer({self.test!r})"
+
+    def _accept_sample_weight(self) -> bool:
+        """Answer what scikit-learn asks of each scorer when a search is given weights."""
+        return True
 
 
 def portmanteau_scorer(test: PortmanteauTest | None = None) -> Any:
@@ -21,6 +92,10 @@ def portmanteau_scorer(test: PortmanteauTest | None = None) -> Any:
 
     The rows of a fold must be consecutive in time, as with ``TimeSeriesSplit``, and each
     prediction one step ahead. Use it beside an accuracy metric, with `refit_adequate`.
+
+    A fold whose removable share is within the test's ``tolerance`` scores at least 0.5, so that
+    it does not count against the candidate. Errors are multiplied by the square root of any
+    ``sample_weight``.
 
     Parameters
     ----------
@@ -30,7 +105,7 @@ def portmanteau_scorer(test: PortmanteauTest | None = None) -> Any:
     Returns
     -------
     callable
-        ``scorer(estimator, X, y)``; higher is better.
+        ``scorer(estimator, X, y, sample_weight=None)``; higher is better.
 
     Examples
     --------
@@ -46,7 +121,22 @@ def portmanteau_scorer(test: PortmanteauTest | None = None) -> Any:
         raise TypeError(f"test must be a PortmanteauTest; got {test!r}")
     test = PortmanteauTest() if test is None else test.clone()
     test._settings()
-    return partial(_held_out_pvalue, test)
+    return _Scorer(test)
+
+
+def _by_fold(results: dict[str, Any], scorer: str) -> Array:
+    """Return a scorer's scores, a row a fold and a column a candidate."""
+    pattern = rf"split\d+_test_{re.escape(scorer)}"
+    return np.array([results[key] for key in results if re.fullmatch(pattern, key)], float)
+
+
+def _failed_fits(results: dict[str, Any], metric: str, gate: str) -> Array:
+    """Mark the folds on which a candidate failed: each scorer then gets the ``error_score``."""
+    pvalues = _by_fold(results, gate)
+    scores = _by_fold(results, metric)
+    if scores.shape != pvalues.shape:
+        return np.zeros(pvalues.shape, bool)
+    return (scores == pvalues) | (np.isnan(scores) & np.isnan(pvalues))
 
 
 def _gate_name(results: dict[str, Any], metric: str, given: str | None) -> str:
@@ -56,36 +146,71 @@ def _gate_name(results: dict[str, Any], metric: str, given: str | None) -> str:
     others = [name for name in scorers if name != metric and given in (None, name)]
     if len(others) > 1:
         others = [name for name in others if re.search("p_?val|portmanteau", name, re.I)]
-    if len(others) != 1 or np.nanmin(results[f"mean_test_{others[0]}"], initial=0) < 0:
-        raise ValueError(f"name the portmanteau_scorer among {scorers} with pvalue=...")
-    return others[0]
+    if len(others) == 1:
+        scored = _by_fold(results, others[0])[~_failed_fits(results, metric, others[0])]
+        # An error_score is one value; a metric that is no p-value strays with many.
+        strays = np.unique(scored[(scored < 0) | (scored > 1)])
+        if len(strays) == 0 or (len(strays) == 1 and scored.size > 1):
+            return others[0]
+    raise ValueError(f"name the portmanteau_scorer among {scorers} with pvalue=...")
 
 
-def _combined(pvalues: Any) -> Any:
-    """Combine folds by Stouffer's rule; later ones, trained on more data, weigh more."""
+def _check_the_test_ran(pvalues: Array, failed_fits: Array) -> None:
+    """Raise the scorer's own error, unless it only says that some candidates are untestable."""
+    error = _scoring_errors.pop() if _scoring_errors else None
+    in_range = (pvalues >= 0) & (pvalues <= 1)
+    unscored = ~failed_fits & (~in_range | ((pvalues == 0) & (error is not None)))
+    if not unscored.any():
+        return
+    none_tested = (unscored | failed_fits).any(axis=0).all()
+    if error is not None and (none_tested or not isinstance(error, UntestableError)):
+        raise error
+    if none_tested:
+        raise ValueError(
+            "the portmanteau_scorer raised an error for every candidate, in another process; "
+            'give the search error_score="raise" to see it'
+        )
+
+
+def _combined(pvalues: Array) -> Array:
+    """Combine folds by Stouffer's rule; later ones, trained on more data, weigh more.
+
+    Even the true model's held-out errors are correlated, through the errors of its estimates.
+    Fold i is trained on about i times its own length, so -log p is deflated by that share.
+    """
     from scipy.special import ndtr, ndtri
 
     weights = np.arange(1, len(pvalues) + 1)
-    return ndtr(weights @ ndtri(np.clip(pvalues, 1e-300, 0.999)) / np.linalg.norm(weights))
+    deflated = pvalues ** (1 / (1 + _ESTIMATION_NOISE / weights[:, None]))
+    return ndtr(weights @ ndtri(np.clip(deflated, *_PVALUE_RANGE)) / np.linalg.norm(weights))
 
 
 def _best_adequate(metric: str, gate: str | None, threshold: float, results: Any) -> int:
-    ending = f"_test_{_gate_name(results, metric, gate)}"
-    folds = [results[key] for key in results if re.fullmatch(rf"split\d+{re.escape(ending)}", key)]
-    pvalues, scores = _combined(np.array(folds, float)), np.asarray(results[f"mean_test_{metric}"])
+    """Choose the candidate. Rules stored by version 0.1 name this function."""
+    gate = _gate_name(results, metric, gate)
+    by_fold = _by_fold(results, gate)
+    failed_fits = _failed_fits(results, metric, gate)
+    _check_the_test_ran(by_fold, failed_fits)
+    usable = ~failed_fits & (by_fold >= 0) & (by_fold <= 1)
+    pvalues = _combined(np.where(usable, by_fold, np.nan))
+    scores = np.asarray(results[f"mean_test_{metric}"])
     adequate = (pvalues > threshold) & np.isfinite(scores)
-    if not adequate.any():
-        closest = [f"  {results['params'][i]}: p = {pvalues[i]:.3g}" for i in np.argsort(-pvalues)]
-        heading = f"None of the {len(pvalues)} candidates passed. Closest:"
-        raise NoAdequateModelError("\n".join([heading, *closest[:5]]))
-    return int(np.where(adequate, scores, -np.inf).argmax())
+    if adequate.any():
+        return int(np.where(adequate, scores, -np.inf).argmax())
+    lines = [f"None of the {len(pvalues)} candidates passed. Closest:"]
+    for i in np.argsort(-pvalues)[:_LISTED_CANDIDATES]:
+        outcome = "a fold failed" if np.isnan(pvalues[i]) else f"p = {pvalues[i]:.3g}"
+        lines.append(f"  {results['params'][i]}: {outcome}")
+    raise NoAdequateModelError("\n".join(lines))
 
 
 def refit_adequate(metric: str, *, pvalue: str | None = None, p_threshold: float = 0.05) -> Any:
     """Make a ``refit=`` rule that picks the best candidate among the adequate ones.
 
-    The folds' p-values are combined into one. A candidate with a failed fold is out, and with
-    no survivor the search raises `NoAdequateModelError`.
+    The folds' p-values are combined into one, allowing for the errors of estimates from an
+    expanding window, as ``TimeSeriesSplit`` gives. A candidate with a failed fold is out, and
+    with no survivor the search raises `NoAdequateModelError`. If the test itself could not run,
+    the search raises that error instead.
 
     Parameters
     ----------

@@ -216,6 +216,7 @@ INDEXES = {
     "dates": pd.date_range("2020-03-01", periods=N, freq="D"),
     "numbers": pd.RangeIndex(7, 7 + N),
 }
+RULED_OUT = "after a skipped period"
 DATA = ("plain", "exog", "missing", "skipped", "two", "two exog", "updated")
 
 
@@ -286,7 +287,9 @@ class Case:
         wrapper = "bare" if self.wrapper in ("search", "intervals") else self.wrapper
         scale = (TRANSFORMERS | IMPUTERS).get(self.transformer, INNER_SCALES.get(self.leaf))
         points = [t for t in POINTS if t < len(y)]
-        fitted_on = GAP if self.data == "updated" else None
+        fitted_on = None
+        if self.data == "updated" and not isinstance(leaf, ARDL):  # ARDL always estimates again
+            fitted_on = GAP
         return one_step_errors(self.build(leaf, wrapper), y, exog, points, scale, fitted_on)
 
     def check(self):
@@ -301,7 +304,10 @@ class Case:
             raise LibraryFails("it forecasts nothing")
         test = PortmanteauTest("ljung_box", "asymptotic", lags=12, model_df=0)
         report = test.fit(y, model=forecaster, exog=exog).to_dict()
-        assert "rolling" not in report["residuals"], (report["notes"], report["warnings"])
+        if "rolling" in report["residuals"]:
+            # Only rolling can follow what sktime then forecasts.
+            assert re.search(RULED_OUT, " ".join(report["notes"])), report["notes"]
+            return "rolled, with a reason"
         residuals = pd.DataFrame(test.residuals_).dropna()
         if y.ndim == 2:
             residuals = residuals[y.columns]
@@ -316,6 +322,7 @@ class Case:
         assert set(tested) <= set(expected.index), "a residual where there is no one-step error"
         size = float(expected.abs().mean().mean())
         np.testing.assert_allclose(residuals.loc[tested], expected.loc[tested], atol=2e-4 * size)
+        return "equal to the oracle"
 
 
 def cases():
@@ -343,8 +350,7 @@ def main(pattern=""):
         if not re.search(pattern, str(case)):
             continue
         try:
-            case.check()
-            counts["equal to the oracle"] += 1
+            counts[case.check()] += 1
         except LibraryFails as error:
             counts["sktime fails by itself"] += 1
             print(f"skip {case}: {' '.join(str(error).split())[:100]}", flush=True)

@@ -80,6 +80,7 @@ class Estimates:
 
     def __init__(self):
         self.calls = []
+        self._replayed = []
         self._inside = False
 
     @contextmanager
@@ -113,19 +114,22 @@ class Estimates:
 
     def replaying(self):
         remaining = list(self.calls)
+        self._replayed = []
 
         def repeat(estimate, estimator, replay):
             call = next((call for call in remaining if call[0] is type(estimator)), None)
             if call is None:  # such as the trend that an Imputer fits to what it remembers
                 return estimate()
             remaining[:] = [other for other in remaining if other is not call]
-            return replay(estimate, estimator, *call[1:])
+            self._replayed.append(replay(estimate, estimator, *call[1:]))
+            return self._replayed[-1]
 
         return self._patched(repeat)
 
     def results(self):
+        """Return the state-space and ETS results of the latest replay."""
         kinds = MLEResultsWrapper | ETSResultsWrapper
-        return [result for _, _, result in self.calls if isinstance(result, kinds)]
+        return [result for result in self._replayed if isinstance(result, kinds)]
 
 
 def _rows(frame, rows):
@@ -138,10 +142,7 @@ def _standardized(error, forecast, results, steps_from_end):
         return error
     if isinstance(results[0], ETSResultsWrapper):
         return error / forecast if results[0].model.error == "mul" else error
-    variances = [
-        each.model.filter(np.asarray(each.params)).forecasts_error_cov[..., -steps_from_end]
-        for each in results
-    ]
+    variances = [each.forecasts_error_cov[..., -steps_from_end] for each in results]
     if len(results) > 1:  # a model for each variable
         return error / np.sqrt(np.ravel(variances))
     return np.linalg.solve(np.linalg.cholesky(variances[0]), error)
@@ -156,6 +157,9 @@ def one_step_errors(forecaster, y, exog, points, scale=None, fitted_on=None):
     estimates = Estimates()
     with estimates.recording():
         forecaster.clone().fit(_rows(y, slice(n_fit)), X=_rows(exog, slice(n_fit)), fh=[1])
+    with estimates.replaying():
+        forecaster.clone().fit(y.copy(), X=exog, fh=[1])
+    results = estimates.results()
     if scale is not None:
         scale = scale.clone().fit(_rows(y, slice(n_fit)))
 
@@ -176,5 +180,5 @@ def one_step_errors(forecaster, y, exog, points, scale=None, fitted_on=None):
         as_forecast.iloc[-1] = np.squeeze(forecast.to_numpy())
         predicted = last_on_scale(as_forecast)
         error = last_on_scale(y.iloc[: t + 1]) - predicted
-        errors[y.index[t]] = _standardized(error, predicted, estimates.results(), max(n_fit - t, 1))
+        errors[y.index[t]] = _standardized(error, predicted, results, len(y) - t)
     return pd.DataFrame(errors).T

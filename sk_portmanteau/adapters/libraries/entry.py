@@ -110,7 +110,7 @@ def _adapt_or_roll(
         return with_warning(_public_residuals(results), moved_warning(results, error, instead))
     if exog is None:
         return adapted
-    return with_note(adapted, "exog was not needed, as the model keeps its own regressors.")
+    return with_warning(adapted, "exog has no effect, as the model keeps its own; leave it out.")
 
 
 def _has_own_labels(results: Any) -> bool:
@@ -122,14 +122,14 @@ def _has_own_labels(results: Any) -> bool:
 
 
 def from_results(
-    results: Any, y: Any, library: bool, exog: Any = None, workers: Workers | None = None
+    results: Any, y: Any, *, library: bool, exog: Any, workers: Workers
 ) -> AdaptedModel:
     """Adapt results that keep their own data; ``y``, if given, must be that series."""
     training.check_is_fitted(results)
     series = None if y is None else as_pandas(y, "y")
     given = None if series is None else matrix(series, "y")
     _check_series(results, given)
-    adapted = _adapt_or_roll(results, given, exog, workers or Workers(), library=library)
+    adapted = _adapt_or_roll(results, given, exog, workers, library=library)
     counts_rows = adapted.index.dtype.kind == "i" and not _has_own_labels(results)
     if series is not None and has_labels(y, series) and counts_rows:
         adapted = _with_labels_of(adapted, series.index)
@@ -173,7 +173,9 @@ def _linear_regressor(
     return replace(adapted, columns=data.columns)
 
 
-def from_regressor(model: Any, y: Any, exog: Any, library: bool, workers: Workers) -> AdaptedModel:
+def from_regressor(
+    model: Any, y: Any, exog: Any, *, library: bool, workers: Workers
+) -> AdaptedModel:
     """Adapt a scikit-learn regressor."""
     from sklearn.utils.validation import check_is_fitted
 

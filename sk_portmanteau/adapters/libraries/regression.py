@@ -122,11 +122,3 @@ def adapt_ols(results: Any, *, library: bool) -> AdaptedModel:
     index = labels(model)[line.order]
     adapted = adapt_design(fit, target, index, library=library, positions=line.positions)
     return replace(adapted, columns=names(model))
-
-
-def linear_parts(estimator: Any, features: Any) -> tuple[Any, Array, Array, float | None]:
-    """Unpack `regressors.linear_fit`."""
-    from .regressors import linear_fit
-
-    fit = linear_fit(estimator, features)
-    return fit.estimator, fit.design, fit.coefficients, fit.intercept

@@ -54,7 +54,7 @@ def find_adapter(results: Any) -> Callable[..., AdaptedModel] | None:
     return None
 
 
-def adapt_results(results: Any, library: bool = False, **options: Any) -> AdaptedModel:
+def adapt_results(results: Any, *, library: bool = False, **options: Any) -> AdaptedModel:
     """Adapt an object that must be in the table; ``library`` refits replicates through it."""
     adapter = find_adapter(results)
     if adapter is None:

@@ -43,6 +43,8 @@ class Filtered:
 
 def _sample_by_covariance(results: Any, scores: Array, free: Array) -> int:
     """Find the sample whose scores give the stored covariance, converged or not; or 0."""
+    if results.cov_params_default is None:
+        return 0
     covariance = np.asarray(results.cov_params_default)[np.ix_(free, free)]
     variances = np.diag(covariance)
     usable = variances > 0
@@ -73,9 +75,8 @@ def estimation_sample(results: Any) -> int:
     burn = results.loglikelihood_burn
     scores = np.nan_to_num(model.score_obs(np.asarray(results.params))[:, free])
     scores[:burn] = 0
-    # `append` carries the covariance over; after `filter` it belongs to these data regardless.
-    carried_over = results.cov_type == "custom"
-    if carried_over and (n_fit := _sample_by_covariance(results, scores, free)):
+    # `append` carries the covariance over. One of all the points may be `filter`'s own.
+    if 0 < (n_fit := _sample_by_covariance(results, scores, free)) < len(scores):
         return n_fit
     return _sample_by_score(scores, burn)
 

@@ -63,7 +63,9 @@ def _adapt_share(
     return forecasters.adapt(share, data, rows, workers, library=library)
 
 
-def from_forecaster(model: Any, y: Any, exog: Any, library: bool, workers: Workers) -> AdaptedModel:
+def from_forecaster(
+    model: Any, y: Any, exog: Any, *, library: bool, workers: Workers
+) -> AdaptedModel:
     """Adapt a forecaster of one series."""
     model.check_is_fitted()
     data = read(y, "y")
@@ -110,7 +112,8 @@ def forecaster_members(
     y: Any,
     exog: Any,
     series: dict[Any, Observations],
-    regressors: dict[Any, Any],
+    exog_by_series: dict[Any, Any],
+    *,
     library: bool,
     workers: Workers,
 ) -> list[Member]:
@@ -128,7 +131,7 @@ def forecaster_members(
         if share.pooled:
             pooled[key] = share
         else:
-            members[key] = partial(adapt_alone, share, columns, data, regressors.get(key))
+            members[key] = partial(adapt_alone, share, columns, data, exog_by_series.get(key))
     if pooled:
         template = thawed(next(iter(pooled.values())).template)
         rolled = rollers.roll_panel(template, y, _pooled_exog(pooled, series, exog), workers)

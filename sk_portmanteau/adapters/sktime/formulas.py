@@ -10,7 +10,7 @@ from ..._exceptions import UntestableError
 from ...models.adapted import AdaptedModel
 from ...models.base import WhiteNoise
 from ..common import UnknownModel, after_start_up, same_values
-from .leaf import NOT_THE_SERIES, Leaf, steps_in_time
+from .leaf import NOT_THE_SERIES, Leaf, steps_in_time, unbroken
 
 #: A difference of two values has at most this many times their rounding error.
 _ROUNDING_GROWTH = 10
@@ -20,6 +20,8 @@ def _seasonal_means(leaf: Leaf, y: pd.Series, sp: int) -> AdaptedModel:
     """Adapt the mean of the whole series, or of each season, as the regression that it is."""
     from ..libraries.regression import LinearFit, adapt_design
 
+    if sp > 1 and steps_in_time(leaf.training) is not None:
+        raise UnknownModel("NaiveForecaster mixes up the seasons before a skipped period")
     known = y.notna().to_numpy()
     season = y.index.to_numpy() % sp
     means = y.groupby(season).mean().reindex(range(sp)).fillna(0).to_numpy()
@@ -55,6 +57,8 @@ def _naive_errors(leaf: Leaf, y: pd.Series, sp: int, window: int) -> AdaptedMode
     # sktime looks back by the calendar, so a skipped period must keep its place.
     every_step = y.reindex(range(y.index[-1] + 1))
     errors = y - _naive_forecasts(every_step, strategy, sp, window)[y.index]
+    if strategy == "mean" and sp > 1:  # but a window that skips one mixes up the seasons
+        errors.iloc[window:] = errors.iloc[window:].where(unbroken(leaf.training, window))
     start_up = {"last": sp, "mean": window // sp * sp, "drift": window or 1}[strategy]
     start = int(y.index.searchsorted(start_up))
     estimates_slope = strategy == "drift" and not window

@@ -7,9 +7,10 @@ import pandas as pd
 
 from ...inputs.observations import Observations
 from ...models.adapted import AdaptedModel
-from ..common import class_names, column, same_values
+from ..common import UnknownModel, class_names, column, same_values
 from .broadcast import copies_of, rows_of
 from .compositions import TARGET_PIPELINE, composite_kind, delegate, remembered_series
+from .transformers import first_copy, flattened, kind_of
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,14 @@ def _components(forecaster: Any) -> list[Any]:
     ]
 
 
+def _ignore_regressors(steps: list[tuple[str, Any]]) -> bool:
+    """Whether a pipeline's transformers are all known ones, which look at the target alone."""
+    try:
+        return all(kind_of(first_copy(each)) for _, step in steps for each in flattened(step))
+    except UnknownModel:
+        return False
+
+
 def fitted_exog(forecaster: Any, key: Any) -> FittedExog:
     """Find the regressors that a forecaster was fitted with, for the series ``key``."""
     if not forecaster.get_tag("capability:exogenous", True, raise_error=False):
@@ -51,7 +60,7 @@ def fitted_exog(forecaster: Any, key: Any) -> FittedExog:
         return FittedExog(used=False)
     if composite_kind(forecaster) == TARGET_PIPELINE:
         inner_exog = fitted_exog(forecaster.forecaster_, key)
-        if inner_exog.used:
+        if inner_exog.used or _ignore_regressors(forecaster.transformers_pre_):
             return inner_exog
     if any(fitted_exog(each, key).used for each in _components(forecaster)):
         return FittedExog(used=True)

@@ -166,7 +166,7 @@ def _target_pipeline(pipeline: Any, history: History) -> Array:
     steps = [
         step for _, each in pipeline.transformers_pre_ for step in transformers.flattened(each)
     ]
-    return _through(steps, pipeline, history)
+    return _through(steps, pipeline, replace(history, y=pd.DataFrame(history.y)))
 
 
 def _exog_pipeline(pipeline: Any, history: History) -> Array:

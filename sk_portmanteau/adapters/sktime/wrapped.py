@@ -10,7 +10,7 @@ from ..common import UnknownModel, class_names, column
 from ..libraries.results import adapt_results
 from ..libraries.training import training_values
 from . import transformers
-from .leaf import Leaf
+from .leaf import Leaf, steps_in_time
 
 
 def _held_rows(leaf: Leaf, fitted: Any) -> np.ndarray:
@@ -29,11 +29,23 @@ def _check_forecasts_levels(forecaster: Any, model: Any) -> None:
         )
 
 
+def _asks_by_calendar(leaf: Leaf) -> bool:
+    """Whether sktime asks for a step of the calendar, where statsmodels counts only the rows."""
+    if leaf.training.index.dtype.kind == "M":  # without a frequency it cannot ask at all
+        return False
+    return not {"sktime.VAR", "sktime.VECM"} & set(class_names(leaf.forecaster))
+
+
 def statsmodels(leaf: Leaf) -> AdaptedModel:
     """Adapt the results that a statsmodels wrapper holds."""
     forecaster = leaf.forecaster
     results = forecaster._fitted_forecaster
     _check_forecasts_levels(forecaster, results.model)
+    if steps_in_time(leaf.training) is not None and _asks_by_calendar(leaf):
+        raise UnknownModel(
+            f"after a skipped period {type(forecaster).__name__} forecasts further ahead than it "
+            "was asked to; give the series a row for every period"
+        )
     if column(results.model.endog).shape[1] != len(leaf.data.columns):
         raise UnknownModel(f"sktime invents a second variable for {type(forecaster).__name__}")
     if "statsmodels.MLEResultsWrapper" not in class_names(results):
