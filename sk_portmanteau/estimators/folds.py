@@ -40,11 +40,18 @@ class Folds:
         """The factor that makes lower scores better."""
         return 1 if self.metric.get_tag("lower_is_better") else -1
 
+    def count(self, y: Any) -> int:
+        """Return the number of folds; 0 if the series is too short for any."""
+        try:
+            return 0 if self.cv is None else self.cv.get_n_splits(y)
+        except (IndexError, ValueError):
+            return 0
+
     def check_length(self, y: Any) -> None:
         """Raise `TooShortError` unless there are folds, each with data to train on."""
         try:
             lengths = [len(train) for train, _ in self.cv.split(y)]
-        except ValueError as error:
+        except (IndexError, ValueError) as error:
             raise TooShortError(f"cv cannot split the series: {error}") from error
         if not lengths or not min(lengths):
             raise TooShortError(f"cv cannot split the series: {len(y)} points are too few")

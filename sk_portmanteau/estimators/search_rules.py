@@ -51,7 +51,7 @@ def checked_rules(search: "GatedSearchCV") -> Rules:
     pool = _workers(search, test)
     test.set_params(progress=False)
     if pool.dispatch or pool.width > 1:
-        test.set_params(n_jobs=1, backend=None)
+        test.set_params(n_jobs=1, backend=None, backend_params=None)
     return Rules(
         grid=grid,
         test=test,
@@ -68,7 +68,13 @@ def checked_rules(search: "GatedSearchCV") -> Rules:
 def _workers(search: "GatedSearchCV", test: PortmanteauTest) -> Workers:
     # "deprecated" is the default in sktime's search, whose parameters users may copy.
     n_jobs = None if search.n_jobs == "deprecated" else search.n_jobs
-    return workers(n_jobs, test.progress, search.backend, search.backend_params)
+    if search.backend is not None:
+        return workers(n_jobs, test.progress, search.backend, search.backend_params)
+    if search.backend_params:  # sktime's users count on its default backend
+        return workers(n_jobs, test.progress, "loky", search.backend_params)
+    config = search.get_config()  # where they say how to spread the series of a panel
+    backend = config["backend:parallel"]
+    return workers(n_jobs, test.progress, backend, config["backend:parallel:params"])
 
 
 def _count(name: str, value: Any, n_candidates: int) -> int:

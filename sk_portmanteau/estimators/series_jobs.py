@@ -88,7 +88,7 @@ def fit_jobs(
     targets = division.targets(y)
     parts = list(targets) if parts is None else parts
     regressors = division.regressors(X, parts)
-    here = {"backend": None, "backend_params": None, "n_jobs": None, "verbose": 0}
+    here = {"backend": "None", "backend_params": None, "n_jobs": None, "verbose": 0}
     template = search.clone().set_params(test=rules.test, **here)
     return {p: FitJob(template, targets[p], regressors[p], fh, rules.fall_back) for p in parts}
 

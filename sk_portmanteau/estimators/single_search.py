@@ -64,7 +64,6 @@ def _verdict(search: "GatedSearchCV", trial: Trial, candidate: Candidate) -> Ver
 
 def _adopt(search: "GatedSearchCV", selection: Selection, verdicts: list[Verdict]) -> None:
     candidates = selection.candidates
-    cv = selection.rules.folds.cv
 
     def handed_over(candidate: Candidate) -> Any:
         assert candidate.forecaster is not None
@@ -73,7 +72,7 @@ def _adopt(search: "GatedSearchCV", selection: Selection, verdicts: list[Verdict
     winner = selection.chosen[0]
     search.cv_results_ = selection.table()
     search.scorer_ = selection.rules.folds.metric
-    search.n_splits_ = 0 if cv is None else cv.get_n_splits(search._history[0])
+    search.n_splits_ = selection.rules.folds.count(search._history[0])
     search.best_index_ = selection.ranking[0]
     search.best_params_ = winner.params
     search.best_score_ = winner.scores.score

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sktime.forecasting.auto_reg import AutoREG
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.forecasting.naive import NaiveForecaster
-from sktime.split import ExpandingWindowSplitter
+from sktime.split import ExpandingGreedySplitter, ExpandingWindowSplitter, SingleWindowSplitter
 from support import panel, quick, series
 
 from sk_portmanteau import (
@@ -113,6 +113,15 @@ def test_awkward_series_fall_back_and_are_listed_in_one_warning():
     assert [row["series"] for row in report["by_series"]] == table.index.tolist()
     assert "<img" in searched.to_html()
     assert pickle.loads(pickle.dumps(searched)).summary() == searched.summary()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("cv", [SingleWindowSplitter([1, 15]), ExpandingGreedySplitter(10, 2)])
+def test_every_splitter_has_its_own_way_to_fail_on_a_short_series(cv):
+    y = panel(long=NOISE, short=NOISE[:12])
+    searched = naive(select="score", if_none_pass="warn").set_params(cv=cv).fit(y)
+    assert searched.by_series_["score"].isna().tolist() == [False, True]
+    assert "For 'short': The series is too short for cv" in searched.summary()
 
 
 def test_a_splitter_that_suits_no_series_is_a_mistake():

@@ -24,6 +24,7 @@ from sk_portmanteau import (
     NoAdequateModelError,
     PortmanteauTest,
 )
+from sk_portmanteau.estimators.search_rules import checked_rules
 
 Y = series(200, ar=[0.5, -0.5], mean=20)
 CV = ExpandingWindowSplitter([1, 2], initial_window=160, step_length=30)
@@ -45,6 +46,12 @@ def test_it_takes_every_parameter_of_sktimes_search():
     theirs = plain([2, 3]).get_params(deep=False)
     assert theirs.keys() <= inspect.signature(GatedSearchCV).parameters.keys()
     assert GatedSearchCV(**theirs, test=LIMIT).fit(Y).passed_
+
+
+def test_sktimes_other_ways_to_ask_for_workers_are_heard():
+    config = {"backend:parallel": "threading", "backend:parallel:params": {"n_jobs": 3}}
+    for asking in (search([2], backend_params={"n_jobs": 3}), search([2]).set_config(**config)):
+        assert checked_rules(asking).workers.width == 3
 
 
 @pytest.mark.parametrize("n", [2, -1])
