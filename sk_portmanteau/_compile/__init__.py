@@ -4,14 +4,5 @@ numba notices a change to a kernel's own file, and `kernels` one to this folder 
 After changing a constant that a kernel imports from elsewhere, delete the ``*.nbi`` files.
 """
 
-from typing import Any
-
 #: The series that a compiled kernel runs side by side.
 WIDTH = 16
-
-
-def kernel(function: Any) -> Any:
-    """Compile a function whose arguments lack the annotations of `kernels`."""
-    import numba
-
-    return numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath={"contract"})

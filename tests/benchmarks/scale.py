@@ -1,52 +1,32 @@
-"""Start-up, searches, growth with the size of the work, memory and workers."""
+"""Panels, searches, growth with the size of the work, memory and workers."""
 
-import os
-import subprocess
-import sys
-import tempfile
+import time
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from refits import race, seconds
 from sktime.datasets import load_airline
 from sktime.forecasting.arima import StatsModelsARIMA
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.split import ExpandingWindowSplitter
-from statsmodels.tsa.api import ARIMA, VAR
+from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.tsa.api import ARIMA, VAR, AutoReg
+from timing import python, race, seconds
 
 from sk_portmanteau import GatedSearchCV, PortmanteauTest
 from sk_portmanteau.simulation import simulate_varima
 
-FIRST_USE = """
-import time, numpy as np, sktime.forecasting.base, sktime.param_est.base
-start = time.perf_counter()
-from sk_portmanteau import DiagnosedForecaster, GatedSearchCV, PortmanteauTest
-imported = time.perf_counter() - start
-from statsmodels.tsa.api import ARIMA
-results = ARIMA(np.random.default_rng(0).standard_normal(200), order=(1, 0, 1)).fit()
-start = time.perf_counter()
-PortmanteauTest().fit(results)
-print(imported, time.perf_counter() - start)
-"""
 MILLION = """
 import re, time, numpy as np
 from sk_portmanteau import PortmanteauTest
 from statsmodels.tsa.api import AutoReg
 y = np.random.default_rng(0).standard_normal(1_000_000)
-subject, start = %s, time.perf_counter()
+subject, start = %s, time.process_time()
 PortmanteauTest().fit(subject)
 # getrusage would report the parent's peak.
 peak = re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]
-print(time.perf_counter() - start, int(peak) / 1024)
+print(time.process_time() - start, int(peak) / 1024)
 """
-
-
-def fresh(code, **environment):
-    command = [sys.executable, "-W", "ignore", "-c", code]
-    # Without bytecode, each process would compile numba's own source again.
-    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment
-    return map(float, subprocess.check_output(command, env=environment).split())
 
 
 def panel(count):
@@ -58,11 +38,17 @@ def arma(n):
     return ARIMA(simulate_varima(n, ar=[0.6], ma=[0.3], random_state=0), order=(1, 0, 1)).fit()
 
 
-def start_up():
-    with tempfile.TemporaryDirectory() as cache:
-        for name in ("new environment", "later process"):
-            imported, first = fresh(FIRST_USE, NUMBA_CACHE_DIR=cache)
-            print(f"{name}: import {imported:.2f} s, first ARIMA diagnosis {first:.2f} s")
+def panels():
+    members = panel(1000)
+    rows = members.to_numpy().reshape(1000, 100)
+    test = PortmanteauTest()
+    ours, theirs = race(
+        partial(test.fit, members), lambda: [acorr_ljungbox(y, lags=[10]) for y in rows], rounds=5
+    )
+    print(
+        "| Work | Test (s) | Loop of `acorr_ljungbox` (s) | Ratio | Target |\n|---|--:|--:|--:|--:|"
+    )
+    print(f"| 1,000 series of 100 points | {ours:.2f} | {theirs:.2f} | {ours / theirs:.1f} | 3 |")
 
 
 def search():
@@ -83,40 +69,78 @@ def search():
 
 
 def growth():
-    test, more = PortmanteauTest(), PortmanteauTest(n_replicates=9999)
-    short, long, few, many = arma(500), arma(5000), panel(20), panel(200)
+    test = PortmanteauTest()
+    short = arma(500)
     pairs = {
-        "ARMA(1,1) length, 500": (lambda: test.fit(short), lambda: test.fit(long)),
-        "replicates, 999": (lambda: test.fit(short), lambda: more.fit(short)),
-        "series, 20": (lambda: test.fit(few), lambda: test.fit(many)),
+        "ARMA(1,1) length, 500": (partial(test.fit, short), partial(test.fit, arma(5000))),
+        "replicates, 999": (
+            partial(test.fit, short),
+            partial(PortmanteauTest(n_replicates=9999).fit, short),
+        ),
+        "series, 20": (partial(test.fit, panel(20)), partial(test.fit, panel(200))),
     }
     for name, functions in pairs.items():
         usual, tenfold = race(*functions, rounds=3)
         print(f"{name}: {usual:.3f} s; ten times as many: {tenfold:.2f} s ({tenfold / usual:.1f}x)")
 
 
+def long_arma(y):
+    """Start at the true parameters, which spares the benchmark most of statsmodels' fit."""
+    series = simulate_varima(len(y), ar=[0.6], ma=[0.3], innovations=y)
+    model = ARIMA(series, order=(1, 0, 1), trend="n")
+    return model.fit([0.6, 0.3, 1], method_kwargs={"maxiter": 0}, cov_type="none")
+
+
+def long_series():
+    noise = np.random.default_rng(0).standard_normal(500_000)
+    fits = {
+        "White noise": np.asarray,
+        "AR(1)": lambda y: AutoReg(y, 1).fit(),
+        "ARMA(1,1)": long_arma,
+    }
+    test = PortmanteauTest()
+    print("| Model | 50,000 points (s) | 500,000 (s) | Ratio | Target |\n|---|--:|--:|--:|--:|")
+    for name, fit in fits.items():
+        short = partial(test.fit, fit(noise[:50_000]))
+        long = partial(test.fit, fit(noise))
+        short()
+        # The long run is its own average; the short one is timed on both sides of it.
+        before, tenfold, after = race(short, long, short, rounds=1, warm_up=False)
+        usual = (before + after) / 2
+        print(f"| {name} | {usual:.2f} | {tenfold:.1f} | {tenfold / usual:.1f} | 13 |")
+
+
 def large():
     for name, subject in (("white noise", "y"), ("AR(1)", "AutoReg(y, 1).fit()")):
-        print(
-            f"a million points, {name}: "
-            + "{:.0f} s, peak {:.0f} MB".format(*fresh(MILLION % subject))
-        )
+        duration, peak = map(float, python("-c", MILLION % subject).split())
+        print(f"a million points, {name}: {duration:.0f} s, peak {peak:.0f} MB")
+    subjects = {}
     for sp, n in ((52, 312), (168, 1008)):
         y = simulate_varima(n, ar=[0.5], ma=[0] * (sp - 1) + [0.5], random_state=0)
         # Given parameters spare the benchmark statsmodels' fit, which takes minutes at 168.
         model = ARIMA(y, None, (1, 0, 0), (0, 0, 1, sp), "n")
         results = model.fit([0.5, 0.5, 1], method_kwargs={"maxiter": 1}, cov_type="none")
-        print(f"ARIMA(1,0,0)(0,0,1){sp}, n = {n}: {seconds(PortmanteauTest().fit, results):.1f} s")
-    results = VAR(simulate_varima(500, ar=0.5 * np.eye(20), random_state=0)).fit(1)
-    print(f"VAR(1), 20 variables, n = 500: {seconds(PortmanteauTest().fit, results):.1f} s")
+        subjects[f"ARIMA(1,0,0)(0,0,1){sp}, n = {n}"] = results
+    wide = simulate_varima(500, ar=0.5 * np.eye(20), random_state=0)
+    subjects["VAR(1), 20 variables, n = 500"] = VAR(wide).fit(1)
+    for name, results in subjects.items():
+        print(f"{name}: {race(partial(PortmanteauTest().fit, results), rounds=1)[0]:.1f} s")
 
 
 def parallel():
-    results, members = arma(20_000), panel(10_000)
-    one, two = PortmanteauTest(), PortmanteauTest(n_jobs=2)
-    serial, both = race(lambda: one.fit(results), lambda: two.fit(results), rounds=3)
+    """These are wall times, so they need two idle cores."""
+    one = PortmanteauTest()
+    two = PortmanteauTest(n_jobs=2)
+    results = arma(20_000)
+    rivals = partial(one.fit, results), partial(two.fit, results)
+    serial, both = race(*rivals, rounds=3, clock=time.perf_counter)
     print(f"ARMA(1,1), n = 20,000: {serial:.2f} s; two workers {both:.2f} s ({serial / both:.2f}x)")
     assert one.pvalue_ == two.pvalue_
-    serial, both = seconds(one.fit, members), seconds(two.fit, members)
+    members = panel(10_000)
+    serial = seconds(partial(one.fit, members), time.perf_counter)
+    both = seconds(partial(two.fit, members), time.perf_counter)
     print(f"10,000 series of 100: {serial:.0f} s; two workers {both:.0f} s ({serial / both:.2f}x)")
     assert one.by_series_.equals(two.by_series_)
+
+
+PARTS = [panels, search, growth, long_series, large, parallel]
