@@ -27,9 +27,8 @@ def test_every_kernel_in_the_source_is_found():
 
 
 def test_nothing_is_compiled_except_through_a_kernel():
-    users = [
-        path for path in PACKAGE.rglob("*.py") if re.search("(from|import) numba", path.read_text())
-    ]
+    imports_numba = re.compile(r"^\s*(from|import) numba", re.MULTILINE)
+    users = [path for path in PACKAGE.rglob("*.py") if imports_numba.search(path.read_text())]
     assert {path.name for path in users} == {"kernels.py", "lowering.py"}
 
 
