@@ -39,7 +39,7 @@ def on_grid(
         leader_rows = np.empty(len(line.labels), int)
         leader_rows[line.order] = np.arange(len(line.labels))
     if len(adapted_models) == 1 and not first and _is_in_place(leader, line):
-        return _described(replace(leader, index=line.labels), line, line.grid)
+        return _described(leader, line, line.grid)
     rows = [leader_rows, *(_rows_in(line.labels, other.index) for other in adapted_models[1:])]
     shared = _shared_rows(line.labels, rows, first)
     index, placed = _shared_grid(line, shared)

@@ -1,5 +1,6 @@
 """From a file and the column flags to the values that a command tests."""
 
+import re
 from argparse import Namespace
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from ..inputs.tables import Table
 from ..inputs.text_times import MISSING, looks_like_date
 
 _CUTOFF = "cutoff"
+_OFFSET = re.compile(r":\d\d(\.\d+)?\s*[-+]\d\d")
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ def read_errors(args: Namespace) -> dict[str, Table]:
     if args.date_format and not (names.time or names.dates):
         warnings.append("--date-format has no effect without --time; name the column of times.")
     notes = list(sheet.notes)
+    if names.time and any(_OFFSET.search(x) for x in sheet.top[names.time] if isinstance(x, str)):
+        notes.append("Times that have an offset are reported in UTC.")
     if names.dates in frame:
         frame = _in_order_of_dates(frame, names, notes, warnings)
     index = _index(frame, names)

@@ -8,6 +8,7 @@ _TIME_WORD = re.compile(
     r"t|ts|dt|ds|time(s|points?|stamp|step)?|datetime|dates?|epoch|unix|period|step|tick|year|yr"
     r"|quarter|qtr|month|week|day|hour|minute|year(month|week)|yyyy(mm|ww|mmdd)"
 )
+_SERIES_WORD = re.compile(r"id|key|series|group|store|shop|item|sku|product|entity|station")
 _ROW_NUMBER = re.compile(r"(index|idx|row|row (number|id)|id|level \d+|unnamed \d+|\d*)")
 
 
@@ -22,6 +23,11 @@ def words(name: Hashable) -> list[str]:
 def names_time(name: Hashable) -> bool:
     """Whether a name is one that people give to time."""
     return any(map(_TIME_WORD.fullmatch, words(name)))
+
+
+def names_series(name: Hashable) -> bool:
+    """Whether a name is one that people give to the key of a series."""
+    return any(map(_SERIES_WORD.fullmatch, words(name)))
 
 
 def names_rows(name: Hashable) -> bool:

@@ -1,6 +1,6 @@
 """A panel, split into the observations of each series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from .._exceptions import UntestableError
 from .._types import Array
 from .observations import Observations, column_names, matrix
 from .tables import Table
-from .timeline import Clock, Timeline, read_clock, timeline
+from .timeline import REORDERED, Clock, Timeline, read_clock, timeline
 
 
 @dataclass(frozen=True)
@@ -66,15 +66,11 @@ def read_panel(table: Table, name: str = "the series") -> Panel:
         values = matrix(table.frame, name)
     except UntestableError:  # a bad value rules out its own series only
         values = None
-    timelines: dict[bytes, Timeline] = {}
+    timelines = _Timelines(clock)
     series: list[Observations | UntestableError] = []
     for rows in grouped.rows:
-        codes = label_codes[rows]
-        signature = codes.tobytes()
         try:
-            if signature not in timelines:
-                timelines[signature] = _timeline_of(clock, codes)
-            line = timelines[signature]
+            line = timelines.of(label_codes[rows])
             rows = rows[line.order]
             if values is None:
                 part = matrix(table.frame.iloc[rows].set_axis(line.labels), name)
@@ -86,10 +82,31 @@ def read_panel(table: Table, name: str = "the series") -> Panel:
     return Panel(grouped.keys, tuple(series))
 
 
-def _timeline_of(clock: Clock, codes: Array) -> Timeline:
-    if codes.min() < 0:
-        raise UntestableError(f"the time index has a missing label at row {codes.argmin()}")
-    return timeline(clock.take(codes))
+class _Timelines:
+    """Works out a timeline once for all series that have its labels, in whatever order."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._ranks = None if clock.times is None else clock.times.argsort().argsort()
+        self._known: dict[bytes, Timeline] = {}
+
+    def of(self, codes: Array) -> Timeline:
+        """Return the timeline of rows that have these of the clock's labels."""
+        if codes.min() < 0:
+            raise UntestableError(f"the time index has a missing label at row {codes.argmin()}")
+        if self._ranks is None or codes.tobytes() in self._known:
+            return self._shared(codes)
+        order = self._ranks[codes].argsort()
+        line = self._shared(codes[order])
+        if (order[:-1] < order[1:]).all():
+            return line
+        return replace(line, order=order, notes=(*line.notes, REORDERED))
+
+    def _shared(self, codes: Array) -> Timeline:
+        signature = codes.tobytes()
+        if signature not in self._known:
+            self._known[signature] = timeline(self._clock.take(codes))
+        return self._known[signature]
 
 
 def _counts_steps(index: pd.MultiIndex, grouped: Groups) -> bool:

@@ -1,34 +1,18 @@
 """Which parts of a table are its time, its series and its values."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .columns import floats, is_numeric, is_temporal, native, times
+from .columns import floats, is_numeric, times
 from .frames import as_pandas, has_labels
-from .names import names_time, words
-from .text_times import looks_like_date
-from .time_grid import grid
-from .time_parts import COMBINATIONS, combined, part_named
+from .names import names_time
+from .roles import Names, Roles, describe_roles, find_roles, holds_dates
+from .time_parts import COMBINATIONS, combined
 
-#: The names in the long tables of statsforecast, mlforecast, neuralforecast and Prophet.
-_USUAL_TIME = "ds"
-_USUAL_GROUP = "unique_id"
-_USUAL_CUTOFF = "cutoff"
-
-Names = tuple[Hashable, ...]
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The columns that hold the time, name the series and are tested. None is to be found."""
-
-    time: Names | None = None
-    group: Names | None = None
-    values: Names | None = None
+__all__ = ["Names", "Roles", "Table", "arrange", "for_sktime", "time_of"]
 
 
 @dataclass(frozen=True)
@@ -78,41 +62,41 @@ def arrange(data: Any, name: str = "the series", roles: Roles | None = None) -> 
     return _from_levels(table) if table.is_panel and not table.roles.time else table
 
 
-def _from_columns(table: Table, roles: Roles, name: str) -> Table:
-    frame = _with_named_levels(table.frame, roles, name)
-    time = roles.time or _time_columns(frame, roles)
-    group = roles.group
-    if group is None:
-        group = _group_columns(frame, time, roles)
-    values = roles.values or tuple(c for c in frame.columns if c not in (*time, *group))
-    if not values:
-        raise ValueError(f"{name} has no column to test beside its time and its series")
-    if not time and not group:
-        return replace(table, frame=frame[list(values)]) if roles.values else table
-    kept_levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
-    if not time:
-        last = kept_levels[-1]
-        if isinstance(frame.index, pd.RangeIndex):  # each series counts its own rows
-            last = frame.groupby(list(group), observed=True, dropna=False).cumcount().to_numpy()
-        kept_levels = kept_levels[:-1]
-    else:
-        last = time_of(frame, time)
-        # An index of keys beside a column of times, as older statsforecast returns.
-        kept_levels = [level for level in kept_levels if not group and _is_key(level)]
-    keys = [*kept_levels, *(frame[column] for column in group)]
-    index = pd.MultiIndex.from_arrays([*keys, last]) if keys else last
-    if time and not keys and index.has_duplicates:
+def _from_columns(table: Table, named: Roles, name: str) -> Table:
+    frame = _with_named_levels(table.frame, named, name)
+    roles = find_roles(frame, named, name)
+    notes = describe_roles(frame, named, roles)
+    values = frame if len(roles.values or ()) == frame.shape[1] else frame[list(roles.values or ())]
+    if not roles.time and not roles.group:
+        return replace(table, frame=values, notes=notes)
+    index = _index_of(frame, roles)
+    if roles.time and index.nlevels == 1 and index.has_duplicates:
         raise ValueError(
             f"{name} has duplicates among its times, first {index[index.duplicated()][0]}; for a "
             "panel, name the column of the series with group="
         )
-    notes = _assumed(roles, Roles(time, group, values))
-    frame = frame[list(values)].set_axis(index)
-    return Table(frame, is_time=bool(time), roles=Roles(time, group), notes=notes)
+    in_index = Roles(roles.time, roles.group)
+    return Table(values.set_axis(index), is_time=bool(roles.time), roles=in_index, notes=notes)
+
+
+def _index_of(frame: pd.DataFrame, roles: Roles) -> pd.Index:
+    """Join the columns of keys and of time with what is worth keeping of the frame's index."""
+    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    group = list(roles.group or ())
+    if roles.time:
+        last = time_of(frame, roles.time)
+        # Older statsforecast returns an index of keys beside a column of times.
+        levels = [level for level in levels if not group and _is_key(level)]
+    else:
+        last = levels.pop()
+        if isinstance(last, pd.RangeIndex):  # each series counts its own rows
+            last = pd.Index(frame.groupby(group, observed=True, dropna=False).cumcount())
+    keys = [*levels, *(frame[column] for column in group)]
+    return pd.MultiIndex.from_arrays([*keys, last]) if keys else last
 
 
 def _is_key(level: pd.Index) -> bool:
-    return level.name is not None and level.has_duplicates
+    return level.name is not None and not names_time(level.name) and level.has_duplicates
 
 
 def _with_named_levels(frame: pd.DataFrame, roles: Roles, name: str) -> pd.DataFrame:
@@ -137,94 +121,6 @@ def time_of(frame: pd.DataFrame, columns: Names) -> pd.Index:
     return together
 
 
-def _holds_dates(column: pd.Series) -> bool:
-    if column.dtype.kind in "biuf":
-        return False
-    first = pd.Index(column.iloc[:100].dropna())
-    return len(first) > 0 and (is_temporal(native(first)) or looks_like_date(str(first[0])))
-
-
-def _time_columns(frame: pd.DataFrame, roles: Roles) -> Names:
-    """Find the time among the columns; none if it is in the index, or nowhere."""
-    if is_temporal(native(frame.index.get_level_values(-1)[:1])):
-        return ()
-    free = [c for c in frame.columns if c not in (*(roles.group or ()), *(roles.values or ()))]
-    dated = tuple(column for column in free if _holds_dates(frame[column]))
-    if _USUAL_CUTOFF in free and not roles.values and (_USUAL_TIME in free or len(dated) > 1):
-        raise ValueError(
-            f"a table with a {_USUAL_CUTOFF!r} column is a backtest: pass it to BacktestValidator"
-        )
-    if _USUAL_TIME in free and (_USUAL_GROUP in frame or _counts_time(frame[_USUAL_TIME])):
-        return (_USUAL_TIME,)
-    if len(dated) > 1:
-        raise ValueError(f"the columns {list(dated)} all hold times; name one with time=")
-    return dated or _numeric_time_columns(frame, free, roles)
-
-
-def _numeric_time_columns(frame: pd.DataFrame, free: list[Hashable], roles: Roles) -> Names:
-    by_part = {part_named(column): column for column in free if len(words(column)) == 1}
-    for parts in COMBINATIONS:
-        columns = tuple(by_part[part] for part in parts if part in by_part)
-        if (
-            len(columns) == len(parts)
-            and combined([pd.Index(frame[c]) for c in columns]) is not None
-        ):
-            return columns
-    # A variable may be called "time" too, so the values must also count like a clock.
-    keyed = bool(roles.group) or _USUAL_GROUP in frame or any(_is_text(frame[c]) for c in free)
-    counting = [
-        column
-        for column in free
-        if names_time(column) and _counts_time(frame[column], may_repeat=keyed)
-    ]
-    return tuple(counting) if len(counting) == 1 and frame.shape[1] > 1 else ()
-
-
-def _counts_time(column: pd.Series, *, may_repeat: bool = True) -> bool:
-    if not is_numeric(column):
-        return True
-    if column.hasnans or not (may_repeat or column.is_unique):
-        return False
-    steps = times(column.drop_duplicates()).sort_values()
-    if steps.dtype.kind == "f":
-        return False
-    placed = grid(steps)
-    return is_temporal(steps) or placed.note is None
-
-
-def _is_text(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    return pd.api.types.infer_dtype(column.iloc[:100]) == "string" and not _holds_dates(column)
-
-
-def _group_columns(frame: pd.DataFrame, time: Names, roles: Roles) -> Names:
-    free = [c for c in frame.columns if c not in (*time, *(roles.values or ()))]
-    if _USUAL_GROUP in free:
-        return (_USUAL_GROUP,)
-    labels = frame[list(time)] if time else frame.index
-    texts = tuple(column for column in free if _is_text(frame[column]))
-    if not texts or not (labels.duplicated().any() or (time and frame[texts[0]].nunique() == 1)):
-        return ()
-    if len(texts) > 1:
-        raise ValueError(f"any of the columns {list(texts)} may name the series; say with group=")
-    return texts
-
-
-def _assumed(given: Roles, used: Roles) -> tuple[str, ...]:
-    def listed(columns: Names | None) -> str:
-        return ", ".join(map(repr, columns or ()))
-
-    notes = []
-    if used.time and not given.time:
-        notes.append(f"The time is in {listed(used.time)}.")
-    if used.group and not given.group:
-        notes.append(f"The series are named in {listed(used.group)}.")
-    if len(used.values or ()) > 1 and not given.values:
-        notes.append(f"{listed(used.values)} are tested together; column= picks among them.")
-    return tuple(notes)
-
-
 def _from_levels(table: Table) -> Table:
     """Read an index whose time is spread over its last levels, or is not the last."""
     index = table.frame.index
@@ -234,7 +130,7 @@ def _from_levels(table: Table) -> Table:
         if together is not None:
             note = f"The last {count} levels of the index were read together as the time."
             return _reindexed(table, [*levels[:-count], together], note)
-    dated = [i for i, level in enumerate(index.levels) if _holds_dates(pd.Series(level[:1]))]
+    dated = [i for i, level in enumerate(index.levels) if holds_dates(pd.Series(level[:1]))]
     last = levels[-1]
     is_key = not is_numeric(last) or (last.name is not None and not names_time(last.name))
     if len(dated) == 1 and dated[0] < index.nlevels - 1 and is_key:
@@ -262,7 +158,7 @@ def for_sktime(data: Any, name: str, like: Any = None) -> Any:
         return data if frame.ndim == 2 else frame
     if like is None:
         table = _from_columns(Table(frame), Roles(), name)
-        moved = table.frame is not frame
+        moved = bool(table.roles.time or table.roles.group)
         if moved or frame is not data:
             columns = {c: floats(x, f"column {c!r}") for c, x in table.frame.items()}
             frame = pd.DataFrame(columns, table.frame.index)
@@ -271,4 +167,9 @@ def for_sktime(data: Any, name: str, like: Any = None) -> Any:
         moved = time is not None and all(level in frame for level in (*group, time))
         if moved:
             frame = _from_columns(Table(frame), Roles((time,), tuple(group)), name).frame
-    return frame.sort_index() if moved else frame
+    if not moved:
+        return frame
+    frame = frame.sort_index()
+    if isinstance(frame.index, pd.DatetimeIndex):  # forecasters need the frequency
+        frame.index = pd.DatetimeIndex(frame.index, freq="infer")
+    return frame

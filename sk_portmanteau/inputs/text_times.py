@@ -23,13 +23,15 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d|\d{8}T")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?(E[-+]?\d+)?")
 _DATE = re.compile(
     r"\d{1,4}[-/. ]\w{1,9}[-/., ]+\d{1,4}|\d{4}[-/M ](\d\d?|[A-Z]{3,9})$|\d\d?/\d{4}$|\d{8}T"
+    r"|\d{4}(-M\d\d$|年)"
     r"|(\w+,? )?(JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC)\w*[-. ]+\d|\w+, \d+ \w+ \d{4}"
 )
 _MONTHS = (
     *("%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%Y %b", "%Y-%b", "%Y %B"),
-    *("%m/%Y", "%m.%Y", "%m-%Y", "%Y/%m", "%Y-%m", "%YM%m"),
+    *("%m/%Y", "%m.%Y", "%m-%Y", "%Y/%m", "%Y-%m", "%YM%m", "%Y-M%m", "%Y年%m月"),
 )
 _SHORT_YEARS = ("%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%d %b %y")
+_OTHERS = ("%a, %d %b %Y %H:%M:%S GMT", "%Y年%m月%d日")
 _CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _ISO_8601 = "ISO 8601"
 _DATE_LENGTH = len("2000-01-01")
@@ -159,7 +161,7 @@ def _formats(first: str) -> list[str]:
     # pandas cannot guess two-digit years, nor a 12-hour clock at midnight.
     days = (*_SHORT_YEARS, "%m/%d/%Y", "%d/%m/%Y", "%Y-%m-%d")
     with_clock = [day + clock for day in days for clock in _CLOCKS] if ":" in first else []
-    forms = [*filter(None, guesses), *_MONTHS, *_SHORT_YEARS, *with_clock]
+    forms = [*filter(None, guesses), *_MONTHS, *_SHORT_YEARS, *_OTHERS, *with_clock]
     # May is its own abbreviation.
     forms += [form.replace("%B", "%b") for form in forms]
     return [f for f in dict.fromkeys(forms) if not _with_format(f, pd.Index([first])).hasnans]

@@ -16,6 +16,8 @@ from .time_parts import combined
 
 #: Unnamed whole numbers from here to `LAST_YEAR` are likelier years than row numbers.
 _FIRST_LIKELY_YEAR = 1600
+_NOT_TIMES = "The labels are not times, so the rows keep their order."
+REORDERED = "The rows were put in the order of their times."
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ def _clock_of_text(labels: pd.Index) -> Clock:
     ends = [str(labels[0]), str(labels[-1])]
     dated = any(map(looks_like_date, ends))
     if not dated and not all(text.replace(".", "", 1).isdigit() for text in ends):
-        return Clock(labels, notes=("The labels are not times, so the rows keep their order.",))
+        return Clock(labels, notes=(_NOT_TIMES,))
     reader = TextTimes(labels.name or "index")
     try:
         reader.feed(pd.Series(labels))
@@ -108,6 +110,8 @@ def _clock_of_text(labels: pd.Index) -> Clock:
         return Clock(labels, warnings=(warning,) if dated else ())
     if is_numeric(times):  # digits have no more claim to be time as text than as numbers
         times = read_clock(times).times
+    if times is None:
+        return Clock(labels, notes=(_NOT_TIMES,))
     return Clock(labels, times)
 
 
@@ -126,7 +130,7 @@ def timeline(clock: Clock, *, fitted: bool = False) -> Timeline:
     if not clock.times.is_monotonic_increasing:
         order = clock.times.argsort()
         clock = clock.take(order)
-        notes += ("The rows were put in the order of their times.",)
+        notes += (REORDERED,)
     return Timeline(clock.labels, clock.times, order, grid(clock.times), notes, clock.warnings)
 
 
@@ -136,6 +140,8 @@ def _check_unique(clock: Clock) -> None:
         return
     repeated = times[times.duplicated()]
     message = f"the time index has duplicates, first {repeated[0]}"
+    if clock.times is None:
+        message += "; if the labels only number the rows, call reset_index(drop=True)"
     naive = isinstance(times, pd.DatetimeIndex) and times.tz is None
     if naive and _is_clock_change(repeated) and times.hour.nunique() > 1:
         message += "; if the clocks went back then, give the times with their zone or offset"

@@ -48,8 +48,9 @@ def pvalues(test):
         (LONG.assign(note="x", seen=LONG.ds), {"time": "ds", "group": "unique_id", "column": "y"}),
         (LONG.assign(region="north"), {"group": ["region", "unique_id"]}),
         (PANEL, {"time": "ds", "group": "unique_id"}),
+        (LONG.drop(columns="unique_id").assign(store_id=(LONG.unique_id == "b") + 7), {}),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_long_table_is_a_panel(data, names):
     assert pvalues(new(**names).fit(data)) == [new().score(y) for y in ALONE.values()]
@@ -68,8 +69,9 @@ def test_the_columns_that_were_taken_are_reported():
         (LONG.drop(columns="unique_id"), {}, "group="),
         (LONG.set_axis(["a", "ds", "y"], axis=1).assign(b="x"), {}, "say with group="),
         (LONG, {"time": "date"}, "no column 'date'"),
+        (LONG.assign(note="x"), {}, "column="),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_an_unclear_table_says_which_name_to_give(data, names, message):
     with pytest.raises(ValueError, match=message):
@@ -79,6 +81,11 @@ def test_an_unclear_table_says_which_name_to_give(data, names, message):
 def test_a_variable_called_time_stays_a_variable():
     frame = pd.DataFrame({"time": A.to_numpy(), "hour": np.arange(60) % 7, "y": B.to_numpy()})
     assert list(new().fit(frame).residuals_) == ["time", "hour", "y"]
+
+
+def test_a_table_of_numbers_alone_can_be_a_panel():
+    frame = pd.DataFrame({"id": np.repeat([1, 2], 60), "t": [*range(60)] * 2, "y": PANEL.y.values})
+    assert pvalues(new(sp=7).fit(frame[::-1])) == pvalues(new().fit(PANEL))
 
 
 def test_year_and_month_columns_are_the_time():
@@ -98,8 +105,9 @@ def test_a_bad_series_rules_out_only_itself():
 
 
 def test_series_with_the_same_times_share_their_timeline():
-    first, second = read_panel(arrange(PANEL)).series
-    assert first.timeline is second.timeline
+    first, second = read_panel(arrange(LONG)).series
+    assert first.index is second.index
+    assert first.timeline.grid is second.timeline.grid
 
 
 def test_row_numbers_in_a_panel_do_not_reorder_it():
