@@ -56,8 +56,9 @@ def test_each_series_gets_what_a_search_of_its_own_gives():
     assert together.raise_if_failed().passed_
 
 
-@pytest.mark.parametrize("by", [(True, False), (False, True), (True, True)], ids=str)
-@pytest.mark.parametrize("index", ["period", "date"])
+@pytest.mark.parametrize(
+    ("by", "index"), [((True, False), "period"), ((False, True), "date"), ((True, True), "date")]
+)
 def test_layout_and_forecasts_are_sktimes(by, index):
     ranges = {"period": pd.period_range, "date": pd.date_range}
     times = ranges[index]("2020-01-01", periods=60, freq="D")

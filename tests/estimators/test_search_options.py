@@ -197,11 +197,9 @@ def broken_statistic(residuals):
     raise ZeroDivisionError("my statistic") from KeyError("deeper")
 
 
-@pytest.mark.parametrize("backend", BACKENDS, ids=str)
+# An error restarts loky's workers, which is slow; test_relay.py sends one through them.
+@pytest.mark.parametrize("backend", BACKENDS[:2], ids=str)
 def test_a_test_that_cannot_run_raises_its_own_error(backend):
-    def statistic(residuals):
-        raise ZeroDivisionError("my statistic") from KeyError("deeper")
-
     options = {"if_none_pass": "warn", **backend}
     two = panel(a=Y, b=Y)
     for y, by_instance in ((Y, False), (two, False), (two, True)):
@@ -209,7 +207,9 @@ def test_a_test_that_cannot_run_raises_its_own_error(backend):
             search([1, 2], test=quick("seasonal"), tune_by_instance=by_instance, **options).fit(y)
         assert type(raised.value) is ValueError
         with pytest.raises(ZeroDivisionError, match="my statistic") as raised:
-            search([1, 2], test=quick(statistic), tune_by_instance=by_instance, **options).fit(y)
+            search(
+                [1, 2], test=quick(broken_statistic), tune_by_instance=by_instance, **options
+            ).fit(y)
         assert isinstance(raised.value.__cause__, KeyError)
 
 
@@ -255,15 +255,15 @@ def test_a_grid_may_swap_components_and_is_left_unchanged():
 @pytest.mark.parametrize("backend", BACKENDS, ids=str)
 @pytest.mark.parametrize("y", [Y, panel(a=Y, b=Y)], ids=["series", "panel"])
 def test_warnings_arrive_once_without_the_losers_numerical_troubles(backend, y):
-    class Grumbling(AutoREG):
-        def fit(self, y, X=None, fh=None):
-            warnings.warn("an option is going away", FutureWarning, stacklevel=1)
-            warnings.warn(f"slow with {self.lags} lags", ConvergenceWarning, stacklevel=1)
-            return super().fit(y, X, fh)
+    def grumbling(residuals):
+        lags = len(Y) - len(residuals)
+        warnings.warn("an option is going away", FutureWarning, stacklevel=1)
+        warnings.warn(f"slow with {lags} lags", ConvergenceWarning, stacklevel=1)
+        return abs(np.corrcoef(residuals[2:], residuals[:-2])[0, 1])
 
-    options = {"test": LIMIT, "select": "simplest", "tune_by_instance": True, **backend}
+    options = {"select": "simplest", "tune_by_instance": True, **backend}
     with warnings.catch_warnings(record=True, action="always") as seen:
-        GatedSearchCV(Grumbling(), None, {"lags": [1, 2, 3]}, **options).fit(y[-330:])
+        search([1, 2, 3], None, quick(grumbling, n_replicates=39), **options).fit(y)
     texts = [str(w.message) for w in seen if w.category in (FutureWarning, ConvergenceWarning)]
     assert texts == ["an option is going away", "slow with 2 lags"]
 
@@ -273,3 +273,15 @@ def test_a_fallback_with_no_scores_says_so():
     with warnings.catch_warnings(record=True, action="always") as seen:
         assert search([1, 2], cv, if_none_pass="warn").fit(Y).best_params_ == {"lags": 2}
     assert any("p-values ranked them" in str(w.message) for w in seen)
+
+
+def test_what_a_fit_warns_of_arrives_too(monkeypatch):
+    def fit(self, y, X, fh):
+        warnings.warn(f"slow with {self.lags} lags", ConvergenceWarning, stacklevel=1)
+        return library_fit(self, y, X, fh)
+
+    library_fit = AutoREG._fit
+    monkeypatch.setattr(AutoREG, "_fit", fit)
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        fitted = search([1, 2, 3]).fit(Y)
+    assert [str(w.message) for w in seen] == [f"slow with {fitted.best_params_['lags']} lags"]
