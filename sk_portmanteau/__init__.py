@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .estimators.fractional_noise import FractionalGaussianNoise
     from .estimators.gated_search import GatedSearchCV
     from .estimators.hidden_correlation import HiddenCorrelationRegressor
+    from .estimators.monitor import ResidualMonitor
     from .estimators.poincare import PoincareTest
     from .estimators.portmanteau import PortmanteauTest
     from .estimators.scorer import portmanteau_scorer, refit_adequate
@@ -40,6 +41,7 @@ __all__ = [
     "NoAdequateModelError",
     "PoincareTest",
     "PortmanteauTest",
+    "ResidualMonitor",
     "__version__",
     "portmanteau_scorer",
     "refit_adequate",
@@ -58,6 +60,7 @@ _MODULES = {
     "HiddenCorrelationRegressor": "hidden_correlation",
     "PoincareTest": "poincare",
     "PortmanteauTest": "portmanteau",
+    "ResidualMonitor": "monitor",
     "portmanteau_scorer": "scorer",
     "refit_adequate": "scorer",
 }

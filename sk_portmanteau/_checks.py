@@ -1,7 +1,7 @@
 """Small argument checkers. Each says what a value must be and what it got."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -64,6 +64,14 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}")
     return bool(value)
+
+
+def names(value: Any) -> tuple[Hashable, ...] | None:
+    """Return one column's name, or a list of them, as a tuple; None stays None."""
+    if value is None:
+        return None
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(dict.fromkeys(value)) if several else (value,)
 
 
 def seed(random_state: Any) -> int:

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from .._exceptions import describe
 from .._version import __version__
 from . import flags
+from .monitor_flags import add_monitor
 from .status import COULD_NOT_TEST, EPILOG, Result
 
 
@@ -54,6 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     _add_check(commands)
+    add_monitor(commands)
     commands.add_parser(
         "compile",
         help="compile all kernels ahead, for a Dockerfile",

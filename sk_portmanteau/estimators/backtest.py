@@ -1,11 +1,12 @@
 """The validator of a table of backtest forecasts that users construct."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
 
+from .._checks import names
 from ..inference.backtests.each_series import is_one_series_of_errors
 from ..inference.backtests.results import BacktestDiagnosis
 from ..inference.backtests.verdicts import diagnose_backtest
@@ -13,6 +14,7 @@ from ..inference.settings import Settings
 from ..inputs.backtests.columns import Columns
 from ..inputs.backtests.reading import read_backtest
 from ..inputs.frames import as_pandas
+from ..inputs.tables import Table
 from ..models.backtest import Backtest
 from .backends import workers
 from .portmanteau import PortmanteauTest
@@ -115,17 +117,17 @@ class BacktestValidator(Validator):
         test = PortmanteauTest() if self.test is None else self.test
         settings = replace(test._settings(), horizon=1, model_df=None)
         pool = workers(test.n_jobs, test.progress, test.backend, test.backend_params)
-        backtest = read_backtest(X, self._columns())
+        table = X if isinstance(X, Table) else Table(X)
+        backtest = read_backtest(table.frame, self._columns())
         diagnosis = diagnose_backtest(backtest, settings, pool)
-        return replace(
-            diagnosis, warnings=(*_unused(test, settings, backtest), *diagnosis.warnings)
-        )
+        warnings = (*_unused(test, settings, backtest), *table.warnings, *diagnosis.warnings)
+        return replace(diagnosis, notes=(*table.notes, *diagnosis.notes), warnings=warnings)
 
     def _columns(self) -> Columns:
-        predicted = _names(self.predicted)
-        if self.predicted is not None and not predicted:
+        predicted = names(self.predicted)
+        if predicted == ():
             raise ValueError("predicted must name a column, or be None to take them all")
-        return Columns(self.actual, predicted or None, self.time, _names(self.group), self.cutoff)
+        return Columns(self.actual, predicted, self.time, names(self.group) or (), self.cutoff)
 
     def _attributes(self, diagnosis: BacktestDiagnosis) -> dict[str, Any]:
         from ..reporting.backtests import model_table, series_table, step_table
@@ -145,14 +147,6 @@ class BacktestValidator(Validator):
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Return two quick parameter sets for sktime's checks."""
         return [{}, {"test": PortmanteauTest(n_replicates=99, bias=True)}]
-
-
-def _names(value: Any) -> tuple[Hashable, ...]:
-    if value is None:
-        return ()
-    if isinstance(value, list | tuple | pd.Index):
-        return tuple(dict.fromkeys(value))
-    return (value,)
 
 
 def _unused(test: PortmanteauTest, settings: Settings, backtest: Backtest) -> Iterator[str]:

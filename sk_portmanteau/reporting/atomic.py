@@ -6,13 +6,16 @@ import uuid
 from pathlib import Path
 
 
-def write_whole(path: Path, text: str) -> None:
-    """Replace a file in one step."""
+def write_whole(path: Path, text: str, draft_name: str | None = None) -> None:
+    """Replace a file in one step.
+
+    A writer that holds a lock may fix ``draft_name``, so that killed runs leave one draft at most.
+    """
     if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
         path.write_text(text, encoding="utf-8", errors="replace")
         return
     path = path.resolve()
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    draft = path.with_name(draft_name or f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("w", encoding="utf-8", errors="replace") as file:
             file.write(text)

@@ -1,0 +1,196 @@
+"""What a monitor holds between updates: a watch, and the keys and times that it stands for."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._types import Array
+from ...inference.monitoring.log import Log, Merged
+from ...inference.monitoring.watch import Phases, Watch
+from ...inputs.streams.points import Points
+from ...inputs.streams.scale import Season, TimeScale, find_season
+from ...inputs.tables import Roles
+
+#: The latest points that each series of a panel keeps. One series alone keeps two periods.
+KEPT_IN_A_PANEL = 90
+_MOST_KEPT = 5_000
+#: The season is read from this many times. It is below every log's length, so that pieces and
+#: the whole give one season.
+_TIMES_FOR_A_SEASON = 60
+
+
+@dataclass(frozen=True)
+class MonitorState:
+    """Saved monitors name this class. ``keys`` is None for one series.
+
+    ``notes`` and ``warnings`` are about the latest update.
+    """
+
+    period: int
+    threshold: float
+    sp: int | None
+    keys: pd.Index | None
+    scale: TimeScale
+    season: Season
+    watch: Watch
+    roles: Roles
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def before(
+        cls, points: Points, period: int, threshold: float, sp: int | None
+    ) -> "MonitorState":
+        """Return the empty state that suits the first points."""
+        if points.keys is None:
+            keys = None
+            kept = int(np.clip(2 * period, KEPT_IN_A_PANEL, _MOST_KEPT))
+        else:
+            keys = points.keys[:0]
+            kept = KEPT_IN_A_PANEL
+        scale = TimeScale("steps") if points.times is None else TimeScale.of(points.times)
+        watch = Watch.empty(period / threshold, kept)
+        return cls(period, threshold, sp, keys, scale, Season(), watch, points.roles)
+
+    @property
+    def phases(self) -> Phases:
+        return partial(self.season.phases, self.scale)
+
+    def label(self, time: float) -> Any:
+        """Return a time as the user writes it."""
+        return self.scale.labels(np.array([time])).to_list()[0]
+
+    def fed(self, points: Points) -> "MonitorState":
+        """Return the state after the points. This one stays as it is."""
+        state = self._with_keys_of(points)
+        sent = state._numbered(points)
+        merged = state.watch.merged(sent)
+        if len(merged.revised) and points.row_numbers:
+            raise ValueError(
+                "the errors are numbered from 0 again, and differ from those that had these "
+                "numbers. Give them their times (--time), or pass bare values to append them"
+            )
+        if state.watch.can_start_over:
+            state = replace(state, season=find_season(state.scale, _first_times(merged), state.sp))
+        n_series = 1 if state.keys is None else len(state.keys)
+        watch = state.watch.fed(merged, n_series, state.season.cycle, state.phases)
+        return replace(
+            state,
+            watch=watch,
+            notes=(*points.notes, *state._age_notes(sent)),
+            warnings=(*points.warnings, *state._revision_warnings(merged)),
+        )
+
+    def restarted(self, series: list[Any] | None, after: Any) -> "MonitorState":
+        """Return the state in which some series, or all, have forgotten up to a time."""
+        watch = self.watch
+        chosen = self._chosen(series)
+        times = watch.after.last_times
+        if after is not None:
+            times = np.full(watch.n_series, self.scale.numbers(after)[0])
+            chosen &= watch.before.restarted_after != times  # done already
+            if (times < watch.before.last_times)[chosen].any():
+                earliest = self.label(watch.before.last_times[chosen].max())
+                raise ValueError(f"the points up to {earliest} are no longer kept; restart later")
+        return replace(self, watch=watch.restarted(chosen, times, self.phases))
+
+    def _chosen(self, series: list[Any] | None) -> Array:
+        if series is None:
+            return np.ones(self.watch.n_series, bool)
+        if self.keys is None:
+            raise ValueError("this monitor watches one series; leave series out")
+        unknown = [key for key in series if key not in self.keys]
+        if unknown:
+            raise ValueError(f"the monitor has no series {unknown[0]!r}")
+        return self.keys.isin(series)
+
+    def _with_keys_of(self, points: Points) -> "MonitorState":
+        if self.keys is None and points.keys is None:
+            return self
+        if self.keys is None or points.keys is None:
+            watched = "one series" if self.keys is None else "a panel"
+            raise ValueError(f"this monitor watches {watched}, and the new errors are not that")
+        if points.keys.nlevels != self.keys.nlevels:
+            raise ValueError(
+                f"the series are named by {self.keys.nlevels} keys; got {points.keys.nlevels}"
+            )
+        joining = points.keys[self.keys.get_indexer(points.keys) < 0].unique()
+        if not len(joining):
+            return self
+        _check_spelling(self.keys, joining)
+        return replace(self, keys=self.keys.append(joining).set_names(self.keys.names))
+
+    def _numbered(self, points: Points) -> Log:
+        """Return the points that have a value, with numbers for their keys and times."""
+        series = np.zeros(len(points.errors), np.int64)
+        if self.keys is not None:
+            series = self.keys.get_indexer(points.keys)
+        if points.times is not None:
+            times = self.scale.numbers(points.times)
+        elif self.scale.kind == "steps":
+            following = self.watch.after.last_times.max(initial=-1) + 1
+            times = following + pd.Series(series).groupby(series).cumcount().to_numpy(float)
+        else:
+            raise ValueError(f"the new errors need times, as the earlier ones had {self.scale}")
+        known = ~np.isnan(points.errors)
+        return self._without_repeats(Log.of(series[known], times[known], points.errors[known]))
+
+    def _without_repeats(self, sent: Log) -> Log:
+        repeats = np.flatnonzero(np.diff(sent.keys) == 0) + 1
+        conflicts = repeats[sent.errors[repeats] != sent.errors[repeats - 1]]
+        if len(conflicts):
+            raise ValueError(
+                f"there are two different errors for {self._point(sent, conflicts[0])}"
+            )
+        return sent[np.delete(np.arange(len(sent)), repeats)]
+
+    def _point(self, log: Log, place: int) -> str:
+        time = self.label(log.times[place])
+        if self.keys is None:
+            return str(time)
+        return f"{self.keys[[log.series[place]]].to_list()[0]!r} at {time}"
+
+    def _age_notes(self, sent: Log) -> list[str]:
+        n_old = int(self.watch.is_too_old(sent).sum())
+        if not n_old:
+            return []
+        return [
+            f"{n_old:,} points are from before a restart or the {self.watch.kept} that each series "
+            "keeps, and were taken as already seen."
+        ]
+
+    def _revision_warnings(self, merged: Merged) -> list[str]:
+        revised = merged.revised
+        if not len(revised):
+            return []
+        return [
+            f"{len(revised):,} point(s) came again with another value, first "
+            f"{self._point(revised, 0)}: {merged.replaced[0]:.6g} became {revised.errors[0]:.6g}. "
+            "The revised values are used."
+        ]
+
+
+def _check_spelling(known: pd.Index, joining: pd.Index) -> None:
+    """Refuse 7 for "7": it would start a second series, and stop the first in silence."""
+    spellings = {str(key): key for key in known}
+    for key in joining:
+        if str(key) in spellings:
+            raise ValueError(
+                f"series {key!r} came as {spellings[str(key)]!r} before; keep one type"
+            )
+
+
+def _first_times(merged: Merged) -> Array:
+    """Return the first times of the series that first had enough to show a season."""
+    log = merged.log
+    if not len(log):
+        return log.times
+    counts = np.bincount(log.series)
+    starts = counts.cumsum() - counts
+    enough = min(int(counts.max()), _TIMES_FOR_A_SEASON)
+    candidates = starts[counts >= enough]
+    first = candidates[log.times[candidates + enough - 1].argmin()]
+    return log.times[first : first + enough]

@@ -1,0 +1,112 @@
+"""The `monitor` command: load the state, add a file's errors, report, and store the state."""
+
+import json
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock
+
+from ..adapters.streams.stored import from_json, to_json
+from ..estimators.monitor import ResidualMonitor
+from ..inputs.tables import Table
+from ..reporting.atomic import write_whole
+from .columns import read_errors
+from .flags import given_parameters
+from .monitor_flags import MONITOR_OPTIONS
+from .results import check_outputs
+from .status import PASSED, REJECTED, Result
+
+
+def run(args: Namespace) -> Result:
+    """Update the stored monitor. The state is written last, so a run that fails leaves it."""
+    monitor = ResidualMonitor(**given_parameters(args, MONITOR_OPTIONS))
+    settings = monitor._settings() | _watched(args)
+    path = Path(args.state).expanduser().resolve()
+    _check_flags(args, path)
+    errors = _as_one_table(read_errors(args))
+    # The system frees the lock if the process dies. A second run waits, and then reads ours.
+    with FileLock(path.with_name(f".{path.name}.lock")):
+        stored = path.read_bytes() if path.exists() else None
+        if stored is None:
+            _restart(monitor.fit(errors), args)
+        else:
+            _restart(_load(monitor, stored, settings, path), args).update(errors)
+        report = _report(monitor, args)
+        text = to_json(monitor._fitted_state(), settings)
+        if text.encode() != stored:
+            write_whole(path, text, draft_name=f".{path.name}.tmp")
+    return Result(PASSED if monitor.passed_ else REJECTED, report)
+
+
+def _report(monitor: ResidualMonitor, args: Namespace) -> str:
+    if args.html:
+        monitor.to_html(args.html)
+    if args.json:
+        return json.dumps(monitor.to_dict(), allow_nan=False, indent=2)
+    return monitor.summary()
+
+
+def _watched(args: Namespace) -> dict[str, Any]:
+    """Return the flags that say which errors a state is about."""
+    lists = {name: sorted(set(getattr(args, name))) for name in ("column", "predicted")}
+    return {**lists, "actual": args.actual, "group": args.group}
+
+
+def _check_flags(args: Namespace, path: Path) -> None:
+    check_outputs(args)
+    if args.html and Path(args.html).expanduser().resolve() == path:
+        raise ValueError("--html would overwrite the state")
+    if not path.parent.is_dir():
+        raise ValueError(f"there is no folder {path.parent} for the state")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"the state {path} is not a file")
+    if args.restart_series and not args.restart_after:
+        raise ValueError("--restart-series needs --restart-after")
+
+
+def _as_one_table(tables: dict[str, Table]) -> Table:
+    """Make each model, or each column, a series of a panel. Keys are text in every format."""
+    first = next(iter(tables.values()))
+    columns = {
+        name if table.frame.shape[1] == 1 else column: values
+        for name, table in tables.items()
+        for column, values in table.frame.items()
+    }
+    if len(columns) == 1:
+        errors = first.frame.iloc[:, 0]
+    else:
+        errors = pd.concat(dict(sorted(columns.items())), names=["model"])
+    index = errors.index
+    if index.nlevels > 1:
+        keys = [index.get_level_values(level).astype(str) for level in range(index.nlevels - 1)]
+        index = pd.MultiIndex.from_arrays([*keys, index.get_level_values(-1)])
+    return replace(first, frame=errors.set_axis(index))
+
+
+def _load(
+    monitor: ResidualMonitor, stored: bytes, settings: dict[str, Any], path: Path
+) -> ResidualMonitor:
+    try:
+        return monitor._adopt(from_json(stored, settings))
+    except ValueError as error:
+        raise ValueError(
+            f"the state {path} {error}. It was left untouched; name another --state to start anew"
+        ) from None
+
+
+def _restart(monitor: ResidualMonitor, args: Namespace) -> ResidualMonitor:
+    if not args.restart_after:
+        return monitor
+    series = None
+    if args.restart_series:
+        keys = monitor._fitted_state().keys
+        by_text = {} if keys is None else {_spelled(key): key for key in keys}
+        series = [by_text.get(text, text) for text in args.restart_series]
+    return monitor.restart(series, after=args.restart_after)
+
+
+def _spelled(key: Any) -> str:
+    return ",".join(key) if isinstance(key, tuple) else key

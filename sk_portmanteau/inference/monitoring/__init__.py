@@ -1,0 +1,1 @@
+"""Errors that arrive over time, watched by an e-detector."""

@@ -1,0 +1,1 @@
+"""Errors that arrive in pieces, read so that the pieces fit together."""
