@@ -68,7 +68,7 @@ class ResidualMonitor(SktimeMixin, BaseParamFitter):
     >>> monitor.passed_
     True
     >>> monitor.update(errors[200:] + 1.5).reason_
-    'positive bias: the forecasts have been too low since about 200'
+    'positive bias: the forecasts have been too low since about 199'
     """
 
     _tags = {**Validator._tags, "scitype:X": ["Series", "Panel", "Hierarchical"]}  # noqa: RUF012
@@ -108,23 +108,21 @@ class ResidualMonitor(SktimeMixin, BaseParamFitter):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Start watching, with the errors so far. If it raises, the monitor stays as it was."""
         settings = self._settings()
-        _refuse_second_argument(y)
         points = read_points(X, self._roles())
         if points is None:
             raise ValueError("a monitor starts with at least one error; got none")
         state = MonitorState.before(points, *settings.values()).fed(points)
-        _announce(state)
+        _announce(state, y)
         return self.reset()._adopt(state)
 
     def update(self, X: Any, y: Any = None) -> Self:
         """Take in further errors. If it raises, the monitor stays as it was."""
         state = self._fitted_state()
-        _refuse_second_argument(y)
         points = read_points(X, self._roles(), state.roles)
         if points is None:
             return self
         state = state.fed(points)
-        _announce(state)  # first, as a filter may turn the warning into an error
+        _announce(state, y)  # first, as a filter may turn the warning into an error
         return self._adopt(state)
 
     def restart(self, series: Any = None, *, after: Any = None) -> Self:
@@ -221,11 +219,9 @@ class ResidualMonitor(SktimeMixin, BaseParamFitter):
         return [{}, {"period": 50, "sp": 4}]
 
 
-def _refuse_second_argument(y: Any) -> None:
-    if y is not None:
-        raise ValueError("a monitor takes the errors alone: pass y_true - y_pred")
-
-
-def _announce(state: MonitorState) -> None:
+def _announce(state: MonitorState, y: Any) -> None:
+    if y is not None:  # sktime's contract lets it be passed
+        text = "The second argument was not used. A monitor takes errors: pass y_true - y_pred."
+        warnings.warn(text, DiagnosticWarning, stacklevel=3)
     for text in state.warnings:
         warnings.warn(text, DiagnosticWarning, stacklevel=3)

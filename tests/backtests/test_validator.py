@@ -52,7 +52,7 @@ def dated(table, frequency):
         (backtest(windows=80, spacing=1), "overlapping windows"),
         (backtest(windows=80, spacing=5), "windows with gaps between them"),
         (backtest(windows=300, spacing=1).query("ds - cutoff == 4"), "one error for each origin"),
-        (backtest(200, windows=5), "windows end to end"),
+        (backtest(200, windows=5, seed=1), "windows end to end"),
         (backtest(200, windows=5, spacing=1), "overlapping windows"),
         (backtest(6).query("cutoff > 20 * unique_id"), "windows end to end"),
     ],

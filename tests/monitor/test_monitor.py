@@ -4,6 +4,7 @@ import json
 import pickle
 import warnings
 from collections import defaultdict
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -109,7 +110,7 @@ def test_pieces_overlapping_or_not_give_the_whole(cuts, overlap, as_panel):
     day = (errors.index.get_level_values(-1) - pd.Timestamp("2024")).days
     ends = [*sorted(cuts), 300]
     monitor = ResidualMonitor(period=50).fit(errors[day < ends[0]])
-    for start, end in zip(ends, ends[1:], strict=False):
+    for start, end in pairwise(ends):
         monitor.update(errors[(day >= start - overlap) & (day < end)])
     assert_same(monitor, ResidualMonitor(period=50).fit(errors))
 

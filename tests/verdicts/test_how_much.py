@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.stats import ttest_1samp
-from statsmodels.tsa.api import AutoReg
+from statsmodels.tsa.api import VAR, AutoReg
 from support import panel, quick, series
 
 from sk_portmanteau import CustomModel, PortmanteauTest
@@ -16,8 +16,9 @@ def test_the_share_of_an_ar1_is_its_coefficient_squared(phi, test):
 
 
 def test_the_share_of_several_variables_is_a_geometric_mean():
-    test = quick().fit(series(5000, ar=np.diag([0.8, 0.0])))
-    assert test.removable_share_ == pytest.approx(1 - np.sqrt(1 - 0.64), abs=0.02)
+    y = series(5000, ar=np.diag([0.8, 0.0]))
+    ratio = np.linalg.det(VAR(y).fit(1).sigma_u) / np.linalg.det(y.cov())
+    assert quick().fit(y).removable_share_ == pytest.approx(1 - np.sqrt(ratio), abs=0.005)
 
 
 def test_the_tolerance_changes_the_verdict_and_not_the_pvalue():

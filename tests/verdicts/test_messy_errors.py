@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 from statsmodels.stats.diagnostic import acorr_ljungbox
-from statsmodels.tsa.api import AutoReg
+from statsmodels.tsa.api import AutoReg, acf
 from support import quick, series
 
 from sk_portmanteau import DiagnosticWarning, PortmanteauTest
@@ -82,7 +82,7 @@ def test_a_value_in_the_wrong_unit_is_named_and_hides_nothing(fit):
     with pytest.warns(DiagnosticWarning, match="2024-03-18"):
         test = quick().fit(fit(wrong_unit([0.5])))
     assert test.pvalue_ == 0.01
-    assert test.removable_share_ == pytest.approx(0.25, abs=0.08)
+    assert test.removable_share_ == pytest.approx(series(200, ar=[0.5]).autocorr() ** 2, abs=0.06)
 
 
 def test_a_named_statistic_keeps_its_value_and_names_the_point_that_decides():
@@ -128,7 +128,7 @@ def test_hourly_data_get_the_week_unasked(method):
     assert test.results_["value"].iloc[-1] == pytest.approx(cumulative.diff().iloc[-1])
     assert not test.passed_
     assert "mostly at lag 168" in test.summary().splitlines()[1]
-    assert test.removable_share_ == pytest.approx(0.09, abs=0.03)
+    assert test.removable_share_ == pytest.approx(acf(y, nlags=168)[168] ** 2, abs=0.01)
 
 
 def test_a_list_of_seasons_equals_the_index():
