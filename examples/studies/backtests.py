@@ -1,5 +1,7 @@
 """The calibration study's parts on errors further ahead and on backtest tables."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from errors import ERRORS
@@ -17,6 +19,8 @@ PROCESSES = {
 LAWS = ["Gaussian", "GARCH", "skewed"]
 HORIZONS = [1, 4, 12]
 BURN = 60
+#: Independent series that one table holds; each is a trial.
+BATCH = 100
 
 
 def optimal_errors(shocks, process, cutoffs, horizon):
@@ -54,33 +58,34 @@ def verdict(rng, table, **options):
 
 
 def true_forecasts(rng, layout, process, law, horizon):
+    """Return the share of a batch of sound series that is rejected."""
     spacing, count = {
         "each origin": (1, 300),
         "end to end": (horizon, 30),
-        "overlapping": (max(horizon // 3, 1), 60),
+        "overlapping": (horizon // 3, 60),
         "with gaps": (horizon + 3, 30),
     }[layout]
     cutoffs = BURN + spacing * np.arange(count)
-    shocks = draw(rng, law, 1, cutoffs[-1] + horizon + 1)
+    shocks = draw(rng, law, BATCH, cutoffs[-1] + horizon + 1)
     y, errors = optimal_errors(shocks, PROCESSES[process], cutoffs, horizon)
-    sp = 12 if process == "seasonal" else 1
+    options = {"sp": 12 if process == "seasonal" else 1, "n_replicates": 399}
     if layout == "each origin":
-        test = settings(horizon=horizon, sp=sp, n_replicates=399)
-        return pvalues(rng, {"p": test}, errors[0, :, -1])
-    return verdict(rng, long_table(y, errors, cutoffs), sp=sp)
+        tests = {"p": settings(horizon=horizon, **options)}
+        found = [pvalues(rng, tests, series)["p"] for series in errors[:, :, -1]]
+    else:
+        test = PortmanteauTest(random_state=int(rng.integers(2**31)), **options)
+        found = BacktestValidator(test).fit(long_table(y, errors, cutoffs)).by_series_["pvalue"]
+    return {"rejected": 100 * float(np.mean(np.array(found) <= 0.05))}
 
 
 def horizons(study):
-    layouts = ["each origin", "end to end", "overlapping", "with gaps"]
-    cells = [
-        (layout, process, law, horizon)
-        for layout in layouts
-        for process in PROCESSES
-        for law in LAWS
-        for horizon in HORIZONS
-        if horizon > 1 or layout in layouts[:2]
-    ]
-    rates = study.rates(true_forecasts, cells)["p"].map("{:.1f}".format)
+    trials = {}
+    for layout in ["each origin", "end to end", "overlapping", "with gaps"]:
+        steps = HORIZONS if layout == "each origin" else HORIZONS[1:]
+        cells = [(layout, *cell) for cell in product(PROCESSES, LAWS, steps)]
+        share = 2 if layout == "each origin" else 4
+        trials |= study.trials(true_forecasts, cells, share / BATCH)
+    rates = pd.Series({cell: f"{table['rejected'].mean():.1f}" for cell, table in trials.items()})
     table = rates.groupby(level=[0, 1, 2], sort=False).agg(" / ".join).unstack(sort=False)
     return markdown(table.rename_axis(["Layout", "Truth"]))
 

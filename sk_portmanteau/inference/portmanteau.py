@@ -151,9 +151,7 @@ def _telling_view(test: PreparedTest, fields: dict[str, Any], shares: Array) -> 
         return 0
     steady = np.array([row.steady for row in test.measure.rows])
     pvalues = fields["table"]["pvalue"][: len(steady)]
-    raw_evidence = (-pvalues[~steady].min(), shares[0])
-    steady_evidence = (-pvalues[steady].min(), shares[1])
-    return int(steady_evidence > raw_evidence)
+    return int(pvalues[steady].min() <= pvalues[~steady].min() and shares[1] > shares[0])
 
 
 def _source(test: PreparedTest) -> str:

@@ -82,16 +82,17 @@ def test_a_value_in_the_wrong_unit_is_named_and_hides_nothing(fit):
     with pytest.warns(DiagnosticWarning, match="2024-03-18"):
         test = quick().fit(fit(wrong_unit([0.5])))
     assert test.pvalue_ == 0.01
-    assert test.removable_share_ == pytest.approx(series(200, ar=[0.5]).autocorr() ** 2, abs=0.06)
+    # Damping takes some of the correlation too.
+    assert 0.5 < test.removable_share_ / series(200, ar=[0.5]).autocorr() ** 2 < 1
 
 
 def test_a_named_statistic_keeps_its_value_and_names_the_point_that_decides():
     y = wrong_unit([0.5])
     with pytest.warns(DiagnosticWarning, match="One point decides.*2024-03-18"):
-        test = quick("ljung_box", lags=10).fit(y)
+        test = PortmanteauTest("ljung_box", "asymptotic", lags=10).fit(y)
     assert test.passed_
     assert test.results_["value"].tolist() == pytest.approx(acorr_ljungbox(y, [10])["lb_stat"])
-    assert test.to_dict()["decisive_point"]["pvalue_without"] == 0.01
+    assert test.to_dict()["decisive_point"]["pvalue_without"] < 1e-6
 
 
 @pytest.mark.parametrize("law", ["standard_normal", "lognormal"])

@@ -39,12 +39,18 @@ class Sampler:
         block = min(max(2**16 // self.cells, 1), 100)
         first = replicates.start // block
         last = (replicates.stop - 1) // block
-        parts = [
-            self.draw(np.random.default_rng([self.seed, self.stream, number]), block)
-            for number in range(first, last + 1)
-        ]
-        drawn = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        drawn = self._block(first, block)
+        if last > first:
+            # One array is filled block by block; a list of blocks would double the fresh memory.
+            head = drawn
+            drawn = np.empty_like(head, shape=((last + 1 - first) * block, *head.shape[1:]))
+            drawn[:block] = head
+            for i in range(1, last + 1 - first):
+                drawn[i * block : (i + 1) * block] = self._block(first + i, block)
         return drawn[replicates.start - first * block :][: len(replicates)]
+
+    def _block(self, number: int, size: int) -> Array:
+        return self.draw(np.random.default_rng([self.seed, self.stream, number]), size)
 
 
 def _about_bulk(centred: Array) -> Array:

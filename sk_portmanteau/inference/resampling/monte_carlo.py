@@ -14,8 +14,8 @@ from ..workers import Workers
 
 #: Values simulated at a time, which bounds memory.
 CHUNK_CELLS = 2**19
-#: Long series still go this many at a time while that fits, to keep the kernels vectorized.
-_VECTOR_WIDTH = 8
+#: To fill a model's `batch_width`, a chunk of long series may be this many times as large.
+_LARGEST_OVERSHOOT = 16
 #: Replicates between two looks at a slow model's count.
 _SLOW_STEP = 5
 
@@ -91,14 +91,15 @@ def simulate(
     *,
     slow: bool = False,
     stop_early: bool = False,
+    width: int = 1,
 ) -> Simulation:
     """Run ``job`` on replicates 0..B-1, of ``cells`` values each, and rank ``observed``.
 
     With ``stop_early`` the run ends once so many replicates are as extreme as the data that the
-    rest could not bring a rejection.
+    rest could not bring a rejection. ``width`` replicates cost the job no more than one.
     """
     _reuse_freed_memory()
-    parts = _split(run.n_replicates, _chunk_size(cells, slow=slow))
+    parts = _split(run.n_replicates, _chunk_size(cells, width, slow=slow))
     checkpoints = _hopeless_checkpoints(run) if stop_early else []
     chunks = []
     stop = None
@@ -143,9 +144,9 @@ def _reuse_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
-def _chunk_size(cells: int, *, slow: bool) -> int:
-    vectorized = min(_VECTOR_WIDTH, 16 * CHUNK_CELLS // cells)
-    size = max(CHUNK_CELLS // cells, vectorized, 1)
+def _chunk_size(cells: int, width: int, *, slow: bool) -> int:
+    whole_widths = max(CHUNK_CELLS // cells // width, 1) * width
+    size = max(min(whole_widths, _LARGEST_OVERSHOOT * CHUNK_CELLS // cells), 1)
     return min(size, _SLOW_STEP) if slow else size
 
 

@@ -80,7 +80,9 @@ def simulated_null(test: PreparedTest, values: Array, workers: Workers) -> Simul
     stop_early = model.slow and not settings.library
     nulls = []
     for job in jobs(test):
-        simulation = simulate(job, values, cells, run, slow=model.slow, stop_early=stop_early)
+        simulation = simulate(
+            job, values, cells, run, slow=model.slow, stop_early=stop_early, width=model.batch_width
+        )
         nulls.append(SimulatedNull(simulation, job.text))
     return max(nulls, key=lambda null: null.simulation.pvalue)
 
