@@ -1,16 +1,16 @@
 """The time that a short-lived process may spend running kernels in NumPy instead of compiling.
 
 One small test is done in less time than its kernels take to compile, and a CI container throws
-the compiled code away. Larger work uses the allowance up and goes on in compiled code.
+the compiled code away. In larger work, a kernel that has used its allowance up is compiled.
 """
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-#: About half of what compiling the ARIMA kernels takes.
-_SECONDS = 1.5
+#: About what compiling one kernel takes, so a wrong guess costs at most twice the right one.
+_SECONDS = 2.5
 
 
 class UsedUp(Exception):
@@ -19,7 +19,8 @@ class UsedUp(Exception):
 
 @dataclass
 class _Account:
-    seconds_left: float = 0.0
+    seconds_each: float = 0.0
+    spent: dict[str, float] = field(default_factory=dict)
     deadline: float = float("inf")
 
 
@@ -28,28 +29,29 @@ _account = _Account()
 
 @contextmanager
 def postponed_compilation(seconds: float = _SECONDS) -> Iterator[None]:
-    """Let portable kernels that are not in the cache run in NumPy, for so much CPU time in all."""
-    _account.seconds_left = seconds
+    """Let portable kernels that are not in the cache run in NumPy, for so much CPU time each."""
+    _account.seconds_each = seconds
+    _account.spent.clear()
     try:
         yield
     finally:
-        _account.seconds_left = 0.0
+        _account.seconds_each = 0.0
 
 
-def is_left() -> bool:
-    """Say whether a kernel may still run in NumPy."""
-    return _account.seconds_left > 0
+def seconds_left(kernel: str) -> float:
+    """Return how much longer this kernel may run in NumPy."""
+    return _account.seconds_each - _account.spent.get(kernel, 0.0)
 
 
 @contextmanager
-def spending() -> Iterator[None]:
-    """Count the time of this block against the allowance."""
-    deadline = time.process_time() + _account.seconds_left
-    _account.deadline = deadline
+def spending(kernel: str) -> Iterator[None]:
+    """Count the time of this block against the kernel's allowance."""
+    start = time.process_time()
+    _account.deadline = start + seconds_left(kernel)
     try:
         yield
     finally:
-        _account.seconds_left = deadline - time.process_time()
+        _account.spent[kernel] = _account.spent.get(kernel, 0.0) + time.process_time() - start
         _account.deadline = float("inf")
 
 

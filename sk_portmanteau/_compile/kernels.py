@@ -144,7 +144,7 @@ class PortableKernel(Kernel):
     """A kernel of lanes alone, which NumPy can run with the same result, bit for bit."""
 
     def _run(self, arguments: list[Any]) -> None:
-        if allowance.is_left() and not self.is_compiled:
+        if allowance.seconds_left(self.function.__name__) > 0 and not self.is_compiled:
             with suppress(allowance.UsedUp):
                 return self._interpret(arguments)
         return super()._run(arguments)
@@ -162,7 +162,7 @@ class PortableKernel(Kernel):
         copies = list(arguments)
         for i in written:
             copies[i] = arguments[i].copy()
-        with allowance.spending(), np.errstate(all="ignore"):
+        with allowance.spending(self.function.__name__), np.errstate(all="ignore"):
             self.function(*copies)
         for i in written:
             arguments[i][...] = copies[i]

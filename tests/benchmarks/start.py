@@ -29,7 +29,7 @@ rng = np.random.default_rng(0)
 y, x = pd.Series(rng.standard_normal(200)), rng.standard_normal((200, 2))
 subjects = [
     ARIMA(y, order=(1, 0, 1)).fit(), ARIMA(y.mask(y.index == 9), order=(1, 0, 0)).fit(),
-    AutoReg(y, 2).fit(), AutoReg(y + 1e5, 2).fit(), AutoReg(rng.standard_normal(40_000), 1).fit(),
+    AutoReg(y, 2).fit(), AutoReg(y.cumsum() + 1e5, 2).fit(), AutoReg(rng.standard_normal(40_000), 1).fit(),
     VAR(x).fit(1), ETSModel(y).fit(disp=False), arch_model(y).fit(disp="off"), y**5,
 ]
 with event.install_recorder("numba:compile") as compilations:
@@ -65,7 +65,15 @@ def start_up():
             imported, first = map(float, python("-c", FIRST_USE, NUMBA_CACHE_DIR=cache).split())
             print(f"{name}: import {imported:.2f} s, first ARIMA diagnosis {first:.2f} s")
 
-        print("\n| `check` of log airline | Empty cache (s) | Compiled (s) | Ratio |")
+
+def first_check():
+    with tempfile.TemporaryDirectory() as cache:
+        print(f"compile: {seconds(partial(command, 'compile', cache=cache)):.0f} s")
+        used, kernels, compilations = python("-c", EVERY_FAMILY, NUMBA_CACHE_DIR=cache).split()
+        print(f"a later process used {used} of {kernels} kernels, and compiled {compilations}")
+        assert compilations == "0"
+
+        print("\n| `check` of log airline | Empty cache (s) | After `compile` (s) | Ratio |")
         print("|---|--:|--:|--:|")
         path = Path(cache) / "airline.csv"
         np.log(load_airline()).rename("y").to_csv(path)
@@ -76,12 +84,4 @@ def start_up():
             print(f"| {name} | {cold:.1f} | {warm:.1f} | {cold / warm:.2f} |")
 
 
-def compile_ahead():
-    with tempfile.TemporaryDirectory() as cache:
-        print(f"compile: {seconds(partial(command, 'compile', cache=cache)):.0f} s")
-        used, kernels, compilations = python("-c", EVERY_FAMILY, NUMBA_CACHE_DIR=cache).split()
-    print(f"a later process used {used} of {kernels} kernels, and compiled {compilations}")
-    assert compilations == "0"
-
-
-PARTS = [start_up, compile_ahead]
+PARTS = [start_up, first_check]

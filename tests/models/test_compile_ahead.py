@@ -1,6 +1,6 @@
 """`sk-portmanteau compile` leaves nothing to compile later.
 
-It compiles every kernel, and a kernel has one signature. The part `compile_ahead` of the
+It compiles every kernel, and a kernel has one signature. The part `first_check` of the
 benchmarks shows the same from an empty cache.
 """
 
