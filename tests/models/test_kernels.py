@@ -33,6 +33,9 @@ WITH_GRADIENTS = {
         "mul", None, False, "add", bounds={"smoothing_seasonal": (0.01, 0.5)}
     ),
     "holt-winters": lambda: ExponentialSmoothing(QUARTERS, "add", True, "mul", **SEASON).fit(),
+    "longer than the tape": lambda: ExponentialSmoothing(
+        series(2200, ma=[-0.5]) + np.arange(2200) % 7, seasonal="add", seasonal_periods=7
+    ).fit(use_brute=False),
     "garch": garch(),
     "long lags": garch(p=3, o=1, q=2),
     "more asymmetric terms": garch(p=1, o=2, q=1, mean="Zero"),
