@@ -167,8 +167,7 @@ class Trial:
 
 def configured(template: BaseForecaster, params: dict[str, Any]) -> BaseForecaster:
     """Return an unfitted forecaster that shares no component with the grid."""
-    copies = {name: _copied(value) for name, value in params.items()}
-    return template.clone().set_params(**copies).clone()
+    return template.clone().set_params(**_copied(params))
 
 
 def _copied(value: Any) -> Any:
@@ -177,6 +176,8 @@ def _copied(value: Any) -> Any:
 
     if hasattr(value, "get_params") and not isinstance(value, type):
         return value.clone() if hasattr(value, "clone") else clone(value)
+    if type(value) is dict:
+        return {name: _copied(item) for name, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(_copied(item) for item in value)
     return value
