@@ -1,13 +1,8 @@
 """The portmanteau test that users construct."""
 
-from collections.abc import Iterable
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from .. import _checks as checks
 from ..adapters.alignment import NO_SEASON
 from ..adapters.dispatch import (
     Arguments,
@@ -20,13 +15,12 @@ from ..adapters.dispatch import (
 from ..inference.diagnosis import Diagnosis, Outcome, PanelDiagnosis
 from ..inference.panel import diagnose_panel
 from ..inference.portmanteau import diagnose
-from ..inference.settings import INNOVATIONS, METHODS, Settings
+from ..inference.settings import Settings
 from ..inference.workers import Workers
 from ..inputs.tables import Names, Roles
-from ..statistics.lag_windows import POSITIVE_WINDOWS
-from ..statistics.portmanteau import STATISTICS
 from .attributes import portmanteau_attributes
 from .backends import workers
+from .portmanteau_settings import checked_settings
 from .unused import unused_arguments, unused_parameters
 from .validator import Validator
 
@@ -200,30 +194,7 @@ class PortmanteauTest(Validator):
         super().__init__()
 
     def _settings(self) -> Settings:
-        def optional(name: str, check: Any, *limits: Any) -> Any:
-            value = getattr(self, name)
-            return None if value is None else check(name, value, *limits)
-
-        return Settings(
-            statistics=_statistics(self.statistic),
-            method=checks.choice("method", self.method, METHODS),
-            lags=optional("lags", checks.integers, 1),
-            seasons=optional("sp", checks.integers, 1),
-            horizon=checks.integer("horizon", self.horizon, 1),
-            tolerance=checks.share("tolerance", self.tolerance),
-            bias=checks.flag("bias", self.bias),
-            model_df=optional("model_df", checks.integer, 0),
-            innovations=checks.choice("innovations", self.innovations, INNOVATIONS),
-            kernel=checks.choice("kernel", self.kernel, POSITIVE_WINDOWS),
-            bandwidth=optional("bandwidth", checks.between, 1, np.inf),
-            multiplier=checks.choice("multiplier", self.multiplier, ("expected", "random")),
-            transform=optional("residual_transform", checks.choice, ("squared", "absolute")),
-            trim=_trim(self.trim),
-            n_replicates=checks.replicates(self.n_replicates),
-            library=checks.choice("refit", self.refit, ("auto", "library")) == "library",
-            threshold=checks.between("p_threshold", self.p_threshold, 0, 1),
-            seed=checks.seed(self.random_state),
-        )
+        return checked_settings(self)
 
     def _roles(self) -> Roles:
         return Roles(_names(self.time), _names(self.group), _names(self.column))
@@ -273,28 +244,3 @@ def _names(value: Any) -> Names | None:
     if value is None:
         return None
     return tuple(value) if isinstance(value, list | tuple) else (value,)
-
-
-def _statistic(value: Any) -> Any:
-    if callable(value):
-        return value
-    if isinstance(value, str) and checks.squash(value) == "mahdimcleod":
-        return "gvtest"
-    return checks.choice("statistic", value, [*STATISTICS, "auto"])
-
-
-def _statistics(value: Any) -> tuple[Any, ...]:
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    names = [_statistic(item) for item in (value if several else [value])]
-    if names == ["auto"]:
-        return ()
-    if not names or "auto" in names:
-        raise ValueError(f'statistic must be "auto" alone, or one or more others; got {value!r}')
-    return tuple(dict.fromkeys(names))
-
-
-def _trim(value: Any) -> tuple[float, float]:
-    pair = list(value) if isinstance(value, Iterable) else [value, value]
-    if len(pair) != 2 or not all(isinstance(x, Real) and 0 <= float(x) < 0.5 for x in pair):
-        raise ValueError(f"trim must be a share from 0 to below 0.5, or a pair; got {value!r}")
-    return float(pair[0]), float(pair[1])

@@ -66,12 +66,17 @@ class TextTimes:
         """Read the next cells, which are indexed by their row."""
         if not len(cells):
             return
+        if cells.dtype.kind == "M" and set(self._pieces) <= {_ISO_8601}:  # a library parsed them
+            self._parsers = {_ISO_8601: _iso}
+            parsed = pd.to_datetime(pd.Index(cells), utc=True).tz_localize(None)
+            self._pieces.setdefault(_ISO_8601, []).append(parsed)
+            return
         if list(self._pieces) == [_ISO_8601]:  # parsing these is quicker than finding repeats
             where = np.arange(len(cells))
             distinct = cells.to_numpy()
         else:
             where, distinct = pd.factorize(cells, use_na_sentinel=False)
-        texts = pd.Index(distinct, dtype=object)
+        texts = pd.Index(np.asarray(distinct, object), dtype=object)
         if texts.inferred_type != "string":
             texts = texts.map(str).astype(object)
         if not self._parsers:

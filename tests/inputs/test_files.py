@@ -26,9 +26,11 @@ CLEAN = TABLE.to_csv(index=False)
 SUMS = f"{TABLE.a.sum():.2f},{TABLE.b.sum():.2f}\n"
 
 
-@pytest.fixture(params=["whole", "in blocks"])
+@pytest.fixture(params=["whole", "pyarrow", "pandas"])
 def read(request, tmp_path, monkeypatch):
-    if request.param == "in blocks":
+    if request.param == "pandas":
+        monkeypatch.setattr(delimited, "find_spec", lambda name: None)
+    if request.param != "whole":
         monkeypatch.setattr(delimited, "BLOCK_BYTES", 300)
         monkeypatch.setattr(delimited, "TAIL_BYTES", 300)
         monkeypatch.setattr(typed, "_JSON_BLOCK_ROWS", 16)
@@ -85,6 +87,11 @@ SAVED = {
     "trailing minus": spelled(lambda x: f"{-x}-" if x < 0 else x),
     "percent": spelled(lambda x: f"{100 * x:.0f}%"),
     "exponents": spelled(lambda x: f"{x:.8E}"),
+    "spaced quotes": CLEAN.replace("\n", ', "x"\n'),
+    "zoned": TABLE.assign(
+        date=TABLE.date.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
+    ).to_csv(),
+    "day first": TABLE.to_csv(date_format="%d/%m/%Y"),
     "carriage returns": CLEAN.replace("\n", "\r"),
     "blank rows": CLEAN.replace("\n2021-03-20", "\n,,\n\n2021-03-20") + ",,\n" * 3,
     "quotes": TABLE.assign(note='two\nlines, 5" long').to_csv(index=False),

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..text_times import MISSING
 
-_MISSING_CELLS = sorted({form for cell in MISSING for form in (cell, cell.lower(), "NaN")})
+MISSING_CELLS = sorted({form for cell in MISSING for form in (cell, cell.lower(), "NaN")})
 _DATE_BYTES = 40
 #: Before 3.1, pandas by default dropped digits after many zeros; since then it has no choice.
 _PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
@@ -28,6 +28,8 @@ class RegularBlock:
     dated: Set[str]
 
     def read(self, parsed: Sequence[str], texts: Sequence[str], decimal: str) -> pd.DataFrame:
+        texts = [*texts, *(name for name in parsed if name in self.dated)]
+        parsed = [name for name in parsed if name not in self.dated]
         name_at = {self.names.index(name): name for name in (*parsed, *texts)}
         # pandas keeps a table of the strings it has made, which is slow where none repeats.
         dates = [name for name in texts if name in self.dated]
@@ -38,7 +40,7 @@ class RegularBlock:
             header=None,
             usecols=list(name_at),
             dtype={self.names.index(name): kind for name, kind in types.items()},
-            na_values={self.names.index(name): _MISSING_CELLS for name in parsed},
+            na_values={self.names.index(name): MISSING_CELLS for name in parsed},
             keep_default_na=False,
             skipinitialspace=True,
             decimal=decimal,
@@ -65,13 +67,16 @@ def _is_plain(column: pd.Series) -> bool:
     return column.dtype.kind in "iu" or pd.api.types.infer_dtype(column) == "string"
 
 
-def is_regular(raw: bytes, delimiter: str, width: int) -> bool:
-    """Whether every line has ``width`` cells and some content. pandas checks neither."""
+def has_plain_lines(raw: bytes, delimiter: str) -> bool:
+    """Whether no line is blank, and all readers agree on where lines and cells end."""
     if delimiter == " " or (b"\r" in raw and raw.count(b"\r") != raw.count(b"\r\n")):
         return False
     blank = rb'[ \t\r"' + re.escape(delimiter.encode()) + rb"]*\n"
-    if re.match(blank, raw) or re.search(rb"\n" + blank, raw):
-        return False
+    return not (re.match(blank, raw) or re.search(rb"\n" + blank, raw))
+
+
+def is_regular(raw: bytes, delimiter: str, width: int) -> bool:
+    """Whether every line has ``width`` cells, which pandas does not check."""
     codes = np.frombuffer(raw, np.uint8)
     is_line_end = codes == ord("\n")
     ends = np.flatnonzero(is_line_end | (codes == ord(delimiter)))

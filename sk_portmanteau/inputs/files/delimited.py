@@ -1,16 +1,19 @@
-"""CSV and its kin. pandas parses the bulk; Python's reader takes the rows that are irregular."""
+"""CSV and its kin. A library parses the bulk; Python's reader takes the irregular rows."""
 
 import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from importlib.util import find_spec
 from itertools import islice
 
+import numpy as np
 import pandas as pd
 
 from ..text_times import looks_like_date
-from .bulk import RegularBlock, is_regular
+from .bulk import RegularBlock, has_plain_lines, is_regular
 from .sheets import (
     BLANKS_SKIPPED,
     NO_HEADER,
@@ -87,10 +90,15 @@ def _layout(text: str, rank: int, wanted: Sequence[str]) -> _Layout | None:
     return _Layout(not named, n_fitting <= len(body) / 2, rank, header, body)
 
 
+def _count(raw: bytes, character: str, end: int) -> int:
+    """Count a character in the first bytes, several times quicker than `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(raw, np.uint8)[:end] == ord(character)))
+
+
 def _last_row_end(raw: bytes, limit: int) -> int:
     """Return the position after the last line end before ``limit`` that is outside quotes."""
     last = end = raw.rfind(b"\n", 0, limit) + 1
-    quotes = raw.count(b'"', 0, end) if b'"' in raw else 0
+    quotes = _count(raw, '"', end)
     while quotes % 2 and last - end < TAIL_BYTES and end:
         previous = raw.rfind(b"\n", 0, end - 1) + 1
         quotes -= raw.count(b'"', previous, end)
@@ -132,8 +140,10 @@ class DelimitedSheet(Sheet):
             pending += more
             end = _last_row_end(pending, max(len(pending) - TAIL_BYTES, 0))
             if end:
-                yield self._block(pending[:end], lines_before)
-                lines_before += pending.count(b"\n", 0, end)
+                n_lines = _count(pending, "\n", end)
+                rows = pd.RangeIndex(n_lines) + lines_before + 1
+                yield self._block(pending[:end], rows)
+                lines_before += n_lines
                 pending = pending[end:]
                 size = BLOCK_BYTES
         yield self._row_by_row(pending.rstrip(b"\x1a"), lines_before, footer)
@@ -146,11 +156,22 @@ class DelimitedSheet(Sheet):
             lines += line.splitlines(keepends=True)
         return b"".join(lines[self._lines_above :]).decode().lstrip("\ufeff").encode()
 
-    def _block(self, raw: bytes, lines_before: int) -> Block:
-        if not is_regular(raw, self._delimiter, len(self.names)):
-            return self._row_by_row(raw, lines_before, footer=0)
-        rows = pd.RangeIndex(lines_before + 1, lines_before + 1 + raw.count(b"\n"))
-        return RegularBlock(raw, rows, self.names, self._delimiter, self._dated)
+    def _block(self, raw: bytes, rows: pd.RangeIndex) -> Block:
+        """Return the quickest reader that these lines allow."""
+        if not has_plain_lines(raw, self._delimiter):
+            return self._row_by_row(raw, rows.start - 1, footer=0)
+        # pyarrow would keep the quotes of a cell that starts after a space.
+        if not find_spec("pyarrow") or (b'"' in raw and b' "' in raw):
+            return self._by_pandas(raw, rows)
+        from .arrow_bulk import ArrowBlock
+
+        otherwise = partial(self._by_pandas, raw, rows)
+        return ArrowBlock(raw, rows, self.names, self._delimiter, self._dated, otherwise)
+
+    def _by_pandas(self, raw: bytes, rows: pd.RangeIndex) -> Block:
+        if is_regular(raw, self._delimiter, len(self.names)):
+            return RegularBlock(raw, rows, self.names, self._delimiter, self._dated)
+        return self._row_by_row(raw, rows.start - 1, footer=0)
 
     def _row_by_row(self, raw: bytes, lines_before: int, footer: int) -> FrameBlock:
         names = self.names

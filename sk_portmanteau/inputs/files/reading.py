@@ -71,20 +71,26 @@ class _TimeColumn:
     def feed(self, cells: pd.Series) -> None:
         if self._error or not len(cells):
             return
-        is_text = pd.api.types.infer_dtype(cells) in ("string", "mixed", "mixed-integer")
+        is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
+        kind = pd.api.types.infer_dtype(cells.cat.categories if is_categorical else cells)
+        is_text = kind in ("string", "mixed", "mixed-integer")
         try:
             if self._has_text:
                 self._texts.feed(cells)
             elif not is_text:
                 self._typed.append(cells)
-            elif self._typed and cells.astype(str).str.fullmatch(r"\d{1,18}").all():
+            elif self._has_steps() and cells.astype(str).str.fullmatch(r"\d{1,18}").all():
                 self._typed.append(cells.astype("int64"))  # the last rows come as text
             else:
                 self._has_text = True
-                for piece in (*self._typed, cells):
-                    self._texts.feed(piece)
+                while self._typed:
+                    self._texts.feed(self._typed.pop(0))
+                self._texts.feed(cells)
         except TimeError as error:
             self._error = error
+
+    def _has_steps(self) -> bool:
+        return bool(self._typed) and self._typed[0].dtype.kind == "i"
 
     def result(self) -> pd.Index:
         if self._error:
@@ -115,6 +121,11 @@ class _LabelColumn:
         return pd.Categorical.from_codes(np.concatenate(self._pieces), list(self._code_of))
 
 
+def _is_plain(times: pd.Series) -> bool:
+    """Whether times are whole numbers or ISO dates, which a library can parse as it reads."""
+    return bool(times.astype(str).str.match(r"\d+$|\d{4}-\d\d-\d\d").all())
+
+
 class _Reader:
     """Feeds each block to a collector for each column."""
 
@@ -127,14 +138,9 @@ class _Reader:
         self.labels = {name: _LabelColumn() for name in request.labels}
         self.rows: list[pd.Index] = []
         self._number_names = request.numbers
-        # Whole numbers are quicker to parse than to read as text.
-        steps = [
-            name
-            for name in time_names
-            if not options.date_format and sheet.top[name].astype(str).str.isdecimal().all()
-        ]
-        self._parsed = [*request.numbers, *steps]
-        self._texts = [name for name in (*time_names, *request.labels) if name not in steps]
+        plain = [n for n in time_names if not options.date_format and _is_plain(sheet.top[n])]
+        self._parsed = [*request.numbers, *plain]
+        self._texts = [name for name in (*time_names, *request.labels) if name not in plain]
 
     def feed(self, block: Block, *, last_has_time: bool = True) -> None:
         cells = block.read(self._parsed, self._texts, self.numbers.likeliest_mark)

@@ -26,7 +26,7 @@ class Block(Protocol):
     """Some rows of a sheet."""
 
     def read(self, parsed: Sequence[str], texts: Sequence[str], decimal: str) -> pd.DataFrame:
-        """Return the named columns by row number; those in ``parsed`` as numbers, if plain."""
+        """Return the named columns by row number; ``parsed`` ones may come as numbers or dates."""
 
 
 @dataclass(frozen=True)
