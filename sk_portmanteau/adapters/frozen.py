@@ -1,20 +1,25 @@
 """scikit-learn's `FrozenEstimator`, which ignores `fit` and so may have seen what it forecasts."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._types import Array
 from ..inference.relay import recorded_warnings
 from ..models.adapted import AdaptedModel
 from .common import class_names, with_note
 from .rolling import Roller
+from .vetting import holds, with_parts_replaced
 
 #: A frozen model was trained on these data if it is this much nearer to a fit to them than the
 #: rolling forecasts are, in mean square. One trained on other data is at least as far.
 _NEARER = 0.5
+THAWED_NOTE = (
+    "The FrozenEstimator may have been trained on these data, so a copy of what it wraps was "
+    "refitted. To test it as it is on data that it has not seen, pass its errors as a series."
+)
 
 
 def is_frozen(estimator: Any) -> bool:
@@ -22,30 +27,17 @@ def is_frozen(estimator: Any) -> bool:
     return "sklearn.FrozenEstimator" in class_names(estimator)
 
 
-def holds_frozen(value: Any) -> bool:
-    """Whether a `FrozenEstimator` is anywhere in an estimator, or a list of steps."""
-    if isinstance(value, list | tuple):
-        return any(map(holds_frozen, value))
-    if isinstance(value, type) or not hasattr(value, "get_params"):
-        return False
-    return is_frozen(value) or holds_frozen(list(value.get_params(deep=False).values()))
+def holds_frozen(estimator: Any) -> bool:
+    """Whether a `FrozenEstimator` is anywhere in an estimator."""
+    return holds(estimator, is_frozen)
 
 
-def thawed(value: Any) -> Any:
-    """Return a copy with each `FrozenEstimator` replaced by what it wraps, to be cloned."""
-    if not holds_frozen(value):
-        return value
-    if isinstance(value, list | tuple):
-        return type(value)(map(thawed, value))
-    if is_frozen(value):
-        return thawed(value.estimator)
-    options = value.get_params(deep=False)
-    return type(value)(**{name: copy.copy(thawed(option)) for name, option in options.items()})
+def thawed(estimator: Any) -> Any:
+    """Return an estimator, to be cloned, with each `FrozenEstimator` replaced by what it wraps."""
+    return with_parts_replaced(estimator, is_frozen, lambda frozen: frozen.estimator)
 
 
-def _has_seen(
-    frozen: AdaptedModel, refitted: AdaptedModel, roller: Roller, values: np.ndarray
-) -> bool:
+def _has_seen(frozen: AdaptedModel, refitted: AdaptedModel, roller: Roller, values: Array) -> bool:
     """Whether the frozen model forecasts as a fit to all these points does."""
     n = len(values)
     tested = range(n - len(frozen.index), n)
@@ -62,7 +54,7 @@ def _has_seen(
 
 def roll_frozen(
     estimator: Any,
-    values: np.ndarray,
+    values: Array,
     roller_of: Callable[[Any], Roller],
     errors_of: Callable[[Any], AdaptedModel],
 ) -> AdaptedModel:
@@ -79,9 +71,3 @@ def roll_frozen(
         "The FrozenEstimator is taken to have been trained on other data, because it forecasts "
         "unlike a fit to these.",
     )
-
-
-THAWED_NOTE = (
-    "The FrozenEstimator may have been trained on these data, so a copy of what it wraps was "
-    "refitted. To test it as it is on data that it has not seen, pass its errors as a series."
-)

@@ -1,7 +1,7 @@
-"""Whether an object is what an adapter was written for: its class, and its options."""
+"""Whether an object is what an adapter was written for: its class, options and parts."""
 
 import inspect
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import cache
 from typing import Any
 
@@ -66,10 +66,35 @@ def _is_default(value: Any, default: Any) -> bool:
 
 def check_options(estimator: Any, understood: Collection[str]) -> None:
     """Raise `UnknownModel` if any other option than those ``understood`` is not at its default."""
-    for name, default in _defaults(type(estimator)).items():
+    for name, default in _defaults(estimator.__class__).items():
         if name in understood:
             continue
         if not _is_default(getattr(estimator, name, default), default):
             raise UnknownModel(
                 f"the adapter of {type(estimator).__name__} does not cover its option {name}"
             )
+
+
+def holds(value: Any, is_wanted: Callable[[Any], bool]) -> bool:
+    """Whether a wanted estimator is anywhere in an estimator, or in a list of steps."""
+    if isinstance(value, list | tuple):
+        return any(holds(item, is_wanted) for item in value)
+    if isinstance(value, type) or not hasattr(value, "get_params"):
+        return False
+    return is_wanted(value) or holds(list(value.get_params(deep=False).values()), is_wanted)
+
+
+def with_parts_replaced(
+    value: Any, is_wanted: Callable[[Any], bool], replacement: Callable[[Any], Any]
+) -> Any:
+    """Return an estimator, to be cloned, with each wanted one inside it replaced."""
+    if not holds(value, is_wanted):
+        return value
+    if isinstance(value, list | tuple):
+        return type(value)(with_parts_replaced(item, is_wanted, replacement) for item in value)
+    if is_wanted(value):
+        return with_parts_replaced(replacement(value), is_wanted, replacement)
+    options = value.get_params(deep=False).items()
+    return type(value)(
+        **{name: with_parts_replaced(option, is_wanted, replacement) for name, option in options}
+    )

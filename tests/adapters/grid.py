@@ -216,7 +216,7 @@ INDEXES = {
     "dates": pd.date_range("2020-03-01", periods=N, freq="D"),
     "numbers": pd.RangeIndex(7, 7 + N),
 }
-RULED_OUT = "after a skipped period"
+RULED_OUT = "after a skipped period|invents a second variable|wrong differences in updates"
 DATA = ("plain", "exog", "missing", "skipped", "two", "two exog", "updated")
 
 
@@ -290,7 +290,9 @@ class Case:
         fitted_on = None
         if self.data == "updated" and not isinstance(leaf, ARDL):  # ARDL always estimates again
             fitted_on = GAP
-        return one_step_errors(self.build(leaf, wrapper), y, exog, points, scale, fitted_on)
+        horizon = SP if self.transformer == "differences dropped" else 1
+        forecaster = self.build(leaf, wrapper)
+        return one_step_errors(forecaster, y, exog, points, scale, fitted_on, horizon)
 
     def check(self):
         """Raise unless a fast adapter takes this case and its residuals are the oracle's."""
@@ -334,7 +336,7 @@ def cases():
         if not (repeats_another or searches):
             grid.append(Case(leaf, data))
     kinds = cycle(["plain", "two", "exog", "updated", "two exog"])
-    wrappers = cycle([name for name in WRAPPERS if not name.endswith(" x")][:7])
+    wrappers = cycle(["bare", "multiplex", "ignore x", "by level", "nested", "no updates", "bare"])
     for transformer, leaf in product(TRANSFORMERS, TYPICAL):
         grid.append(Case(leaf, next(kinds), transformer, next(wrappers)))
     for wrapper, leaf in product(list(WRAPPERS)[1:], TYPICAL):

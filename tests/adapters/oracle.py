@@ -7,7 +7,7 @@ would estimate something gets back what the same call estimated on the whole ser
 
 import copy
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import partial, wraps
 from unittest import mock
 
 import numpy as np
@@ -86,6 +86,7 @@ class Estimates:
     @contextmanager
     def _patched(self, handle):
         def replacement(original, replay):
+            @wraps(original)  # sktime reads the signature
             def method(estimator, *args, **kwargs):
                 estimate = partial(original.__get__(estimator), *args, **kwargs)
                 if self._inside:  # a step of an estimate that is handled as a whole
@@ -148,12 +149,14 @@ def _standardized(error, forecast, results, steps_from_end):
     return np.linalg.solve(np.linalg.cholesky(variances[0]), error)
 
 
-def one_step_errors(forecaster, y, exog, points, scale=None, fitted_on=None):
+def one_step_errors(forecaster, y, exog, points, scale=None, fitted_on=None, horizon=1):
     """Return the errors at some ``points`` of a forecaster fitted to the first ``fitted_on``.
 
-    ``scale`` is the transformer on whose output the forecaster's model works, if any.
+    ``scale`` is the transformer on whose output the forecaster's model works, if any. The first
+    of ``horizon`` forecasts is taken, since a seasonal `Differencer` needs a whole season.
     """
     n_fit = fitted_on or len(y)
+    steps = list(range(1, horizon + 1))
     estimates = Estimates()
     with estimates.recording():
         forecaster.clone().fit(_rows(y, slice(n_fit)), X=_rows(exog, slice(n_fit)), fh=[1])
@@ -170,8 +173,8 @@ def one_step_errors(forecaster, y, exog, points, scale=None, fitted_on=None):
     errors = {}
     for t in points:
         with estimates.replaying():
-            past = forecaster.clone().fit(_rows(y, slice(t)), X=_rows(exog, slice(t)), fh=[1])
-        forecast = past.predict(X=_rows(exog, slice(t, t + 1)))
+            past = forecaster.clone().fit(_rows(y, slice(t)), X=_rows(exog, slice(t)), fh=steps)
+        forecast = past.predict(X=_rows(exog, slice(t, t + horizon))).iloc[:1]
         if forecast.index[0] != y.index[t]:  # a period is skipped, so this is no one-step error
             continue
         if y.ndim == 2:

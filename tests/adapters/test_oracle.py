@@ -65,5 +65,5 @@ def test_the_whole_series_mean_and_drift_are_the_forecasters_own():
 
 def test_a_removed_bias_is_removed_from_the_residuals_too():
     y = series(40, d=1, drift=1.0)
-    forecaster = ExponentialSmoothing(remove_bias=True).fit(y)
-    np.testing.assert_allclose(residuals_of(y, forecaster), y - forecaster.predict(y.index))
+    forecaster = ExponentialSmoothing("add", smoothing_level=0.3, remove_bias=True).fit(y)
+    np.testing.assert_allclose(residuals_of(y, forecaster), y - forecaster.predict(range(-39, 1)))

@@ -162,3 +162,13 @@ def test_a_series_too_short_to_refit_on_is_untestable():
     forecaster = (Deseasonalizer(6) * STLForecaster(sp=2)).fit(Y[:12])
     with pytest.raises(UntestableError, match=r"made only 0 of 8 .*2 complete cycles"):
         limiting_test(Y[:12], forecaster)
+
+
+@pytest.mark.parametrize("walked", [True, False])
+def test_a_seasonal_difference_is_undone_as_over_a_whole_season(walked, three_fits):
+    forecaster = Differencer([1, 4]) * (tree() if walked else STLForecaster(sp=2))
+    y = Y if walked else Y[:24]
+    test = limiting_test(y, forecaster.clone().fit(y))
+    expected = Y[23] - forecaster.clone().fit(Y[:23]).predict([1, 2, 3, 4]).iloc[0]
+    assert test.residuals_[23] == pytest.approx(expected)
+    assert ("refitted 3 times" in test.summary()) == walked

@@ -192,3 +192,16 @@ def test_regressors_that_the_forecaster_ignored_are_not_rolled_with():
     ignoring = compose.IgnoreX(inner).fit(Y, X=X)
     expected = residuals_of(Y, inner.clone().fit(Y))
     pd.testing.assert_series_equal(residuals_of(Y, ignoring, exog=X), expected)
+
+
+def test_a_differencer_whose_forecasts_are_not_the_models_is_warned_of():
+    seasonal = Differencer(4) * NaiveForecaster()
+    limiting_test(Y, seasonal.fit(Y, fh=[1, 2, 3, 4]))
+    with pytest.warns(DiagnosticWarning, match="asked for 4 steps or more"):
+        limiting_test(Y, seasonal.fit(Y, fh=[1]))
+    updated = (Differencer() * NaiveForecaster()).fit(Y[:10])
+    for end in (14, 18):
+        updated.update(Y[end - 4 : end])
+        with pytest.warns(DiagnosticWarning, match="has not taken in the updates"):
+            errors = residuals_of(Y[:end], updated)
+        assert errors.iloc[-1] == pytest.approx(Y.diff().diff()[end - 1])

@@ -157,14 +157,14 @@ def filter_results(results: Any, n_fit: int, options: dict[str, Any] | None = No
     return Filtered(adapted, refit, output, filtering.innovation_size(output))
 
 
-def _gain_from_rescaling(filtered: Filtered) -> float:
+def _gain_from_rescaling(filtered: Filtered, start_variance: float) -> float:
     """Return the log likelihood that the library gains on the series in friendlier units."""
     refit = filtered.refit
     scaled = rebuilt(refit.model, refit.model.endog[: refit.n_fit] / filtered.spread)
     with recorded_warnings():
         try:
             params = refit.estimate(scaled)
-            better = filtering.run_filter(scaled, params, refit.start_variance / filtered.spread**2)
+            better = filtering.run_filter(scaled, params, start_variance / filtered.spread**2)
         except (ValueError, np.linalg.LinAlgError):  # then there is no better fit to point to
             return 0.0
     scored = slice(refit.burn, refit.n_fit)
@@ -179,7 +179,7 @@ def checked_for_scale(filtered: Filtered) -> AdaptedModel:
     # Fixed parameters are in the units of the data, so they cannot be rescaled with them.
     if not (refit.start_variance and refit.n_fit) or refit.fixed:
         return filtered.adapted
-    gain = _gain_from_rescaling(filtered)
+    gain = _gain_from_rescaling(filtered, refit.start_variance)
     return with_scale_misfit(filtered.adapted, gain, "statsmodels", filtered.spread)
 
 

@@ -99,7 +99,7 @@ def _by_library(results: Any, span: slice, lags: Array, residuals: Array) -> Fit
     model = results.model
     series = np.asarray(model._y, float)[span]
     x = None
-    if np.size(getattr(model, "x", None)) > 1:
+    if np.size(getattr(model, "x", ())) > 1:
         x = np.asarray(model.x, float).reshape(len(model._y), -1)[span]
     simulate = partial(_simulate, model, np.asarray(results.params), series, x)
     model_df = lags.shape[1] if hasattr(model, "_lags") else model.lags

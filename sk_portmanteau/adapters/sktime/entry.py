@@ -60,7 +60,8 @@ def _adapt_share(
     if len(columns) > 1 and set(columns) == set(data.columns):
         data = selected(data, [data.columns.index(name) for name in columns])
     rows = matching_rows(exog, None, data)
-    return forecasters.adapt(share, data, rows, workers, library=library)
+    adapted = forecasters.adapt(share, data, rows, workers, library=library)
+    return forecasters.with_differencer_caveats(adapted, share, data)
 
 
 def from_forecaster(
@@ -91,7 +92,8 @@ def _adapt_pooled(share: Share, data: Observations, rolled: rollers.Rolled) -> A
         adapted = with_note(
             adapted, "Rolling errors are tested because the model pools the series."
         )
-    return forecasters.finish_rolling(adapted, share, data)
+    adapted = forecasters.finish_rolling(adapted, share, data)
+    return forecasters.with_differencer_caveats(adapted, share, data)
 
 
 def _pooled_exog(shares: dict[Any, Share], series: dict[Any, Observations], exog: Any) -> Any:

@@ -15,6 +15,7 @@ from ..common import (
     MOVED_ATTRIBUTE,
     UnknownModel,
     check_varies,
+    class_names,
     left_untested,
     moved_warning,
     with_note,
@@ -35,7 +36,8 @@ class Share:
     """What models one series; small enough to send to a worker.
 
     ``template`` is an unfitted copy to roll. ``parts`` is empty if the forecaster could not be
-    taken apart, and ``warning`` then says why.
+    taken apart, and ``warning`` then says why. ``horizon`` is how many steps the forecaster was
+    last asked for, if any.
     """
 
     template: Any
@@ -43,6 +45,7 @@ class Share:
     exog: FittedExog
     pooled: bool
     warning: str | None = None
+    horizon: int | None = None
 
 
 def share_of(forecaster: Any, key: Any = None) -> Share:
@@ -58,7 +61,27 @@ def share_of(forecaster: Any, key: Any = None) -> Share:
     pooled = any(part.pooled for part in parts)
     if pooled:  # only what it remembers of this series is of use
         parts = [replace(part, forecaster=None) for part in parts]
-    return Share(template, tuple(parts), exog, pooled)
+    asked = getattr(forecaster, "_fh", None)
+    horizon = None if asked is None else len(asked)
+    return Share(template, tuple(parts), exog, pooled, horizon=horizon)
+
+
+def with_differencer_caveats(
+    adapted: AdaptedModel, share: Share, data: Observations
+) -> AdaptedModel:
+    """Warn of the faults of any `Differencer` on the way to the leaves."""
+    steps = [step for part in share.parts for step in part.steps if isinstance(step, Transform)]
+    for step in steps:
+        if transformers.DIFFERENCER in class_names(step.first):
+            from .differencing import with_caveats
+
+            updated = step.missed_updates(data)
+            adapted = with_caveats(adapted, step.first, horizon=share.horizon, updated=updated)
+    return replace(
+        adapted,
+        notes=tuple(dict.fromkeys(adapted.notes)),
+        warnings=tuple(dict.fromkeys(adapted.warnings)),
+    )
 
 
 def _adapt_leaf(leaf: Leaf) -> AdaptedModel:
@@ -69,7 +92,8 @@ def _adapt_leaf(leaf: Leaf) -> AdaptedModel:
     n_filled = transformers.n_filled(leaf.transforms)
     if not leaf.imputed[n_filled:].any():
         return adapted
-    imputed = leaf.imputed.any(axis=1)[leaf.data.index.get_indexer(adapted.index)]
+    rows = leaf.data.index.get_indexer(adapted.index)
+    imputed = np.asarray(leaf.imputed[rows].any(axis=1))
     return with_note(
         left_untested(adapted, imputed),
         f"The {imputed.sum()} imputed points are not tested, but the forecasts after them rest on "
@@ -113,8 +137,8 @@ def finish_rolling(adapted: AdaptedModel, share: Share, data: Observations) -> A
     for part in share.parts:
         first = part.steps[0] if part.steps else None
         if isinstance(first, Transform) and type(first.first).__name__ == "Imputer":
-            markers = transformers.missing(first.first, data.values).any(axis=1)
-            adapted = left_untested(adapted, markers[-len(adapted.index) :])
+            markers = transformers.missing(first.first, data.values[-len(adapted.index) :])
+            adapted = left_untested(adapted, np.asarray(markers.any(axis=1)))
     sp = share.template.get_params(deep=False).get("sp")
     if isinstance(sp, int | np.integer) and sp > 1:
         adapted = replace(adapted, sp=int(sp))

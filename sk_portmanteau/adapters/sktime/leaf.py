@@ -8,7 +8,7 @@ import numpy as np
 from ..._exceptions import UntestableError
 from ..._types import Array
 from ...inputs.observations import Observations, column_names, matrix
-from ..common import same_values
+from ..common import UnknownModel, same_values
 from . import transformers
 from .compositions import Part, Select
 from .transformers import DIFFERENCER, IMPUTER, Transform
@@ -88,7 +88,7 @@ def _training(part: Part, data: Observations, n_dropped: int) -> Observations:
 
 def reach(part: Part, data: Observations, *, library: bool) -> Leaf:
     """Take the series down to a leaf, and check that it is the one that the leaf remembers."""
-    applied = []
+    applied: list[Transform] = []
     imputed = np.zeros(data.values.shape, bool)
     for step in part.steps:
         if isinstance(step, Select):
@@ -114,5 +114,12 @@ def reach(part: Part, data: Observations, *, library: bool) -> Leaf:
         rows = data.index.get_indexer(training.index)
         if rows[0] < 0 and training.index[0] < data.index[0]:  # y lacks the beginning
             raise UntestableError(NOT_THE_SERIES)
-        leaf.check_holds(rows[rows >= 0], training.values[rows >= 0])
+        try:
+            leaf.check_holds(rows[rows >= 0], training.values[rows >= 0])
+        except UntestableError:
+            if any(step.missed_updates(data) for step in applied):
+                raise UnknownModel(
+                    "its Differencer passed on wrong differences in updates"
+                ) from None
+            raise
     return leaf

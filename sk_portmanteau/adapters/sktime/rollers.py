@@ -133,6 +133,12 @@ def roll(roller: ForecasterRoller, workers: Workers) -> Rolled:
     return Rolled(rolling.roll(roller, rolling.single_blocks(n), width, workers), notes)
 
 
+def _for_one_step(template: Any) -> Any:
+    from .differencing import for_one_step  # it imports sktime's transformers
+
+    return for_one_step(template)
+
+
 def series_roller(
     template: Any, data: Observations, exog: Any, index: pd.Index
 ) -> ForecasterRoller:
@@ -141,7 +147,7 @@ def series_roller(
     if exog is not None:
         exog = exog.set_axis(index)
     y = data.to_pandas().set_axis(index)
-    return ForecasterRoller(template, y, exog, np.arange(n), np.zeros(n, int))
+    return ForecasterRoller(_for_one_step(template), y, exog, np.arange(n), np.zeros(n, int))
 
 
 def usable_labels(data: Observations) -> pd.Index:
@@ -209,5 +215,5 @@ def roll_panel(template: Any, y: Any, exog: Any, workers: Workers) -> RolledPane
         exog = exog.loc[y.index]
     steps, times = pd.factorize(y.index.get_level_values(-1), sort=True)
     series, keys = pd.factorize(y.index.droplevel(-1))
-    rolled = roll(ForecasterRoller(template, y, exog, steps, series), workers)
+    rolled = roll(ForecasterRoller(_for_one_step(template), y, exog, steps, series), workers)
     return RolledPanel(rolled, keys, times[len(times) - len(rolled.forecasts.values) :])

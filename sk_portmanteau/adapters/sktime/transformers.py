@@ -6,17 +6,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._types import Array
 from ...inputs.observations import Observations
 from ...models.adapted import AdaptedModel
 from ..adjustments import through_season, through_trend
-from ..common import UnknownModel, column, same_values
+from ..common import UnknownModel, class_names, column, same_values
 from ..vetting import check_options, known_base
 from .broadcast import copies_of
 
 IMPUTER = "sktime.Imputer"
 DIFFERENCER = "sktime.Differencer"
+_OUR_DIFFERENCER = "sk_portmanteau.OneStepDifferencer"
 _DETRENDER = "sktime.Detrender"
 _TABULAR = "sktime.TabularToSeriesAdaptor"
 _DESEASONALIZERS = ("sktime.Deseasonalizer", "sktime.ConditionalDeseasonalizer")
@@ -91,6 +93,13 @@ class Transform:
         """The known class that it is. Raises `UnknownModel` if it may look ahead."""
         return kind_of(self.first)
 
+    def missed_updates(self, data: Observations) -> bool:
+        """Whether this is a `Differencer` that remembers the series only to an earlier point."""
+        kept = getattr(self.first, "_X", None)
+        if DIFFERENCER not in class_names(self.first) or kept is None:
+            return False
+        return bool(kept.index[-1] in data.index[:-1])
+
     def __call__(self, data: Observations) -> Observations:
         """Transform a series; any first points that are dropped come back as NaN."""
         if len(self.copies) == 1:
@@ -135,7 +144,7 @@ def flattened(transformer: Any) -> list[Any]:
 def first_copy(transformer: Any) -> Any:
     """Return one of the copies that sktime fitted in a transformer's place, or else itself."""
     copies = getattr(transformer, "transformers_", None)
-    return first_copy(copies.iloc[0, 0]) if hasattr(copies, "iloc") else transformer
+    return first_copy(copies.iloc[0, 0]) if isinstance(copies, pd.DataFrame) else transformer
 
 
 def _for_one_series(transformer: Any, key: Any) -> Any:
@@ -171,7 +180,9 @@ def transforms(transformer: Any, key: Any) -> list[Transform]:
 def kind_of(transformer: Any) -> str:
     """Return a transformer's known class; refuse one that may look ahead, as filters and STL do."""
     name = type(transformer).__name__
-    kind = known_base(transformer, _OF_THE_TARGET)
+    kind = known_base(transformer, [*_OF_THE_TARGET, _OUR_DIFFERENCER])
+    if kind == _OUR_DIFFERENCER:
+        kind = DIFFERENCER
     if kind is None:
         raise UnknownModel(f"{name} is not known to use only the past")
     check_options(transformer, _OF_THE_TARGET[kind].split())
