@@ -1,23 +1,28 @@
-"""Monitor the one-step errors of many stores, with false discoveries held to 5%."""
+"""Watch the daily errors of many stores, with a 5% chance a year that any sound one alarms."""
 
+import numpy as np
 import pandas as pd
 
-from sk_portmanteau import PortmanteauTest
-from sk_portmanteau.simulation import simulate_varima
+from sk_portmanteau import ResidualMonitor
 
-days = pd.date_range("2024-01-01", periods=150)
-drifting = {7, 23}
-errors = pd.concat(
-    {
-        f"store {i}": pd.Series(
-            simulate_varima(150, ar=[0.6 * (i in drifting)], random_state=100 + i), days
-        )
-        for i in range(50)
-    },
-    names=["store", "day"],
-)
+rng = np.random.default_rng(0)
+stores = [f"store {i}" for i in range(50)]
+days = pd.date_range("2024-01-01", periods=240)
 
-test = PortmanteauTest().fit(errors)
-table = test.by_series_
-print(f"{(table['pvalue'] <= 0.05).sum()} stores have p <= 0.05. To look into:")
-print(table[~table["passed"]].to_string())
+
+def errors_on(day):
+    """Store 7's forecasts fall short from May, and store 49 opens in March."""
+    errors = pd.DataFrame({"unique_id": stores, "ds": day, "error": rng.standard_normal(50)})
+    if day.month >= 5:
+        errors.loc[7, "error"] += 1.5
+    return errors if day.month >= 3 else errors[:49]
+
+
+monitor = ResidualMonitor().fit(errors_on(days[0]))
+reported = set()
+for day in days[1:]:
+    table = monitor.update(errors_on(day)).by_series_
+    for store in set(table.index[~table["passed"]]) - reported:
+        print(f"{day.date()}: {store} has {table.loc[store, 'reason']}")
+        reported.add(store)
+print(monitor.summary().splitlines()[0])

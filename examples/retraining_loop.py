@@ -1,22 +1,29 @@
-"""Retrain on a moving window, and keep the old model when the new one is rejected."""
+"""Retrain when the monitor raises an alarm, and not on a schedule."""
 
 import numpy as np
 import pandas as pd
-from sktime.forecasting.auto_reg import AutoREG
+from statsmodels.tsa.api import AutoReg
 
-from sk_portmanteau import DiagnosedForecaster, InadequateModelError
+from sk_portmanteau import ResidualMonitor
 from sk_portmanteau.simulation import simulate_varima
 
-usual = simulate_varima(600, ar=[0.6], random_state=1)
-faulty_feed = np.where(np.arange(600) // 200 == 1, 2 * np.sin(np.arange(600)), 0)
-y = pd.Series(usual + faulty_feed)
+days = pd.date_range("2024-01-01", periods=700)
+higher_level = np.where(days >= "2025-01-01", 4.0, 0.0)
+y = pd.Series(simulate_varima(700, ar=[0.6], mean=20, random_state=1) + higher_level, days)
 
-in_service, trained_to = None, None
-for end in (200, 400, 600):
-    try:
-        candidate = DiagnosedForecaster(AutoREG(lags=1), on_failure="raise").fit(y[end - 200 : end])
-    except InadequateModelError as error:
-        print(f"{end}: kept the model of {trained_to}. {str(error).splitlines()[0]}")
-    else:
-        in_service, trained_to = candidate, end
-        print(f"{end}: deployed a new model (p = {in_service.pvalue_:.2f})")
+
+def train(history):
+    """Return a function from yesterday's value to today's forecast."""
+    constant, slope = AutoReg(history, 1).fit().params
+    return lambda yesterday: constant + slope * yesterday
+
+
+forecast = train(y[:200])
+monitor = ResidualMonitor().fit((y - forecast(y.shift()))[170:200])
+for today in range(200, len(y)):
+    monitor.update(y.iloc[[today]] - forecast(y.iloc[today - 1]))
+    if not monitor.passed_:
+        print(f"{days[today].date()}: retraining after {monitor.reason_}")
+        forecast = train(y[today - 20 : today + 1])
+        monitor.restart()
+print(monitor.summary().splitlines()[0])

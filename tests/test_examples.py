@@ -33,8 +33,8 @@ def _scratch_folder(tmp_path, monkeypatch):
     ("name", "expected"),
     [
         ("airline_search", r"rejected: autocorrelation at lag.*Winner.*Passed.*1961-12"),
-        ("retraining_loop", r"200: deployed.*400: kept the model of 200.*600: deployed"),
-        ("panel_monitor", r"store\s+store 7 [^\n]*\nstore 23 [^\n]*\n$"),
+        ("retraining_loop", r"^2025-0[12].*retraining after positive bias.*Passed"),
+        ("panel_monitor", r"^2024-0[56][^\n]*store 7 has positive bias[^\n]*\nAlarm in 1 of 50"),
         ("threshold_autoregression", r"Passed.*custom model"),
     ],
 )
@@ -52,6 +52,14 @@ def test_the_ci_step_fails_the_build_and_leaves_a_report():
     )
     assert done.returncode == 1
     assert "Rejected" in Path("residuals.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(("name", "status"), [("naive", 1), ("airline", 0)])
+def test_the_backtest_gate_sets_its_exit_status(name, status, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["backtest_gate.py", name])
+    with pytest.raises(SystemExit) as stop:
+        runpy.run_path(str(ROOT / "examples" / "backtest_gate.py"), run_name="__main__")
+    assert stop.value.code == status
 
 
 def commands(page):

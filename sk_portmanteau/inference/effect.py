@@ -14,7 +14,7 @@ _LEAST_LEFT = 0.1
 
 def removable_shares(test: PreparedTest, correlations: Array, replicates: Array | None) -> Array:
     """Return the share, beyond chance, for each view of `Measured.correlations`."""
-    kept = _kept_after_near_lags(test, correlations, replicates)
+    kept = kept_after_near_lags(test, correlations, replicates)
     if test.measure.far_lags:
         kept = kept * _kept_after_far_lags(test, correlations)
     if test.bias:
@@ -34,9 +34,10 @@ def unpredicted(correlations: Array, n: int) -> Array:
     return np.exp(steps / correlations.shape[-1])
 
 
-def _kept_after_near_lags(
+def kept_after_near_lags(
     test: PreparedTest, correlations: Array, replicates: Array | None
 ) -> Array:
+    """Return the share of the variance, beyond chance, that lags 1..m leave in each view."""
     m = test.measure.m
     shape = test.shape
     batch = correlations[None]

@@ -10,6 +10,7 @@ import numpy as np
 from .._exceptions import UntestableError, describe
 from .._types import Array
 from ..models.adapted import AdaptedModel
+from .batched import diagnose_alike
 from .diagnosis import Diagnosis, PanelDiagnosis
 from .portmanteau import diagnose
 from .pvalues import NEAR_THE_FLOOR, enough_replicates, false_discovery
@@ -18,9 +19,9 @@ from .workers import Workers
 
 #: Adapts one series when called, so that the work happens on a worker.
 Member = Callable[[], AdaptedModel]
-#: Larger panels keep no null distributions.
+#: Larger panels stop early on series that clearly pass, and keep no null distributions.
 _SMALL_PANEL = 100
-_LARGEST_TASK = 50
+_LARGEST_TASK = 125
 _REMARKS_SHOWN = 5
 
 
@@ -41,8 +42,8 @@ def diagnose_panel(
     unable to give. Series near the smallest possible p-value are therefore run again with ten
     times as many replicates, until that no longer limits the verdict.
     """
-    large = len(members) > _SMALL_PANEL
-    results = _test_all(members, settings, workers, large=large)
+    settings = replace(settings, stop_clear_passes=len(members) > _SMALL_PANEL)
+    results = _test_all(members, settings, workers)
     _raise_if_none_tested(keys, results)
     pending = list(range(len(members)))
     needed = enough_replicates(len(members), settings.threshold)
@@ -52,7 +53,7 @@ def diagnose_panel(
         if not pending:
             break
         settings = replace(settings, n_replicates=min(10 * settings.n_replicates + 9, needed))
-        again = _test_all([members[i] for i in pending], settings, workers, large=large)
+        again = _test_all([members[i] for i in pending], settings, workers)
         for position, result in zip(pending, again, strict=True):
             results[position] = result
     return _combined(keys, results, settings)
@@ -67,33 +68,39 @@ def _at_the_floor(result: Diagnosis | Failure, settings: Settings) -> bool:
 
 
 def _test_all(
-    members: Sequence[Member], settings: Settings, workers: Workers, *, large: bool
+    members: Sequence[Member], settings: Settings, workers: Workers
 ) -> list[Diagnosis | Failure]:
-    size = int(np.clip(len(members) // (8 * workers.width), 1, _LARGEST_TASK))
+    size = int(np.clip(len(members) // (4 * workers.width), 1, _LARGEST_TASK))
     tasks = [members[low : low + size] for low in range(0, len(members), size)]
-    batches = workers.run(partial(_test_task, settings=settings, large=large), tasks, "series")
+    batches = workers.run(partial(_test_task, settings), tasks, "groups of series")
     return [result for batch in batches for result in batch]
 
 
-def _test_task(
-    members: Sequence[Member], *, settings: Settings, large: bool
-) -> list[Diagnosis | Failure]:
-    return [_test_member(member, settings, large=large) for member in members]
-
-
-def _test_member(member: Member, settings: Settings, *, large: bool) -> Diagnosis | Failure:
+def _test_task(settings: Settings, members: Sequence[Member]) -> list[Diagnosis | Failure]:
     """One series must not stop the rest, so its error becomes its row."""
+    results: dict[int, Diagnosis | Failure] = {}
+    models = {}
+    for position, member in enumerate(members):
+        try:
+            models[position] = member()
+        except Exception as error:
+            results[position] = _failure(error)
+    stacked = diagnose_alike(models, settings) if settings.stop_clear_passes else {}
+    for position, adapted in models.items():
+        result = stacked.get(position) or _test_one(adapted, settings)
+        if settings.stop_clear_passes and isinstance(result, Diagnosis):
+            result = replace(result, null=None)
+        results[position] = result
+    return [results[position] for position in range(len(members))]
+
+
+def _test_one(adapted: AdaptedModel, settings: Settings) -> Diagnosis | Failure:
     try:
-        adapted = member()
-    except Exception as error:
-        return _failure(error)
-    try:
-        diagnosis = diagnose(adapted, settings, Workers())
+        return diagnose(adapted, settings, Workers())
     except Exception as error:
         if settings.has_users_statistic and not isinstance(error, UntestableError):
             raise
         return _failure(error)
-    return replace(diagnosis, null=None) if large else diagnosis
 
 
 def _failure(error: Exception) -> Failure:

@@ -9,6 +9,8 @@ from .._types import Array
 
 #: Statistics this close are ties: they differ by the order of a sum, not by the data.
 _TIE = 1e-9
+#: Up to this many values, comparing all pairs is quicker than sorting.
+_FEW = 50
 #: Within this factor of the smallest possible p-value, the replicates are what limits it.
 NEAR_THE_FLOOR = 3.5
 
@@ -22,6 +24,15 @@ def row_pvalues(observed: Array, null: Array) -> Array:
     return (1 + (null >= _just_below(observed)).sum(axis=0)) / (len(null) + 1)
 
 
+def _ranks(rows: Array) -> Array:
+    """Count, for each value, those in its row that are at least as large."""
+    floors = _just_below(rows)
+    if rows.shape[1] <= _FEW:
+        return (rows[:, :, None] >= floors[:, None, :]).sum(axis=1)
+    pairs = zip(np.sort(rows, axis=1), floors, strict=True)
+    return rows.shape[1] - np.array([ordered.searchsorted(floor) for ordered, floor in pairs])
+
+
 def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> Array:
     """Mark the replicates that are at least as extreme as the data over all rows.
 
@@ -31,8 +42,8 @@ def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> A
     """
     if null.shape[1] == 1:
         return null[:, 0] >= _just_below(observed[0])
-    pooled = np.vstack([observed, null]).T
-    ranks = np.array([len(row) - np.searchsorted(np.sort(row), _just_below(row)) for row in pooled])
+    pooled = np.concatenate([observed[:, None], null.T], axis=1)
+    ranks = _ranks(pooled)
     smallest = ranks.min(axis=0)
     if ties_by_size:
         centred = pooled - pooled.mean(axis=1, keepdims=True)

@@ -30,6 +30,7 @@ class Settings:
     library: bool
     threshold: float
     seed: int
+    stop_clear_passes: bool = False
 
     @property
     def simulated(self) -> bool:

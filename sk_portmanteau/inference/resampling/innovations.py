@@ -53,7 +53,7 @@ class Sampler:
         return self.draw(np.random.default_rng([self.seed, self.stream, number]), size)
 
 
-def _about_bulk(centred: Array) -> Array:
+def about_bulk(centred: Array) -> Array:
     """Measure from the mean of the bulk.
 
     An outlier drags the plain mean away from the other residuals, and flipping that shared
@@ -149,7 +149,7 @@ def describe_stable(laws: list[StableParameters]) -> str:
 def innovations(name: str, centred: Array, trim: tuple[float, float] = (0.0, 0.0)) -> Driver:
     """Return a way to draw innovations like the centred residuals."""
     if name == "signflip":
-        flips = _flips(_about_bulk(centred), *trim)
+        flips = _flips(about_bulk(centred), *trim)
         return Driver(flips, "the residuals with random signs (signflip)")
     if name == "bootstrap":
         return Driver(partial(_resample, centred), "resampled residuals (bootstrap)")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,21 @@ CHUNK_CELLS = 2**19
 _LARGEST_OVERSHOOT = 16
 #: Replicates between two looks at a slow model's count.
 _SLOW_STEP = 5
+#: A large panel looks at each series after this many replicates, and stops it if its p-value is
+#: this many times the threshold.
+_PANEL_CHECKS = (40, 200)
+_MARGIN = 1.5
+_FEWEST_HITS = 10
+
+
+class Checkpoint(NamedTuple):
+    """After this many replicates, stop if ``hits`` of them are as extreme as the data.
+
+    Checkpoints are fixed beforehand, so that the result ignores chunks and workers.
+    """
+
+    replicates: int
+    hits: int
 
 
 @dataclass(frozen=True)
@@ -29,6 +45,7 @@ class MonteCarlo:
     seed: int
     workers: Workers = field(default_factory=Workers)
     ties_by_size: bool = False
+    checkpoints: tuple[Checkpoint, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -38,16 +55,6 @@ class Chunk:
     values: Array
     detail: Array | None = None
     error: str | None = None
-
-
-class Checkpoint(NamedTuple):
-    """After this many replicates, stop if ``hits`` of them are as extreme as the data.
-
-    Checkpoints are fixed beforehand, so that the result ignores chunks and workers.
-    """
-
-    replicates: int
-    hits: int
 
 
 class EarlyStop(NamedTuple):
@@ -99,16 +106,20 @@ def simulate(
     rest could not bring a rejection. ``width`` replicates cost the job no more than one.
     """
     _reuse_freed_memory()
-    parts = _split(run.n_replicates, _chunk_size(cells, width, slow=slow))
-    checkpoints = _hopeless_checkpoints(run) if stop_early else []
+    parts = _split(run, _chunk_size(cells, width, slow=slow))
+    checkpoints = list(run.checkpoints)
+    if stop_early:
+        checkpoints = sorted(checkpoints + _hopeless_checkpoints(run))
     chunks = []
     stop = None
-    running = run.workers.run(job, parts, "replicates", threads=not slow, may_stop=stop_early)
+    running = run.workers.run(
+        job, parts, "replicates", threads=not slow, may_stop=bool(checkpoints)
+    )
     with closing(running):
         for part, chunk in zip(parts, running, strict=True):
             chunks.append(chunk)
             due = [point for point in checkpoints if part.start < point.replicates <= part.stop]
-            stop = _early_stop(observed, chunks, due, run)
+            stop = early_stop(observed, chunks, due, run)
             if stop:
                 break
     return conclude(observed, chunks, run, stop)
@@ -150,19 +161,34 @@ def _chunk_size(cells: int, width: int, *, slow: bool) -> int:
     return min(size, _SLOW_STEP) if slow else size
 
 
-def _split(n_replicates: int, size: int) -> list[range]:
-    return [range(low, min(low + size, n_replicates)) for low in range(0, n_replicates, size)]
+def _split(run: MonteCarlo, size: int) -> list[range]:
+    """Cut the replicates into chunks, none of which runs past a checkpoint."""
+    edges = [0, *(point.replicates for point in run.checkpoints), run.n_replicates]
+    stages = pairwise(edges)
+    return [
+        range(low, min(low + size, end)) for start, end in stages for low in range(start, end, size)
+    ]
+
+
+def clear_pass_checkpoints(n_replicates: int, threshold: float) -> tuple[Checkpoint, ...]:
+    """Return where to stop a series whose p-value is well above the threshold.
+
+    A rejection is then one that all the replicates would give too, so the level still holds.
+    """
+    counts = [count for count in _PANEL_CHECKS if count < n_replicates]
+    return tuple(Checkpoint(n, max(_FEWEST_HITS, int(_MARGIN * threshold * n) + 1)) for n in counts)
 
 
 def _hopeless_checkpoints(run: MonteCarlo) -> list[Checkpoint]:
-    hits = max(10, int(run.threshold * (run.n_replicates + 1)) + 1)
+    hits = max(_FEWEST_HITS, int(run.threshold * (run.n_replicates + 1)) + 1)
     counts = range(_SLOW_STEP, run.n_replicates + 1, _SLOW_STEP)
     return [Checkpoint(count, hits) for count in counts]
 
 
-def _early_stop(
+def early_stop(
     observed: Array, chunks: list[Chunk], checkpoints: Sequence[Checkpoint], run: MonteCarlo
 ) -> EarlyStop | None:
+    """Return the first of the checkpoints at which the chunks so far end the run."""
     for point in checkpoints:
         values = np.concatenate([chunk.values for chunk in chunks])[: point.replicates]
         null = values[np.isfinite(values).all(axis=1)]
@@ -170,6 +196,8 @@ def _early_stop(
         if len(places) >= point.hits:
             pvalue = point.hits / (int(places[point.hits - 1]) + 1)
             why = f"{run.n_replicates:,} could no longer reject"
+            if point in run.checkpoints:
+                why = "it clearly passes"
             return EarlyStop(point.replicates, pvalue, why)
     return None
 

@@ -27,14 +27,20 @@ def lopsided(centred: Array) -> bool:
 
     Flipping those would set a few spikes against a flat line, and reject far too often.
     """
+    return bool(_one_sided(centred).any())
+
+
+def _one_sided(centred: Array) -> Array:
     positive = (centred > 0).sum(axis=0) / len(centred)
-    return bool((abs(positive - 0.5) > 0.5 - _RARE_SIGN).any())
+    return abs(positive - 0.5) > 0.5 - _RARE_SIGN
 
 
 def _moment(values: Array, order: int) -> Array:
     """Return each variable's skewness (3) or kurtosis (4)."""
     centred = values - values.mean(axis=0)
-    return (centred**order).mean(axis=0) / (centred**2).mean(axis=0) ** (order / 2)
+    squares = centred * centred  # NumPy's third and fourth powers are many times slower
+    powers = squares * (centred if order == 3 else squares)
+    return powers.mean(axis=0) / squares.mean(axis=0) ** (order / 2)
 
 
 @dataclass(frozen=True)
@@ -69,27 +75,33 @@ class Texture:
     @cached_property
     def sparse(self) -> bool:
         """Whether the errors are a flat line with events, as those of intermittent demand are."""
-        if self._clustered:
+        if self._clustered.any():
             return True
         # Giant spikes move the mean, which makes balanced signs look lopsided.
         return lopsided(self.centred) and not (self._spiked and self.steadies_well)
 
     @property
-    def _clustered(self) -> bool:
+    def _clustered(self) -> Array:
         ordered = np.sort(self.centred, axis=0)
         n = len(ordered)
         size = max(int(_CLUSTER_SHARE * n), _SMALLEST_CLUSTER)
         if n <= size:
-            return False
+            return np.zeros(ordered.shape[1], bool)
         narrowest = (ordered[size:] - ordered[:-size]).min(axis=0)
         tail = max(round(_TAIL_SHARE * n), 1)
-        return bool((narrowest <= _CLUSTER_WIDTH * (ordered[-1 - tail] - ordered[tail])).any())
+        return narrowest <= _CLUSTER_WIDTH * (ordered[-1 - tail] - ordered[tail])
 
     @property
     def _spiked(self) -> bool:
         squares = np.sort(self.squares, axis=0)
         largest = squares[-max(int(_SPIKE_SHARE * len(squares)), 1) :]
         return bool((largest.sum(axis=0) > squares.sum(axis=0) / 2).any())
+
+    @property
+    def ordinary(self) -> Array:
+        """Marks the variables that, tested alone, would get sign flips and the plain rows."""
+        heavy = _moment(self.centred, 4) >= _HEAVY_KURTOSIS
+        return ~(heavy | self._clustered | _one_sided(self.centred))
 
     @property
     def wants_steady_rows(self) -> bool:

@@ -1,6 +1,6 @@
 """The simulated p-value of a portmanteau test: drive the model, refit, measure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..measure import Measure
 from ..prepared import PreparedTest
 from ..workers import Workers
 from .innovations import Sampler, innovations
-from .monte_carlo import Chunk, MonteCarlo, Simulation, simulate
+from .monte_carlo import Chunk, MonteCarlo, Simulation, clear_pass_checkpoints, simulate
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,10 @@ def monte_carlo_for(test: PreparedTest, workers: Workers) -> MonteCarlo:
     settings = test.settings
     # These rows look for what the others cannot see, so each must be able to decide alone.
     separate = settings.bias or any(row.steady or row.far for row in test.measure.rows)
-    return MonteCarlo(settings.n_replicates, settings.threshold, settings.seed, workers, separate)
+    run = MonteCarlo(settings.n_replicates, settings.threshold, settings.seed, workers, separate)
+    if settings.stop_clear_passes:
+        return replace(run, checkpoints=clear_pass_checkpoints(run.n_replicates, run.threshold))
+    return run
 
 
 def jobs(test: PreparedTest) -> list[Replicates]:
