@@ -18,7 +18,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-PIECE = 200_000
+PIECE = 50_000
 SERIES_LENGTH = 5000
 READING = """
 import sys

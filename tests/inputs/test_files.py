@@ -197,6 +197,11 @@ def test_a_series_called_total_is_data(read, dated):
     assert read(panel.to_csv(index=False), times=(), labels=["id"])["id"].tolist() == [*panel.id]
 
 
+def test_a_remark_in_the_last_row_is_no_total(read):
+    content = TABLE.assign(date=range(60), remark=[""] * 59 + ["all good"]).to_csv(index=False)
+    assert len(read(content)) == 60
+
+
 def test_a_late_date_settles_the_order_of_day_and_month(read):
     dates = pd.to_datetime([f"{2000 + i}-02-01" for i in range(59)] + ["2060-02-13"])
     content = TABLE.assign(date=dates).to_csv(index=False, date_format="%d/%m/%Y")

@@ -37,7 +37,10 @@ def count_named_totals(end: pd.DataFrame, top: pd.DataFrame) -> int:
     count = 0
     while len(rows) > 1:
         cells = rows.pop()
-        names = set(filter(_SUMMARY.fullmatch, cells)) - labels
+        # A remark such as "all good" stands in a column that is mostly blank, after other cells.
+        first = next((cell for cell in cells if cell), "")
+        in_labels = [cell for cell, above in zip(cells, rows[0], strict=True) if above]
+        names = set(filter(_SUMMARY.fullmatch, [first, *in_labels])) - labels
         names -= {cell for row in rows for cell in row}
         if not names or any(map(looks_like_date, cells)):
             break
