@@ -274,26 +274,9 @@ def regression(rng, case):
     }
 
 
-def folds(rng, case):
-    y = arma(rng.standard_normal(602), [0.5, -0.3 * (case == "related")], [])
-    X, y, scorer = (
-        y[:-2, None],
-        y[1:-1],
-        skp.portmanteau_scorer(skp.PortmanteauTest(n_replicates=99)),
-    )
-    results = {"mean_test_fit": [0], "mean_test_p": [0], "params": [{}]}
-    for i, end in enumerate((100, 200, 300)):
-        model = LinearRegression().fit(X[:end], y[:end])
-        results[f"split{i}_test_p"] = [scorer(model, X[end : end + 100], y[end : end + 100])]
-    try:
-        return {"refit_adequate, 3 folds": 1.0 + skp.refit_adequate("fit")(results)}
-    except skp.NoAdequateModelError:
-        return {"refit_adequate, 3 folds": 0.0}
-
-
 def other_tests(study):
     rows = {}
-    for trial in (pair, regression, folds):
+    for trial in (pair, regression):
         size, power = (
             study.rates(trial, [(c,)], s).iloc[0] for c, s in (("none", 1), ("related", 0.2))
         )

@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
+from adapters.helpers import limiting_test, notes_of, residuals_of
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from support import AIRLINE, log_airline, quick, series
 
-from sk_portmanteau import DiagnosticWarning
 from sk_portmanteau.adapters.libraries.statsforecast import adapt_ets
 
 models = pytest.importorskip("statsforecast.models")
 wrappers = pytest.importorskip("sktime.forecasting.statsforecast")
-pytestmark = pytest.mark.filterwarnings("error:The innovations of")
+pytestmark = [pytest.mark.statsforecast, pytest.mark.filterwarnings("error:The innovations of")]
 
 
 def test_the_airline_model_drops_its_near_zero_start_up():
@@ -43,10 +43,53 @@ def test_sktimes_wrappers_have_the_librarys_null(name, options, y):
     )
 
 
-def test_a_seasonal_ets_is_simulated_exactly_and_reported_as_unconverged():
+def test_a_seasonal_ets_is_simulated_exactly():
     y = np.exp(log_airline()).to_numpy()
-    fitted = models.AutoETS(season_length=12).fit(y)
-    model = adapt_ets(fitted, False).model
+    model = adapt_ets(models.AutoETS(season_length=12).fit(y), library=False).model
     np.testing.assert_allclose(model.simulate(model.residuals[None])[0, :, 0], y)
-    with pytest.warns(DiagnosticWarning, match="iteration limit"):
-        quick().fit(fitted)
+
+
+def test_a_rejection_of_an_unconverged_ets_blames_the_fit():
+    y = np.exp(log_airline()).to_numpy()
+    test = quick().fit(models.AutoETS(season_length=12, model="MAM", damped=False).fit(y))
+    assert not test.passed_
+    assert "did not converge" in test.summary()
+    assert "sktime's AutoETS" in " ".join(test.summary().split())
+    converged = models.AutoETS(model="ANN").fit(series(ar=[0.3, 0.5]).to_numpy())
+    assert "converge" not in quick().fit(converged).summary()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        models.ARIMA((1, 1, 0), include_drift=True),
+        models.AutoRegressive([1, 3]),
+        models.AutoETS(model="AAN", damped=True, phi=0.9),
+        models.Holt(),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_the_residuals_are_the_errors_of_walking_forward(model):
+    y = series(60, ar=[0.5], mean=20).to_numpy()
+    test = limiting_test(y, model.fit(y))
+    for t in (40, 59):
+        error = y[t] - model.forward(y[:t], 1)["mean"][0]
+        assert test.residuals_[t] == pytest.approx(error, abs=1e-4)
+    assert test.model_df_ == {"ARIMA": 1}.get(type(model).__name__, 2)
+    with pytest.raises(ValueError, match="not the series"):
+        limiting_test(y[::-1], model)
+
+
+def test_bare_values_get_their_dates_back_from_y():
+    y = log_airline()
+    assert residuals_of(y, models.AutoETS(model="ANN").fit(y.to_numpy())).index.equals(y.index)
+
+
+def test_other_models_are_rolled():
+    y = series(30, mean=20).to_numpy()
+    model = models.WindowAverage(3).fit(y)
+    test = limiting_test(y, model)
+    assert "no adapter knows the innovations of WindowAverage" in notes_of(test)
+    assert test.residuals_[29] == pytest.approx(y[29] - y[26:29].mean())
+    with pytest.raises(ValueError, match=r"call fit\(y, model="):
+        limiting_test(model)
