@@ -18,8 +18,8 @@ def test_impulse_responses_match_statsmodels():
 def test_one_shock_traces_the_impulse_response():
     shocks, ma = np.zeros((9, 2)), [[0.3, -0.2], [0.0, 0.6]]
     shocks[0, 1] = 1
-    found = sim.simulate_varima(9, AR, ma, innovations=shocks)
-    np.testing.assert_allclose(found, sim.impulse_response(AR, ma, 8)[:, :, 1])
+    actual = sim.simulate_varima(9, AR, ma, innovations=shocks)
+    np.testing.assert_allclose(actual, sim.impulse_response(AR, ma, 8)[:, :, 1])
 
 
 def test_mean_drift_trend_and_covariance():
@@ -44,8 +44,8 @@ def test_root_checks_match_statsmodels(seed):
 
 def test_fit_stable_recovers_each_columns_law():
     values = levy_stable.rvs([1.3, 1.7], 0, [5, 0], [2, 1], (40_000, 2), random_state=0)
-    found = sim.fit_stable(values)
-    np.testing.assert_allclose(found, [[1.3, 1.7], [0, 0], [2, 1], [5, 0]], atol=0.1)
+    actual = sim.fit_stable(values)
+    np.testing.assert_allclose(actual, [[1.3, 1.7], [0, 0], [2, 1], [5, 0]], atol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -120,7 +120,9 @@ def test_least_squares_ignores_extreme_scales(unit):
 def test_a_model_that_may_be_non_stationary_is_refitted_as_by_statsmodels():
     results = SARIMAX(ARMA - 5, order=(2, 0, 1), enforce_stationarity=False).fit(disp=False)
     other = series(120, 4, ar=[0.6], ma=[0.3]).to_numpy()[None, :, None]
-    ours, theirs = (fitted_model(results, library=own).refit(other) for own in (False, True))
+    ours, theirs = (
+        fitted_model(results, library=library).refit(other) for library in (False, True)
+    )
     np.testing.assert_allclose(ours / ours.std(), theirs / theirs.std(), atol=0.02)
 
 
@@ -131,7 +133,7 @@ def test_least_squares_is_accurate_however_badly_conditioned(k, lags, offset):
     walks = np.random.default_rng(0).standard_normal((4, 90, k)).cumsum(axis=1)
     fixed, ar = np.vander(np.arange(80.0), 2), np.zeros((len(lags), k, k))
     model = LeastSquares(walks[0] + offset, walks[0, 10:], np.array(lags), ar, fixed, 60)
-    for walk, found in zip(walks, model.refit(walks + offset), strict=True):
+    for walk, actual in zip(walks, model.refit(walks + offset), strict=True):
         design = np.hstack([fixed, *(walk[10 - lag : -lag] for lag in lags)])
         expected = walk[10:] - design @ np.linalg.lstsq(design[:60], walk[10:70])[0]
-        np.testing.assert_allclose(found, expected, atol=1e-8 + 1e-13 * offset)
+        np.testing.assert_allclose(actual, expected, atol=1e-8 + 1e-13 * offset)

@@ -41,12 +41,12 @@ def test_reference_values(key):
     if transform in ("squared", "absolute"):
         options["residual_transform"] = transform
     rows = REFERENCE.groupby(["data", "transform", "model_df"]).get_group(key)
-    for statistic, own in rows.groupby("statistic"):
-        test = quick(statistic, lags=list(own["lag"]), model_df=int(model_df), **options)
-        found = test.fit(data(name)).results_
-        np.testing.assert_allclose(found["value"], own["value"], rtol=1e-9)
+    for statistic, expected in rows.groupby("statistic"):
+        test = quick(statistic, lags=list(expected["lag"]), model_df=int(model_df), **options)
+        actual = test.fit(data(name)).results_
+        np.testing.assert_allclose(actual["value"], expected["value"], rtol=1e-9)
         if not wild:
-            np.testing.assert_allclose(found["pvalue"], own["pvalue"], atol=1e-8)
+            np.testing.assert_allclose(actual["pvalue"], expected["pvalue"], atol=1e-8)
 
 
 def value(statistic, y, **options):
@@ -84,9 +84,9 @@ def test_a_callable_statistic_gets_the_same_replicates():
     def box_pierce(residuals, lag):
         return len(residuals) * (acf(residuals, nlags=lag)[1:] ** 2).sum()
 
-    found = quick([box_pierce, "BoxPierce"], lags=4).fit(series()).results_
-    assert found["value"][0] == pytest.approx(found["value"][1])
-    assert found["pvalue"][0] == found["pvalue"][1]
+    actual = quick([box_pierce, "BoxPierce"], lags=4).fit(series()).results_
+    assert actual["value"][0] == pytest.approx(actual["value"][1])
+    assert actual["pvalue"][0] == actual["pvalue"][1]
 
 
 def test_parzen_is_the_corrected_formula():
