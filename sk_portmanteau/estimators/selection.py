@@ -67,18 +67,18 @@ class Selection:
         from ..reporting.search import spelled
 
         texts = []
-        misfits: dict[str, list[str]] = {}
-        for candidate in self.candidates:
-            if candidate.misfit:
-                misfits.setdefault(candidate.misfit, []).append(spelled(candidate.params))
-        for advice, names in misfits.items():
-            listed = "; ".join(names[:_CLOSEST_SHOWN])
-            texts.append(f"Rejected, but with a fit that did not converge: {listed}. {advice}")
+        misfits = [candidate for candidate in self.candidates if candidate.misfit]
+        if misfits:
+            first = misfits[0]
+            texts.append(
+                f"{len(misfits)} of {len(self.candidates)} candidates may have been rejected only "
+                f"because the fit did not converge. For {spelled(first.params)}: {first.misfit}"
+            )
         unscored = self.rules.folds.cv is not None and not any(c.scored for c in self.chosen)
         if self.fell_back and self.ranking and unscored:
             texts.append("No candidate could be cross-validated, so p-values ranked them.")
         if self.fell_back or not self.ranking:  # they may explain why nothing passed
-            texts += [text for candidate in self.candidates for text in candidate.caveats]
+            texts += [text for c in self.candidates for text in c.caveats if text != c.misfit]
         elif self.rules.simplest and len(self.ranking) > 1:
             sizes = [self.candidates[i].n_params for i in self.ranking]
             if np.isnan(sizes).any():

@@ -6,6 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
+from sktime.forecasting.arima import StatsModelsARIMA
 from sktime.forecasting.auto_reg import AutoREG
 from sktime.forecasting.compose import EnsembleForecaster, TransformedTargetForecaster
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
@@ -285,3 +287,14 @@ def test_what_a_fit_warns_of_arrives_too(monkeypatch):
     with warnings.catch_warnings(record=True, action="always") as seen:
         fitted = search([1, 2, 3]).fit(Y)
     assert [str(w.message) for w in seen] == [f"slow with {fitted.best_params_['lags']} lags"]
+
+
+def test_the_advice_to_rescale_reaches_the_user_once():
+    shocks = np.random.default_rng(3).standard_normal(200)
+    y = pd.Series(1000 * (50 + lfilter([1, -0.5], [1], shocks).cumsum()))
+    grid = {"order": [(0, 1, 1), (1, 1, 1)]}
+    searched = GatedSearchCV(StatsModelsARIMA(), None, grid, test=quick(), select="simplest")
+    with pytest.raises(NoAdequateModelError) as raised:
+        searched.fit(y)
+    assert str(raised.value).count("Rescale") == 1
+    assert searched.fit(y / 1000).passed_
