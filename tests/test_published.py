@@ -34,15 +34,15 @@ def test_airline():
 
 def test_exchange_rate():
     returns = np.log(published("cad_usd")["rate"]).diff().dropna()
-    found = table("gvtest", [5, 10, 30], returns)
-    assert_allclose(found["value"], [5.726436, 12.002784, 27.248101], atol=1e-6)
-    assert_allclose(found["pvalue"], [0.2302146, 0.1431200, 0.2396022], atol=1e-6)
+    ours = table("gvtest", [5, 10, 30], returns)
+    assert_allclose(ours["value"], [5.726436, 12.002784, 27.248101], atol=1e-6)
+    assert_allclose(ours["pvalue"], [0.2302146, 0.1431200, 0.2396022], atol=1e-6)
     assert fit_stable(returns).alpha == pytest.approx(1.564, abs=0.005)
 
 
 def test_intel():
-    found = table("gvtest", [10, 40], published("intel")["ret"])
-    assert_allclose(found["value"], [9.85822, 34.86373], atol=1e-5)
+    ours = table("gvtest", [10, 40], published("intel")["ret"])
+    assert_allclose(ours["value"], [9.85822, 34.86373], atol=1e-5)
 
 
 def test_crsp():
@@ -59,36 +59,36 @@ def test_crsp():
 def test_canada():
     model = VAR(published("canada"))
     assert_allclose(table("box_pierce", 4, model.fit(1, trend="ct"))["value"], 96.77914, atol=1e-5)
-    found = table("gvtest", [4, 8, 12, 16], model.fit(3, trend="ct"))
-    assert_allclose(found["value"], [19.70053, 57.65003, 109.50000, 175.40899], atol=1e-5)
+    ours = table("gvtest", [4, 8, 12, 16], model.fit(3, trend="ct"))
+    assert_allclose(ours["value"], [19.70053, 57.65003, 109.50000, 175.40899], atol=1e-5)
 
 
 def test_west_german():
     results = VAR(np.log(published("west_german")).diff().dropna().to_numpy()).fit(2)
-    found = table(["gvtest", "hosking"], [5, 10, 15], results)
-    assert_allclose(found["pvalue"], [0.331, 0.495, 0.328, 0.298, 0.480, 0.346], atol=0.001)
+    ours = table(["gvtest", "hosking"], [5, 10, 15], results)
+    assert_allclose(ours["pvalue"], [0.331, 0.495, 0.328, 0.298, 0.480, 0.346], atol=0.001)
 
 
 def test_ibm_and_sp500():
     results = VAR(np.log1p(published("ibm_sp500")[["ibm", "sp"]])).fit(3)
-    found = table(["gvtest", "hosking"], [5, 10, 15], results)
-    assert_allclose(found["pvalue"], [0.104, 0.135, 0.204, 0.006, 0.061, 0.223], atol=0.001)
+    ours = table(["gvtest", "hosking"], [5, 10, 15], results)
+    assert_allclose(ours["pvalue"], [0.104, 0.135, 0.204, 0.006, 0.061, 0.223], atol=0.001)
 
 
 def test_nile_minima():
     y = published("nile_minima")["level"]
     model = FractionalGaussianNoise().fit(y)
     assert model.hurst_ == pytest.approx(0.8315, abs=2e-4)
-    found = table("gvtest", [5, 15, 30], y, model)
-    assert_allclose(found["value"], [0.8061659, 5.6961553, 16.4277997], atol=0.002)
+    ours = table("gvtest", [5, 15, 30], y, model)
+    assert_allclose(ours["value"], [0.8061659, 5.6961553, 16.4277997], atol=0.002)
 
 
 def test_beveridge():
     y = published("beveridge_wheat")["price"]
     test = PortmanteauTest(["box_pierce", "gvtest"], "asymptotic", lags=[5, 20, 50], model_df=0)
-    found = test.fit(y, model=ARFIMA((2, 0)).fit(y)).results_["pvalue"]
+    ours = test.fit(y, model=ARFIMA((2, 0)).fit(y)).results_["pvalue"]
     # Xiao (2016), Table 2.12.
-    assert_allclose(found, [0.3040, 0.0032, 0.0546, 0.4994, 0.0486, 0.0096], atol=0.002)
+    assert_allclose(ours, [0.3040, 0.0032, 0.0546, 0.4994, 0.0486, 0.0096], atol=0.002)
 
 
 def test_the_births_correlation_comes_from_the_row_order():

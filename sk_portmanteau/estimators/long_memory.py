@@ -33,13 +33,11 @@ class LongMemoryForecaster(SktimeMixin, BaseForecaster):
         "requires-fh-in-fit": False,
     }
 
-    def fit(self, y: Any, X: Any = None, fh: Any = None) -> Self:
-        """Fit as any sktime forecaster does; a frame of any library may hold its dates."""
-        return super().fit(for_sktime(y, "y"), X, fh)
-
-    def update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
-        """Take in new points, given as `fit` takes them."""
-        return super().update(for_sktime(y, "y"), X, update_params)
+    def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> Any:
+        """Let a frame of any library hold its dates. All of sktime's methods pass through here."""
+        if hasattr(y, "columns"):
+            y = for_sktime(y, "y")
+        return super()._check_X_y(X=X, y=y, **options)
 
     def _process(self) -> "Process":
         raise NotImplementedError

@@ -79,7 +79,9 @@ class WhiteNoise(FittedModel):
     def __init__(self, residuals: Array) -> None:
         self.residuals = residuals
         # Squares and absolute values depend on the mean, so replicates keep it.
-        self.location = np.nanmean(residuals, axis=0)
+        self.location = residuals.mean(axis=0)
+        if np.isnan(self.location).any():  # nanmean is slow enough to show in a panel
+            self.location = np.nanmean(residuals, axis=0)
 
     def simulate(self, innovations: Array) -> Array:
         return innovations

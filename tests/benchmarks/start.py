@@ -29,7 +29,8 @@ rng = np.random.default_rng(0)
 y, x = pd.Series(rng.standard_normal(200)), rng.standard_normal((200, 2))
 subjects = [
     ARIMA(y, order=(1, 0, 1)).fit(), ARIMA(y.mask(y.index == 9), order=(1, 0, 0)).fit(),
-    AutoReg(y, 2).fit(), AutoReg(y.cumsum() + 1e5, 2).fit(), AutoReg(rng.standard_normal(40_000), 1).fit(),
+    AutoReg(y, 2).fit(), AutoReg(y.cumsum() + 1e5, 2).fit(),
+    AutoReg(rng.standard_normal(40_000), 1).fit(),
     VAR(x).fit(1), ETSModel(y).fit(disp=False), arch_model(y).fit(disp="off"), y**5,
 ]
 with event.install_recorder("numba:compile") as compilations:

@@ -8,7 +8,7 @@ from scipy.linalg import toeplitz
 from scipy.stats import multivariate_normal, norm
 from support import quick, series
 
-from sk_portmanteau import ARFIMA, FractionalGaussianNoise
+from sk_portmanteau import ARFIMA, FractionalGaussianNoise, PortmanteauTest
 
 Y = series(60, ar=[0.6], ma=[0.3], mean=4)
 
@@ -81,7 +81,8 @@ def test_quantiles_are_the_normal_laws():
 
 
 def test_points_added_without_a_refit_leave_the_earlier_residuals_alone():
-    model, test = ARFIMA().fit(Y[:40]), quick("ljung_box", "asymptotic")
+    model = ARFIMA().fit(Y[:40])
+    test = PortmanteauTest("ljung_box", "asymptotic")
     before = test.fit(Y[:40], model=model).residuals_
     shifted = Y + 3 * (Y.index >= 40)
     after = test.fit(shifted, model=model.update(shifted[40:], update_params=False)).residuals_

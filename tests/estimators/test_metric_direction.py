@@ -5,9 +5,9 @@ import pytest
 from sktime.forecasting.auto_reg import AutoREG
 from sktime.performance_metrics.forecasting import make_forecasting_scorer
 from sktime.split import SingleWindowSplitter
-from support import quick, series
+from support import series
 
-from sk_portmanteau import GatedSearchCV
+from sk_portmanteau import GatedSearchCV, PortmanteauTest
 
 
 def absolute_error(y_true, y_pred):
@@ -21,7 +21,7 @@ def test_the_winner_and_the_ranks_follow_the_metrics_direction(greater_is_better
     forecasts = [AutoREG(order).fit(y[:-2]).predict([1, 2]) for order in orders]
     best = best_of([absolute_error(y[-2:], forecast) for forecast in forecasts])
     metric = make_forecasting_scorer(absolute_error, "error", greater_is_better=greater_is_better)
-    test = quick("ljung_box", "asymptotic", p_threshold=0.001)
+    test = PortmanteauTest("ljung_box", "asymptotic", p_threshold=0.001)
     cv = SingleWindowSplitter([1, 2])
     search = GatedSearchCV(AutoREG(), cv, {"lags": orders}, test=test, scoring=metric).fit(y)
     assert search.best_params_ == {"lags": orders[best]}
