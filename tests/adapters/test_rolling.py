@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
 from sktime.forecasting import compose
+from sktime.forecasting.auto_reg import AutoREG
 from sktime.forecasting.base import BaseForecaster
 from sktime.forecasting.compose import make_reduction
 from sktime.forecasting.trend import STLForecaster
@@ -21,6 +22,7 @@ from sktime.transformations.difference import Differencer
 from sktime.transformations.fourier import FourierFeatures
 from support import panel, series
 
+from sk_portmanteau import GatedSearchCV, PortmanteauTest
 from sk_portmanteau._exceptions import UntestableError
 from sk_portmanteau.adapters import rolling
 
@@ -69,6 +71,7 @@ WALKED = {
     "dirrec": (tree("dirrec"), None),
     "global": (tree(pooling="global"), X),
     "lagged table": (compose.DirectReductionForecaster(TREE, 3), X),
+    "by update": (compose.RecursiveReductionForecaster(TREE, 3), None),
     "y from x": (compose.YfromX(TREE), X),
     "transformed": (LogTransformer() * Deseasonalizer(4) * Detrender() * tree(), None),
     "differenced": (Differencer(na_handling="drop_na") * tree(), None),
@@ -172,3 +175,12 @@ def test_a_seasonal_difference_is_undone_as_over_a_whole_season(walked, three_fi
     expected = Y[23] - forecaster.clone().fit(Y[:23]).predict([1, 2, 3, 4]).iloc[0]
     assert test.residuals_[23] == pytest.approx(expected)
     assert ("refitted 3 times" in test.summary()) == walked
+
+
+def test_a_search_that_combines_is_rolled_as_the_mean_of_its_choices():
+    y = Y[:20]
+    grid = {"lags": [1, 2]}
+    test = PortmanteauTest(n_replicates=39)
+    search = GatedSearchCV(AutoREG(), None, grid, test=test, select="simplest", combine=2).fit(y)
+    forecasts = [AutoREG(order).fit(y[:19]).predict([1]).iloc[0] for order in (1, 2)]
+    assert residuals_of(y, search)[19] == pytest.approx(y[19] - np.mean(forecasts))

@@ -7,7 +7,8 @@ from ..._exceptions import UntestableError
 from ..common import UnknownModel, class_name
 from ..vetting import check_options, known_base
 from .broadcast import copies_of, rows_of
-from .transformers import Transform, check_regressor_transformer, transforms
+from .causal import check_regressor_transformer
+from .transformers import Transform, transforms
 
 TARGET_PIPELINE = "sktime.TransformedTargetForecaster"
 EXOG_PIPELINE = "sktime.ForecastingPipeline"

@@ -90,7 +90,7 @@ def _adapt_pooled(share: Share, data: Observations, rolled: rollers.Rolled) -> A
         adapted = with_warning(adapted, share.warning)
     else:
         adapted = with_note(
-            adapted, "Rolling errors are tested because the model pools the series."
+            adapted, "Rolling errors are tested because it sees the whole panel at once."
         )
     adapted = forecasters.finish_rolling(adapted, share, data)
     return forecasters.with_differencer_caveats(adapted, share, data)

@@ -23,7 +23,7 @@ from ..common import (
 )
 from ..frozen import holds_frozen, roll_frozen
 from ..rolling import reason_note
-from . import compositions, regressors, rollers, transformers
+from . import causal, compositions, regressors, rollers, transformers
 from .compositions import Part
 from .leaf import Leaf, reach
 from .leaves import adapter_of
@@ -72,7 +72,7 @@ def with_differencer_caveats(
     """Warn of the faults of any `Differencer` on the way to the leaves."""
     steps = [step for part in share.parts for step in part.steps if isinstance(step, Transform)]
     for step in steps:
-        if transformers.DIFFERENCER in class_names(step.first):
+        if causal.DIFFERENCER in class_names(step.first):
             from .differencing import with_caveats
 
             updated = step.missed_updates(data)
@@ -137,7 +137,7 @@ def finish_rolling(adapted: AdaptedModel, share: Share, data: Observations) -> A
     for part in share.parts:
         first = part.steps[0] if part.steps else None
         if isinstance(first, Transform) and type(first.first).__name__ == "Imputer":
-            markers = transformers.missing(first.first, data.values[-len(adapted.index) :])
+            markers = causal.missing(first.first, data.values[-len(adapted.index) :])
             adapted = left_untested(adapted, np.asarray(markers.any(axis=1)))
     sp = share.template.get_params(deep=False).get("sp")
     if isinstance(sp, int | np.integer) and sp > 1:

@@ -9,9 +9,10 @@ from ..._exceptions import UntestableError
 from ..._types import Array
 from ...inputs.observations import Observations, column_names, matrix
 from ..common import UnknownModel, same_values
-from . import transformers
+from . import causal, transformers
+from .causal import DIFFERENCER, IMPUTER
 from .compositions import Part, Select
-from .transformers import DIFFERENCER, IMPUTER, Transform
+from .transformers import Transform
 
 NOT_THE_SERIES = "y is not the series that the forecaster was fitted to"
 
@@ -97,9 +98,9 @@ def reach(part: Part, data: Observations, *, library: bool) -> Leaf:
             data = transformers.selected(data, step.positions)
             imputed = imputed[:, list(step.positions)]
             continue
-        transformers.check_on_values(step.first, data.values[transformers.n_filled(applied) :])
+        causal.check_on_values(step.first, data.values[transformers.n_filled(applied) :])
         if step.kind == IMPUTER:
-            imputed |= transformers.missing(step.first, data.values)
+            imputed |= causal.missing(step.first, data.values)
         if step.kind == DIFFERENCER and not imputed.any():
             _check_remembered(step, data)
         output = step(data)

@@ -9,8 +9,8 @@ from ...inputs.observations import Observations
 from ...models.adapted import AdaptedModel
 from ..common import UnknownModel, class_names, column, same_values
 from .broadcast import copies_of, rows_of
-from .compositions import TARGET_PIPELINE, composite_kind, delegate, remembered_series
-from .transformers import first_copy, flattened, kind_of
+from .causal import first_copy, flattened, kind_of
+from .compositions import TARGET_PIPELINE, combined, composite_kind, delegate, remembered_series
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,19 @@ def _ignore_regressors(steps: list[tuple[str, Any]]) -> bool:
         return False
 
 
+def _of_any(candidates: list[FittedExog]) -> FittedExog:
+    """Speak for several forecasters: regressors are needed if any of them used them."""
+    return max(candidates, key=lambda each: [False, None, True].index(each.used))
+
+
 def fitted_exog(forecaster: Any, key: Any) -> FittedExog:
     """Find the regressors that a forecaster was fitted with, for the series ``key``."""
     if not forecaster.get_tag("capability:exogenous", True, raise_error=False):
         return FittedExog(used=False)
     if (copies := copies_of(forecaster, "forecasters_", key)) is not None:
-        candidates = [fitted_exog(each, copies.key) for each in copies.estimators]
-        return max(candidates, key=lambda each: (each.used is not False, bool(each.used)))
+        return _of_any([fitted_exog(each, copies.key) for each in copies.estimators])
+    if members := combined(forecaster):
+        return _of_any([fitted_exog(member, key) for member in members])
     if (inner := delegate(forecaster)) is not None:
         return fitted_exog(inner, key)
     for attribute in ("_cur_X", "_X"):

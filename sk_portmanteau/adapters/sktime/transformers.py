@@ -1,4 +1,4 @@
-"""The transformers that are known to use only the past, and what they mean for the residuals."""
+"""The fitted transformers of a target: applying them, and what they mean for the residuals."""
 
 import copy
 from collections.abc import Sequence
@@ -6,75 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..._types import Array
 from ...inputs.observations import Observations
 from ...models.adapted import AdaptedModel
 from ..adjustments import through_season, through_trend
 from ..common import UnknownModel, class_names, column, same_values
-from ..vetting import check_options, known_base
 from .broadcast import copies_of
-
-IMPUTER = "sktime.Imputer"
-DIFFERENCER = "sktime.Differencer"
-_OUR_DIFFERENCER = "sk_portmanteau.OneStepDifferencer"
-_DETRENDER = "sktime.Detrender"
-_TABULAR = "sktime.TabularToSeriesAdaptor"
-_DESEASONALIZERS = ("sktime.Deseasonalizer", "sktime.ConditionalDeseasonalizer")
-#: These cannot be inverted on some negative values.
-_POWERS = ("sktime.BoxCoxTransformer", "sktime.ExponentTransformer", "sktime.SqrtTransformer")
-#: With its parameters fixed, each of these uses no later value. Beside it, the options for
-#: which that was checked.
-_OF_THE_TARGET = {
-    "sktime.BoxCoxTransformer": "bounds method sp lambda_fixed enforce_positive",
-    "sktime.ConditionalDeseasonalizer": "seasonality_test sp model",
-    "sktime.Deseasonalizer": "sp model",
-    "sktime.ExponentTransformer": "power offset",
-    "sktime.Id": "",
-    "sktime.LogTransformer": "offset scale",
-    "sktime.ScaledAsinhTransformer": "mad_normalization_factor",
-    "sktime.ScaledLogitTransformer": "lower_bound upper_bound",
-    "sktime.SqrtTransformer": "offset",
-    _DETRENDER: "forecaster model",
-    DIFFERENCER: "lags na_handling memory",
-    IMPUTER: "method random_state value forecaster missing_values",
-    _TABULAR: "transformer pass_y input_type pooling",
-}
-_SCALERS = [
-    f"sklearn.{name}"
-    for name in [
-        "MaxAbsScaler",
-        "MinMaxScaler",
-        "PowerTransformer",
-        "RobustScaler",
-        "StandardScaler",
-    ]
-]
-_TRENDS = ("sktime.PolynomialTrendForecaster", "sktime.TrendForecaster")
-#: These fill a gap from the past or from fitted parameters; the others look at the next value.
-_CAUSAL_FILLS = ("constant", "drift", "ffill", "mean", "median", "pad")
-#: These make regressors from the calendar or from earlier regressors, whatever their options.
-_OF_REGRESSORS = [
-    f"sktime.{name}"
-    for name in [
-        "ColumnSelect",
-        "CosineTransformer",
-        "CountryHolidaysTransformer",
-        "DateTimeFeatures",
-        "FinancialHolidaysTransformer",
-        "FourierFeatures",
-        "HolidayFeatures",
-        "PeakTimeFeature",
-        "SeasonalDummiesOneHot",
-        "TimeSince",
-    ]
-]
-_CONTAINERS = (
-    "sktime.MultiplexTransformer",
-    "sktime.OptionalPassthrough",
-    "sktime.TransformerPipeline",
-)
+from .causal import DESEASONALIZERS, DETRENDER, DIFFERENCER, POWERS, flattened, kind_of
 
 
 @dataclass(frozen=True)
@@ -126,27 +65,6 @@ def _transformed(transformer: Any, data: Observations) -> Array:
     return column(output.reindex(data.index))
 
 
-def flattened(transformer: Any) -> list[Any]:
-    """Return the fitted transformers that a composite applies, in order."""
-    try:
-        container = known_base(transformer, _CONTAINERS)
-    except UnknownModel:  # `kind_of` refuses it in turn
-        container = None
-    if container is None or first_copy(transformer) is not transformer:
-        return [transformer]
-    if container == "sktime.TransformerPipeline":
-        return [inner for _, step in transformer.steps_ for inner in flattened(step)]
-    if container == "sktime.OptionalPassthrough" and transformer.passthrough:
-        return []
-    return flattened(transformer.transformer_)
-
-
-def first_copy(transformer: Any) -> Any:
-    """Return one of the copies that sktime fitted in a transformer's place, or else itself."""
-    copies = getattr(transformer, "transformers_", None)
-    return first_copy(copies.iloc[0, 0]) if isinstance(copies, pd.DataFrame) else transformer
-
-
 def _for_one_series(transformer: Any, key: Any) -> Any:
     """Cut a transformer that was fitted to a whole panel down to one of its series."""
     if key is None:
@@ -177,61 +95,9 @@ def transforms(transformer: Any, key: Any) -> list[Transform]:
     return [step for each in inner for step in transforms(each, key)]
 
 
-def kind_of(transformer: Any) -> str:
-    """Return a transformer's known class; refuse one that may look ahead, as filters and STL do."""
-    name = type(transformer).__name__
-    kind = known_base(transformer, [*_OF_THE_TARGET, _OUR_DIFFERENCER])
-    if kind == _OUR_DIFFERENCER:
-        kind = DIFFERENCER
-    if kind is None:
-        raise UnknownModel(f"{name} is not known to use only the past")
-    check_options(transformer, _OF_THE_TARGET[kind].split())
-    if kind == _TABULAR and not known_base(transformer.transformer, _SCALERS):
-        raise UnknownModel(f"{type(transformer.transformer).__name__} is not a known scaler")
-    if kind == _DETRENDER:
-        trend = transformer.forecaster_
-        if not known_base(trend, _TRENDS) or trend.regressor is not None:
-            raise UnknownModel("a Detrender that fits no plain polynomial may look ahead")
-    if kind == DIFFERENCER and transformer.memory == "none":
-        raise UnknownModel("a Differencer without memory cannot undo its differences")
-    return kind
-
-
-def check_regressor_transformer(transformer: Any) -> None:
-    """Refuse a transformer of the regressors that may use their future, or the target."""
-    for step in flattened(transformer):
-        if first_copy(step) is not step:
-            check_regressor_transformer(first_copy(step))
-        elif known_base(step, ["sktime.FeatureUnion"]):
-            for _, branch in step.transformer_list_:
-                check_regressor_transformer(branch)
-        elif known_base(step, [_TABULAR]):  # any of scikit-learn's, which go row by row
-            check_options(step, _OF_THE_TARGET[_TABULAR].split())
-        elif known_base(step, ["sktime.Lag"]):
-            if np.min(step.lags) < 0:
-                raise UnknownModel("a negative Lag uses later values of the regressors")
-        elif not known_base(step, _OF_REGRESSORS):
-            kind_of(step)
-
-
-def missing(imputer: Any, values: Array) -> Array:
-    """Mark the values that an `Imputer` fills in."""
-    gaps = np.isnan(values)
-    if imputer.missing_values:  # as in sktime, zero is no marker
-        gaps |= np.isin(values, imputer.missing_values)
-    return gaps
-
-
-def check_on_values(transformer: Any, values: Array) -> None:
-    """Refuse a known transformer that these values make look ahead."""
-    fills = kind_of(transformer) == IMPUTER and missing(transformer, values).any()
-    if fills and transformer.method not in _CAUSAL_FILLS:
-        raise UnknownModel(f"Imputer(method={transformer.method!r}) fills a gap from later values")
-
-
 def check_invertible(step: Transform, before: Observations, after: Observations) -> None:
     """Refuse a power that the pipeline cannot undo, so that its forecasts are not the model's."""
-    if step.kind not in _POWERS or not (before.values < 0).any():
+    if step.kind not in POWERS or not (before.values < 0).any():
         return
     # A forecast is inverted on its own, so the lowest value is the hardest case.
     for i, transformer in enumerate(step.copies):
@@ -256,13 +122,13 @@ def adjusted(adapted: AdaptedModel, steps: Sequence[Transform], seen: Array) -> 
         transformer = step.first
         name = type(transformer).__name__
         later = steps[i + 1 :]
-        if step.kind == _DETRENDER:
+        if step.kind == DETRENDER:
             # Each difference that follows lowers the degree of what was removed.
             degree = getattr(transformer.forecaster_, "degree", 1)
             degree -= sum(len(each.first._lags) for each in later if each.kind == DIFFERENCER)
             if degree >= 0:
                 adapted = through_trend(adapted, degree, name)
-        elif step.kind in _DESEASONALIZERS and transformer.sp > 1:
+        elif step.kind in DESEASONALIZERS and transformer.sp > 1:
             adapted = replace(adapted, sp=adapted.sp or transformer.sp)
             scales = transformer.model == "multiplicative" and not later
             if any(getattr(each, "is_seasonal_", True) for each in step.copies):

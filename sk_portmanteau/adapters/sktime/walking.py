@@ -15,7 +15,7 @@ from ...inputs.observations import read
 from ..common import UnknownModel, class_names, column
 from ..libraries.regressors import predict_rows
 from ..vetting import known_base
-from . import transformers
+from . import causal
 from .broadcast import copies_of
 from .compositions import EXOG_PIPELINE, TARGET_PIPELINE, combined, composite_kind, delegate
 from .leaf import unbroken
@@ -145,13 +145,13 @@ def _through(steps: list[Any], pipeline: Any, history: History) -> Array:
     if not steps:
         return walk(pipeline.forecaster_, history)
     transformer, *later = steps
-    example = transformers.first_copy(transformer)
-    transformers.check_on_values(example, column(history.y))
+    example = causal.first_copy(transformer)
+    causal.check_on_values(example, column(history.y))
     output = transformer.transform(history.y, history.exog)
     exog = None if history.exog is None else history.exog.loc[output.index]
     forecasts = _through(later, pipeline, History(output, exog, history.ahead))
     actual = output.loc[history.ahead].astype(float)
-    if transformers.kind_of(example) == transformers.DIFFERENCER:
+    if causal.kind_of(example) == causal.DIFFERENCER:
         # The forecast of a difference has the same error as the forecast of the level.
         return column(history.y.loc[history.ahead]) - (column(actual) - forecasts)
     if transformer.get_tag("skip-inverse-transform", False):
@@ -163,9 +163,7 @@ def _through(steps: list[Any], pipeline: Any, history: History) -> Array:
 def _target_pipeline(pipeline: Any, history: History) -> Array:
     if pipeline.transformers_post_:
         raise UnknownModel("a transformer after the forecaster changes forecasts")
-    steps = [
-        step for _, each in pipeline.transformers_pre_ for step in transformers.flattened(each)
-    ]
+    steps = [step for _, each in pipeline.transformers_pre_ for step in causal.flattened(each)]
     return _through(steps, pipeline, replace(history, y=pd.DataFrame(history.y)))
 
 
@@ -173,7 +171,7 @@ def _exog_pipeline(pipeline: Any, history: History) -> Array:
     exog = None if pipeline._cur_X is None else history.exog
     if not pipeline.skip_trafos_:
         for _, transformer in pipeline.steps_[:-1]:
-            transformers.check_regressor_transformer(transformer)
+            causal.check_regressor_transformer(transformer)
             exog = transformer.transform(X=exog, y=history.y)
     if exog is not None:
         exog = pd.DataFrame(exog).reindex(history.y.index)

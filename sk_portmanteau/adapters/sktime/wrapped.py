@@ -9,7 +9,7 @@ from ...models.adapted import AdaptedModel
 from ..common import UnknownModel, class_names, column
 from ..libraries.results import adapt_results
 from ..libraries.training import training_values
-from . import transformers
+from . import causal, transformers
 from .leaf import Leaf, steps_in_time
 
 
@@ -87,7 +87,7 @@ def theta(leaf: Leaf) -> AdaptedModel:
     if forecaster.deseasonalizer_ is not None:
         steps = transformers.transforms(forecaster.deseasonalizer_, None)
     steps = [step for step in steps if getattr(step.first, "sp", None) != 1]
-    if any(step.kind in (transformers.DIFFERENCER, transformers.IMPUTER) for step in steps):
+    if any(step.kind in (causal.DIFFERENCER, causal.IMPUTER) for step in steps):
         raise UnknownModel("ThetaForecaster's deseasonalizer does more than remove a season")
     adapted = statsmodels(leaf)
     alpha = forecaster.initial_level_  # sktime's name for the smoothing weight
