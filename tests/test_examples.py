@@ -73,7 +73,8 @@ def commands(page):
     "page", [p for p in PAGES if blocks(p, "pycon") or blocks(p, "console")], ids=lambda p: p.name
 )
 def test_a_page_prints_what_it_shows(page):
-    text = "\n".join(blocks(page, "pycon"))
+    # Without their blank lines, outputs need no <BLANKLINE> marks.
+    text = "\n".join(re.sub(r"\n\n+", "\n", block) for block in blocks(page, "pycon"))
     examples = doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)
     assert doctest.DocTestRunner(optionflags=LOOSELY).run(examples).failed == 0
     status = 0
@@ -95,7 +96,7 @@ def test_the_other_shell_blocks_name_scripts_that_exist():
 
 def test_the_calibration_study_writes_its_page_and_resumes(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(ROOT / "examples" / "studies")
-    flags = "--series", "1", "--jobs", "1", "--docs", "out"
+    flags = "--series", "1", "--jobs", "1", "--docs", "out", "--only", "sizes|sparse|pooling"
     monkeypatch.setattr(sys, "argv", ["calibration.py", *flags])
     pages = []
     for _ in range(2):

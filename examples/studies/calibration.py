@@ -101,8 +101,8 @@ MODELS = {
 }
 
 
-def all_pvalues(rng, fitted, sp=None):
-    tests = {name: replace(t, seasons=sp and (sp,)) for name, t in TESTS.items()}
+def all_pvalues(rng, fitted, sp=None, names=tuple(TESTS)):
+    tests = {name: replace(TESTS[name], seasons=sp and (sp,)) for name in names}
     found = diagnoses(rng, tests, *fitted)
     row = {name: f and f.pvalue for name, f in found.items()}
     if own := found["default"]:
@@ -118,7 +118,8 @@ def all_pvalues(rng, fitted, sp=None):
 
 def true_model(rng, model, errors, n):
     try:
-        return all_pvalues(rng, MODELS[model](rng, ERRORS[errors], n))
+        names = tuple(TESTS) if n == LENGTHS[1] else ("default",)
+        return all_pvalues(rng, MODELS[model](rng, ERRORS[errors], n), names=names)
     except ValueError:  # the library's fit failed, or the series is constant
         return {}
 
@@ -155,11 +156,12 @@ def sizes(study):
         "outside 3.5% to 6.5% by more than sampling error. Of "
         f"{len(cells) * study.series:,} series, {missing} could not be fitted or tested.",
         "![Size of each test in every cell](calibration.png)",
-        "Each entry below gives the sizes at lengths 50, 150 and 500.",
+        "Each entry below gives the sizes at lengths 50, 150 and 500, or at 150 alone.",
     ]
     for model in MODELS:
-        table = rates.loc[model].dropna(axis=1, how="all").map("{:.1f}".format)
-        parts += [f"### {model}", markdown(table.groupby("Errors", sort=False).agg(" / ".join))]
+        table = rates.loc[model].dropna(axis=1, how="all").groupby("Errors", sort=False)
+        joined = table.agg(lambda sizes: " / ".join(sizes.dropna().map("{:.1f}".format)))
+        parts += [f"### {model}", markdown(joined)]
     if study.page:
         chart(rates, study.page.with_name("calibration.png"))
     return "\n\n".join(parts)

@@ -16,7 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from sk_portmanteau import PortmanteauTest
 from sk_portmanteau.adapters.dispatch import adapt_model, arguments
-from sk_portmanteau.inference.portmanteau import diagnose
+from sk_portmanteau.inference.portmanteau import diagnose, run
+from sk_portmanteau.inference.prepared import prepare
 from sk_portmanteau.inference.workers import Workers
 from sk_portmanteau.models.adapted import AdaptedModel
 
@@ -111,12 +112,17 @@ def diagnoses(rng, tests, X, model=None):
     shared.replicate, found = replicate, {}
     for name, test in tests.items():
         try:
-            found[name] = diagnose(
-                replace(subject, model=shared), replace(test, seed=seed), Workers()
-            )
+            found[name] = _diagnosis(replace(subject, model=shared), replace(test, seed=seed))
         except ValueError:
             found[name] = None
     return found
+
+
+def _diagnosis(adapted, test):
+    if test.horizon > 1:
+        return diagnose(adapted, test, Workers())
+    # The search for a deciding point changes no p-value, and would double the time.
+    return run(prepare(adapted, test), Workers())
 
 
 def pvalues(rng, tests, X, model=None):

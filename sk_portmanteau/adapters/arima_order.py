@@ -8,7 +8,7 @@ import numpy as np
 
 from .._exceptions import UntestableError
 from .._types import Array
-from ..inference.portmanteau import check_residuals
+from ..inference.prepared import check_residuals
 from ..models.adapted import AdaptedModel
 from .alignment import on_grid
 from .libraries.results import adapt_results

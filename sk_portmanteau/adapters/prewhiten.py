@@ -9,7 +9,7 @@ import pandas as pd
 from .._checks import integer
 from .._exceptions import UntestableError
 from .._types import Array
-from ..inference.portmanteau import check_residuals
+from ..inference.prepared import check_residuals
 from ..inference.rows import MIN_POINTS
 from ..inference.workers import Workers
 from ..inputs.observations import Observations, read

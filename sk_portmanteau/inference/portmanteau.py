@@ -15,13 +15,11 @@ from .horizon import diagnose_ahead
 from .influence import with_influence
 from .laws.limits import Limits
 from .measure import Measured
-from .prepared import PreparedTest, check_residuals, prepare
+from .prepared import PreparedTest, prepare
 from .pvalues import limiting_fields
 from .resampling.replicates import SimulatedNull, simulated_null
 from .settings import Settings
 from .workers import Workers
-
-__all__ = ["check_residuals", "conclude", "diagnose", "observe"]
 
 _LAWS = {
     "asymptotic": "the chi-square or gamma limit, which assumes independent errors",
@@ -34,15 +32,16 @@ def diagnose(adapted: AdaptedModel, settings: Settings, workers: Workers) -> Dia
     """Test one fitted model."""
 
     def one_step(model: AdaptedModel, options: Settings) -> Diagnosis:
-        return _run(prepare(model, options), workers)
+        return run(prepare(model, options), workers)
 
     if settings.horizon > 1:
         return diagnose_ahead(adapted, settings, one_step)
     test = prepare(adapted, settings)
-    return with_influence(test, _run(test, workers), lambda model: one_step(model, settings).pvalue)
+    return with_influence(test, run(test, workers), lambda model: one_step(model, settings).pvalue)
 
 
-def _run(test: PreparedTest, workers: Workers) -> Diagnosis:
+def run(test: PreparedTest, workers: Workers) -> Diagnosis:
+    """Measure the data, find their null, and conclude."""
     observed = observe(test)
     null = None
     if test.settings.simulated:

@@ -119,6 +119,17 @@ def _reorder(pool: list[_Member], settings: Settings) -> Part:
     return Part((1 + hits) / len(orders), cause, pool[0].family.whole)
 
 
+def _evenly_sized(family: Family) -> Array:
+    """Scale each window to one size, or a volatile stretch would count as order.
+
+    That leaves only the sign of a single error, so a few of those are scaled across the series.
+    """
+    squares = family.standardized**2
+    few_single_errors = len(family.steps) == 1 and family.n_windows <= _ALL_ORDERS_UP_TO
+    sizes = squares.mean(axis=(0, 2) if few_single_errors else 2, keepdims=True)
+    return family.standardized / np.sqrt(np.maximum(sizes, 1e-24))
+
+
 def _links(member: _Member, n_distances: int) -> Array:
     """Sum the products across the join, if window b followed window a: shape (a, b, distance).
 
@@ -126,9 +137,7 @@ def _links(member: _Member, n_distances: int) -> Array:
     """
     family = member.family
     n_steps = len(family.steps)
-    # A volatile stretch would otherwise make neighbouring windows weigh more than others.
-    sizes = np.sqrt((family.standardized**2).mean(axis=(0, 2), keepdims=True))
-    values = (family.standardized / np.maximum(sizes, 1e-12)).swapaxes(0, 1)
+    values = _evenly_sized(family).swapaxes(0, 1)
     joins = [np.arange(n_steps) + n_steps - distance for distance in range(1, n_distances + 1)]
     joins.append(np.full(n_steps, -1))
     if member.seasons:  # where it points from the second window into the first
