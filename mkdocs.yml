@@ -1,5 +1,37 @@
 site_name: sk_portmanteau
 theme: readthedocs
+nav:
+  - index.md
+  - tutorial.md
+  - How-to:
+      - how-to/check-a-model.md
+      - how-to/gate-a-search.md
+      - how-to/select-for-a-panel.md
+      - how-to/validate-a-backtest.md
+      - how-to/monitor.md
+      - how-to/run-in-ci.md
+      - how-to/from-r-or-statsmodels.md
+  - Reference:
+      - reference/api.md
+      - reference/command-line.md
+      - reference/inputs.md
+      - reference/models.md
+      - reference/forecasters.md
+      - reference/reports.md
+      - reference/limits.md
+      - reference/methods.md
+      - reference/compilation.md
+      - reference/upgrading.md
+      - reference/architecture.md
+  - Evidence:
+      - evidence/calibration.md
+      - evidence/families.md
+      - evidence/monitoring.md
+      - evidence/speed.md
+      - evidence/files.md
+      - evidence/gate.md
+      - evidence/papers.md
+      - evidence/paper-tables.md
 plugins:
   - search
   - mkdocstrings:
