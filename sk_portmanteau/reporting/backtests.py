@@ -154,7 +154,7 @@ def _how_much(backtest: BacktestDiagnosis) -> str:
     if backtest.significant:
         what = "mean square" if backtest.bias_tested else "variance"
         share = percent(backtest.models[name].overall.share)
-        text = f"for {name!r}, the errors' own past predicts up to {share} of their {what}"
+        text = f"for {name!r}, the errors' own past predicts {share} of their {what}"
         text += "." if backtest.rejected else f", within the tolerance of {backtest.tolerance:g}."
     for name in _clearly_biased(backtest):
         text += f" {name!r} is biased: its mean error is {backtest.models[name].profile.bias:.3g}."

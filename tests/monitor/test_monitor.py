@@ -163,9 +163,20 @@ def test_a_refused_update_changes_nothing(new, message):
     assert pickle.dumps(monitor) == before
 
 
-def test_row_numbers_that_start_again_are_not_taken_for_revisions():
+@pytest.mark.parametrize("n", [150, 2000])
+def test_row_numbers_that_start_again_are_not_taken_for_revisions(n):
     with pytest.raises(ValueError, match="numbered from 0 again"):
-        ResidualMonitor().fit(series()).update(series(5, seed=1))
+        ResidualMonitor().fit(series(n)).update(series(5, seed=1))
+
+
+def test_a_revision_older_than_the_kept_points_is_reported_too():
+    errors = stores()
+    monitor = ResidualMonitor().fit(errors).update(errors.astype("float32"))
+    errors["steady", pd.Timestamp("2024-01-05")] += 0.1
+    with pytest.warns(DiagnosticWarning, match="up to 'steady' at .* were revised or came late"):
+        monitor.update(errors)
+    with pytest.warns(DiagnosticWarning, match="All 9 points are older than the 90"):
+        monitor.update(errors[:9])
 
 
 def test_a_panel_shares_the_threshold_among_its_series():

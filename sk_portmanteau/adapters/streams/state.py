@@ -68,11 +68,8 @@ class MonitorState:
         state = self._with_keys_of(points)
         sent = state._numbered(points)
         merged = state.watch.merged(sent)
-        if len(merged.revised) and points.row_numbers:
-            raise ValueError(
-                "the errors are numbered from 0 again, and differ from those that had these "
-                "numbers. Give them their times (--time), or pass bare values to append them"
-            )
+        if points.row_numbers:
+            state._check_row_numbers(sent, merged)
         if state.watch.can_start_over:
             state = replace(state, season=find_season(state.scale, _first_times(merged), state.sp))
         n_series = 1 if state.keys is None else len(state.keys)
@@ -81,7 +78,11 @@ class MonitorState:
             state,
             watch=watch,
             notes=(*points.notes, *state._age_notes(sent)),
-            warnings=(*points.warnings, *state._revision_warnings(merged)),
+            warnings=(
+                *points.warnings,
+                *state._revision_warnings(merged),
+                *state._age_warnings(sent),
+            ),
         )
 
     def restarted(self, series: list[Any] | None, after: Any) -> "MonitorState":
@@ -152,6 +153,30 @@ class MonitorState:
         if self.keys is None:
             return str(time)
         return f"{self.keys[[log.series[place]]].to_list()[0]!r} at {time}"
+
+    def _check_row_numbers(self, sent: Log, merged: Merged) -> None:
+        """Refuse new errors that are numbered from 0 again: they would pass for revisions."""
+        n_retired = len(self.watch.retired(sent))
+        n_compared = len(sent) - len(merged.added) - n_retired
+        if len(merged.revised) > n_compared / 2 or n_retired == len(sent) > 0:
+            raise ValueError(
+                "the errors are numbered from 0 again, as earlier ones were. Give them their "
+                "times (--time), or pass bare values to append them"
+            )
+
+    def _age_warnings(self, sent: Log) -> list[str]:
+        retired = self.watch.retired(sent)
+        too_old = f"older than the {self.watch.kept} that each series keeps"
+        differing = self.watch.before.contradicted_by(retired)[retired.series]
+        if differing.any():
+            last = np.flatnonzero(retired.series == retired.series[differing][0])[-1]
+            return [
+                f"Some points up to {self._point(retired, last)} were revised or came late. They "
+                f"are {too_old}, and were not used; fit again to use them."
+            ]
+        if len(retired) == len(sent) > 0:
+            return [f"All {len(sent):,} points are {too_old}, so any revised or late one is lost."]
+        return []
 
     def _age_notes(self, sent: Log) -> list[str]:
         n_old = int(self.watch.is_too_old(sent).sum())

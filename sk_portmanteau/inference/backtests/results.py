@@ -63,7 +63,8 @@ class ModelVerdict:
     @property
     def rejected(self) -> bool:
         significant = self.overall.pvalue <= self.threshold
-        return bool(significant and matters(self.overall.share, self.tolerance))
+        in_common = significant and matters(self.overall.share, self.tolerance)
+        return bool(in_common or self.rejected_series.any())
 
     @property
     def passed(self) -> bool:

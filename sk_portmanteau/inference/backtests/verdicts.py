@@ -68,13 +68,11 @@ def _verdict(
     pooled = pooled_finding(blocks, settings)
     alone = _strongest_series(series, qvalues, settings)
     if pooled and alone and _one_series_can_decide(blocks, qvalues, settings):
-        overall = _joined(pooled, alone)
+        overall = _joined(pooled, alone, settings)
     else:
         overall = pooled or alone or Finding(obstacle=_obstacle(blocks, series, settings))
     # No series fails in a model that passes.
     qvalues = np.maximum(qvalues, overall.pvalue)
-    if alone and (qvalues <= settings.threshold).any():
-        overall = replace(overall, share=max(overall.share, alone.share))
     errors = profile(blocks, n_series)
     return ModelVerdict(
         overall, tuple(series), qvalues, errors, settings.threshold, settings.tolerance
@@ -132,9 +130,11 @@ def _longest_family(windows: Windows) -> int:
     return max(family.n_windows for family in families(windows))
 
 
-def _joined(pooled: Finding, alone: Finding) -> Finding:
-    cause = alone.cause if alone.pvalue < pooled.pvalue else pooled.cause
-    return Finding(simes(np.array([pooled.pvalue, alone.pvalue])), pooled.share, cause)
+def _joined(pooled: Finding, alone: Finding, settings: Settings) -> Finding:
+    """Describe what the series have in common, unless only single ones stand out."""
+    pvalue = simes(np.array([pooled.pvalue, alone.pvalue]))
+    only_alone = alone.pvalue <= settings.threshold < pooled.pvalue
+    return replace(alone if only_alone else pooled, pvalue=pvalue)
 
 
 def _obstacle(blocks: list[Windows], series: list[Finding], settings: Settings) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._types import Array
 from ...models.kernels import e_detector as kernel
+from .log import ROUNDING, Log
 
 
 class Signal(IntEnum):
@@ -79,6 +80,16 @@ class Detectors:
     def warming_up(self) -> Array:
         """Marks the series on which no bet has been settled."""
         return ~self.bets[:, kernel.BEST_RUN].any(axis=1) & (self.evidence == 0)
+
+    def contradicted_by(self, points: Log) -> Array:
+        """Mark the series for which these are all the points seen or more, yet not the same."""
+        n_series = len(self.rows)
+        counts = np.bincount(points.series, minlength=n_series)
+        sums = np.bincount(points.series, points.errors, n_series)
+        sizes = np.bincount(points.series, np.abs(points.errors), n_series)
+        gaps = np.abs(sums - self.rows[:, kernel.SUM_OF_ERRORS])
+        gaps += np.abs(sizes - self.rows[:, kernel.SUM_OF_SIZES])
+        return (counts > self.counts) | ((counts == self.counts) & (gaps > ROUNDING * sizes))
 
     def alarm(self, series: int) -> Alarm:
         """Describe the alarm of a series that has one."""

@@ -8,7 +8,7 @@ import numpy as np
 from ..._types import Array
 
 #: A value that went through a text file or single precision is still the same value.
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def merge(log: Log, sent: Log) -> Merged:
     places = np.searchsorted(keys, sent.keys)
     nearest = np.minimum(places, len(log) - 1)
     known = keys[nearest] == sent.keys
-    changed = known & ~np.isclose(sent.errors, log.errors[nearest], rtol=_ROUNDING, atol=0)
+    changed = known & ~np.isclose(sent.errors, log.errors[nearest], rtol=ROUNDING, atol=0)
     errors = log.errors.copy()
     errors[nearest[changed]] = sent.errors[changed]
     added = sent[~known]

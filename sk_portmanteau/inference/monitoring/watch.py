@@ -56,6 +56,11 @@ class Watch:
             sent.series, mode="clip"
         )
 
+    def retired(self, sent: Log) -> Log:
+        """Return the points that are too old for the log, but from after any restart."""
+        old = sent[self.is_too_old(sent)]
+        return old[old.times > self.before.restarted_after[old.series]]
+
     def merged(self, sent: Log) -> Merged:
         """Return the log with the points in it."""
         return merge(self.log, sent[~self.is_too_old(sent)])

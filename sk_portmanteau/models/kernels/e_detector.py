@@ -25,7 +25,9 @@ ALARM_TIME = 10
 ALARM_BET = 11
 ALARM_SINCE = 12
 RESTARTED_AFTER = 13
-N_COLUMNS = 14
+SUM_OF_ERRORS = 14
+SUM_OF_SIZES = 15
+N_COLUMNS = 16
 # What is kept for each bet. Its best run since some start dates the change.
 WEALTH = 0
 BEST_RUN = 1
@@ -75,6 +77,8 @@ def _remember(row: Array, error: float) -> None:
     row[COUNT] += 1
     row[N_POSITIVE] += 1.0 if error > 0 else 0.0
     row[SUM_OF_SQUARES] += square
+    row[SUM_OF_ERRORS] += error
+    row[SUM_OF_SIZES] += abs(error)
     weight = max(_NEWEST_WEIGHT, 1 / row[COUNT])
     row[RECENT_VARIANCE] += weight * (square - row[RECENT_VARIANCE])
     row[LAST_ERROR] = error
