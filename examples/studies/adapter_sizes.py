@@ -63,7 +63,7 @@ def croston(rng, wrong):
     return {"p": tested(rng, y, model=Croston().fit(y)).pvalue_}
 
 
-def size_and_power(study, trial, *cell, share=0.5):
+def size_and_power(study, trial, *cell, share=0.3):
     size, power = (
         study.rates(trial, [(*cell, wrong)], part).iloc[0, 0]
         for wrong, part in ((False, share), (True, 0.05))
@@ -116,7 +116,8 @@ def rolled(rng, name, wrong):
 
 
 def rolling(study):
-    rows = {name: size_and_power(study, rolled, name, share=1) for name in ROLLED}
+    shares = zip(ROLLED, (1, 0.3, 0.5), strict=True)
+    rows = {name: size_and_power(study, rolled, name, share=share) for name, share in shares}
     return markdown(pd.DataFrame(rows).T.rename_axis("Regressor"))
 
 
@@ -168,7 +169,7 @@ def seasonal_ets(rng, form):
 
 def convergence(study):
     rows = {}
-    for (form,), table in study.trials(seasonal_ets, [("ANA",), ("MNM",)], 0.1).items():
+    for (form,), table in study.trials(seasonal_ets, [("ANA",), ("MNM",)], 0.05).items():
         rows[f"ETS({','.join(form)})"] = {
             "Rejected": 100 * table.rejected.mean(),
             "Rejected, with the fit not blamed": 100 * (table.rejected & ~table.blamed).mean(),

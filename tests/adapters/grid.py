@@ -299,6 +299,8 @@ class Case:
         y, exog = self.series()
         try:
             forecaster = self.fitted(y, exog)
+            if self.data == "skipped":  # it may be rolled, and a fit can spoil its own options
+                forecaster.clone().fit(y.copy(), X=exog, fh=[1])
             expected = self.expected(forecaster, y, exog).dropna()
         except Exception as error:
             raise LibraryFails(f"{type(error).__name__}: {error}") from error
