@@ -83,7 +83,7 @@ def horizons(study):
     for layout in ["each origin", "end to end", "overlapping", "with gaps"]:
         steps = HORIZONS if layout == "each origin" else HORIZONS[1:]
         cells = [(layout, *cell) for cell in product(PROCESSES, LAWS, steps)]
-        share = 2 if layout == "each origin" else 4
+        share = 1 if layout == "each origin" else 4
         trials |= study.trials(true_forecasts, cells, share / BATCH)
     rates = pd.Series({cell: f"{table['rejected'].mean():.1f}" for cell, table in trials.items()})
     table = rates.groupby(level=[0, 1, 2], sort=False).agg(" / ".join).unstack(sort=False)

@@ -19,6 +19,8 @@ from sk_portmanteau.models.adapted import AdaptedModel
 from sk_portmanteau.models.arima import Arima
 from sk_portmanteau.models.polynomials import Factor
 
+#: These cells refit slower models, so they get this share of the series.
+SHARE = 0.6
 LENGTHS = (50, 150, 500)
 TESTS = {
     "default": settings(),
@@ -137,10 +139,11 @@ def wrong_model(rng, truth, errors, n):
 
 def sizes(study):
     cells = [(model, errors, n) for model in MODELS for errors in ERRORS for n in LENGTHS]
-    found = study.trials(true_model, cells)
+    found = study.trials(true_model, cells, SHARE)
     rates = pd.DataFrame({cell: rejected(table) for cell, table in found.items()}).T
     rates = rates[COLUMNS].rename_axis(["Model", "Errors", "n"])
-    error = 1.96 * np.sqrt(6.5 * 93.5 / study.series), 1.96 * np.sqrt(3.5 * 96.5 / study.series)
+    count = len(found[cells[0]])
+    error = 1.96 * np.sqrt(6.5 * 93.5 / count), 1.96 * np.sqrt(3.5 * 96.5 / count)
     overview = {
         "Cells": rates.count(),
         "Median": rates.median(),
@@ -154,7 +157,7 @@ def sizes(study):
         markdown(pd.DataFrame(overview).rename_axis("Test")),
         f"A cell is too low below {3.5 - error[1]:.1f}% and too high above {6.5 + error[0]:.1f}%: "
         "outside 3.5% to 6.5% by more than sampling error. Of "
-        f"{len(cells) * study.series:,} series, {missing} could not be fitted or tested.",
+        f"{len(cells) * count:,} series, {missing} could not be fitted or tested.",
         "![Size of each test in every cell](calibration.png)",
         "Each entry below gives the sizes at lengths 50, 150 and 500, or at 150 alone.",
     ]
@@ -190,7 +193,7 @@ def power(study):
     cells = [
         (truth, errors, n) for truth in truths for errors in ("Gaussian", "GARCH") for n in LENGTHS
     ]
-    return markdown(study.rates(wrong_model, cells)[COLUMNS].rename_axis(["Missed", "Errors", "n"]))
+    return markdown(study.rates(wrong_model, cells, SHARE)[COLUMNS].rename_axis(["Missed", "Errors", "n"]))
 
 
 if __name__ == "__main__":
