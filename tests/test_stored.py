@@ -2,9 +2,10 @@
 
 import json
 import pickle
+import shutil
 
 import pytest
-from data.store import behaviour
+from data.store import behaviour, run_monitor
 from sklearn.base import clone
 from support import ROOT, quick, series
 
@@ -64,6 +65,8 @@ def test_a_stored_estimator_clones_and_draws(path):
         skp.CrossCorrelationTest(),
         skp.PoincareTest(),
         skp.HiddenCorrelationRegressor(),
+        skp.BacktestValidator(),
+        skp.ResidualMonitor(),
         skp.ARFIMA(),
         skp.FractionalGaussianNoise(),
         skp.DiagnosedForecaster(skp.ARFIMA()),
@@ -76,6 +79,12 @@ def test_a_parameter_that_did_not_exist_yet_gets_its_default(estimator):
     for name in estimator.get_params(deep=False).keys() - {"forecaster"}:
         delattr(older, name)
     assert pickle.loads(pickle.dumps(older)).get_params() == estimator.get_params()
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("release_*/monitor_state.json")), ids=str)
+def test_a_stored_monitor_state_goes_on_where_it_stopped(path, tmp_path):
+    state = shutil.copy(path, tmp_path)
+    assert_contains(run_monitor(state, slice(40, 72)), recorded(path))
 
 
 def test_a_pickled_test_of_version_0_1_can_test_again():

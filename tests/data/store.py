@@ -4,9 +4,12 @@ Run it once for each release. `behaviour` records what each object did then, and
 the same of it after loading.
 """
 
+import io
 import json
 import pickle
 import sys
+import tempfile
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +19,7 @@ from sktime.forecasting.naive import NaiveForecaster
 from sktime.split import SingleWindowSplitter
 
 import sk_portmanteau as skp
+from sk_portmanteau.cli.main import main
 from sk_portmanteau.simulation import fit_stable, simulate_varima
 
 MONTHS = pd.period_range("2020-01", periods=72, freq="M")
@@ -28,6 +32,36 @@ CANDIDATES = {
     "mean_test_pvalue": np.array([0.001, 0.5]),
     "split0_test_pvalue": np.array([0.001, 0.5]),
 }
+
+
+def backtest():
+    time = np.arange(2, 72)
+    cutoff = time // 2 * 2 - 1
+    rows = pd.DataFrame({"ds": MONTHS[time], "cutoff": MONTHS[cutoff], "mean": 50.0})
+    members = {"a": Y.to_numpy(), "b": 50 + NOISE.to_numpy()}
+    return pd.concat(rows.assign(unique_id=key, y=y[time]) for key, y in members.items())
+
+
+def run_monitor(state, rows):
+    """Send the command these rows of two series' errors, and return its report."""
+    errors = pd.concat({"a": NOISE[rows], "b": NOISE[rows] + 3}, names=["id", "month"])
+    printed = io.StringIO()
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(printed):
+        errors.to_csv(path := Path(folder, "errors.csv"))
+        main(
+            [
+                "monitor",
+                str(path),
+                "--state",
+                str(state),
+                "--time",
+                "month",
+                "--group",
+                "id",
+                "--json",
+            ]
+        )
+    return json.loads(printed.getvalue())
 
 
 def fitted():
@@ -47,6 +81,14 @@ def fitted():
         "fractional_noise": skp.FractionalGaussianNoise().fit(Y),
         "diagnosed": skp.DiagnosedForecaster(skp.ARFIMA(), test, "ignore").fit(Y),
         "search": search.fit(50 + NOISE),
+        "search_by_series": search.clone()
+        .set_params(tune_by_instance=True, combine=2)
+        .fit(pd.concat({"a": 50 + NOISE, "b": 70 - NOISE}).to_frame("y")),
+        "portmanteau_ahead": test.clone().set_params(horizon=2, bias=True, tolerance=0.01).fit(Y),
+        "portmanteau_outlier": test.clone().fit(Y.mask(MONTHS == "2022-01", 5000)),
+        "backtest": skp.BacktestValidator(test).fit(backtest()),
+        "monitor": skp.ResidualMonitor().fit(NOISE + 3),
+        "monitor_panel": skp.ResidualMonitor().fit(pd.DataFrame({"a": NOISE, "b": NOISE + 3})),
         "scorer": skp.portmanteau_scorer(test),
         "refit_rule": skp.refit_adequate("r2"),
         "custom_model": skp.CustomModel(np.modf, np.add, model_df=1),
@@ -79,4 +121,7 @@ if __name__ == "__main__":
     for name, estimator in fitted().items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(estimator))
         records[name] = behaviour(name, estimator)
+    run_monitor(folder / "monitor_state.json", slice(0, 40))
+    with tempfile.TemporaryDirectory() as scratch:
+        records["monitor_state"] = run_monitor(Path(scratch, "whole.json"), slice(0, 72))
     (folder / "behaviour.json").write_text(json.dumps(records, indent=1) + "\n")
