@@ -7,9 +7,10 @@ import numpy as np
 
 from .._exceptions import UntestableError
 from ..models.adapted import AdaptedModel
+from ..models.base import complete_rows
 from ..models.wrappers import Aligned
 from .diagnosis import DecisivePoint, Diagnosis
-from .prepared import PreparedTest
+from .resampling.null_choice import Texture
 
 FEWEST_EVENTS = 6
 #: An event is at least this share of the largest one.
@@ -24,18 +25,21 @@ _CLEAR_CHANGE = 3.0
 
 
 def with_influence(
-    test: PreparedTest, diagnosis: Diagnosis, retest: Callable[[AdaptedModel], float]
+    adapted: AdaptedModel,
+    texture: Texture,
+    diagnosis: Diagnosis,
+    retest: Callable[[AdaptedModel], float],
 ) -> Diagnosis:
     """Add a warning if the verdict rests on few points. ``retest`` gives a model's p-value."""
-    if not test.texture.heavy_tailed or any(test.settings.trim):
+    if not texture.heavy_tailed:
         return diagnosis
-    squares = test.texture.squares
-    if test.texture.sparse:
+    squares = texture.squares
+    if texture.sparse:
         n_events = int((squares >= _EVENT_SIZE**2 * squares.max(axis=0)).sum(axis=0).min())
         if n_events < FEWEST_EVENTS:
-            warnings = (*diagnosis.warnings, _few_events_warning(n_events, test.shape.n))
+            warnings = (*diagnosis.warnings, _few_events_warning(n_events, len(squares)))
             diagnosis = replace(diagnosis, n_events=n_events, warnings=warnings)
-    point = _decisive_point(test, diagnosis, retest)
+    point = _decisive_point(adapted, texture, diagnosis, retest)
     if point is None:
         return diagnosis
     warnings = (*diagnosis.warnings, _point_warning(point, diagnosis))
@@ -50,21 +54,22 @@ def _few_events_warning(n_events: int, n: int) -> str:
 
 
 def _decisive_point(
-    test: PreparedTest, diagnosis: Diagnosis, retest: Callable[[AdaptedModel], float]
+    adapted: AdaptedModel,
+    texture: Texture,
+    diagnosis: Diagnosis,
+    retest: Callable[[AdaptedModel], float],
 ) -> DecisivePoint | None:
-    shares = test.texture.squares / test.texture.squares.sum(axis=0)
+    shares = texture.squares / texture.squares.sum(axis=0)
     row, column = np.unravel_index(shares.argmax(), shares.shape)
     share = float(shares[row, column])
     if share < max(_SUSPECT_SHARE, _SUSPECT_TIMES / len(shares)):
         return None
-    value = float(test.texture.values[row, column])
-    place = int(row)
-    if test.measure.observed is not None:
-        place = int(np.flatnonzero(test.measure.observed)[row])
+    value = float(texture.values[row, column])
+    place = int(np.flatnonzero(complete_rows(adapted.model.residuals))[row])
     time = place if diagnosis.index is None else diagnosis.index[place]
     # Among sparse events one is often the largest, and a slow model is not worth a second run.
-    if not (test.texture.sparse or test.adapted.model.slow):
-        pvalue = _pvalue_without(test.adapted, place, retest)
+    if not (texture.sparse or adapted.model.slow):
+        pvalue = _pvalue_without(adapted, place, retest)
         if _decides(diagnosis, pvalue):
             return DecisivePoint(time, value, share, pvalue)
     return DecisivePoint(time, value, share) if share > _SWAMPING_SHARE else None

@@ -7,7 +7,7 @@ import numpy as np
 from .._exceptions import UntestableError
 from .._types import Array
 from ..models.adapted import AdaptedModel
-from ..models.base import WhiteNoise
+from ..models.base import WhiteNoise, complete_rows
 from .by_lag import lag_fields
 from .diagnosis import Diagnosis
 from .effect import removable_shares
@@ -17,6 +17,7 @@ from .laws.limits import Limits
 from .measure import Measured
 from .prepared import PreparedTest, prepare
 from .pvalues import limiting_fields
+from .resampling.null_choice import Texture
 from .resampling.replicates import SimulatedNull, simulated_null
 from .settings import Settings
 from .workers import Workers
@@ -34,10 +35,16 @@ def diagnose(adapted: AdaptedModel, settings: Settings, workers: Workers) -> Dia
     def one_step(model: AdaptedModel, options: Settings) -> Diagnosis:
         return run(prepare(model, options), workers)
 
-    if settings.horizon > 1:
-        return diagnose_ahead(adapted, settings, one_step)
-    test = prepare(adapted, settings)
-    return with_influence(test, run(test, workers), lambda model: one_step(model, settings).pvalue)
+    def at_the_horizon(model: AdaptedModel) -> Diagnosis:
+        if settings.horizon > 1:
+            return diagnose_ahead(model, settings, one_step)
+        return one_step(model, settings)
+
+    diagnosis = at_the_horizon(adapted)
+    if any(settings.trim):  # the largest points are gone
+        return diagnosis
+    texture = Texture(diagnosis.residuals[complete_rows(diagnosis.residuals)])
+    return with_influence(adapted, texture, diagnosis, lambda model: at_the_horizon(model).pvalue)
 
 
 def run(test: PreparedTest, workers: Workers) -> Diagnosis:

@@ -71,9 +71,13 @@ def over_time(ax: Any, values: Array, index: pd.Index, name: str = "residual") -
 
 def lag_axis(ax: Any, lags: Array) -> Array:
     """Label the x axis, and return the lags' places. A far season is set close to the rest."""
+    from matplotlib.ticker import MaxNLocator
+
     near = lags[lags - lags[0] == np.arange(len(lags))]
     far = lags[len(near) :]
-    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.xaxis.set_major_locator(
+        MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+    )
     if not len(far):
         return lags
     places = near[-1] + max(len(near) // 6, 2) * np.arange(1, len(far) + 1)
@@ -144,7 +148,8 @@ def _histogram(ax: Any, null: Array) -> None:
     if high - low <= 1e-9 * abs(high):  # every replicate has one value
         high = low + 0.5
         low -= 0.5
-    ax.hist(null, bins=40, range=(low, high), color=GREY)
+    # The edge keeps it visible when the observed value is a thousand times as large.
+    ax.hist(null, bins=40, range=(low, high), histtype="stepfilled", color=GREY, edgecolor="grey")
 
 
 def poincare(ax: Any, ordered: Array, color: str) -> None:

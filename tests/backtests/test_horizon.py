@@ -38,6 +38,11 @@ def test_a_season_that_the_strands_miss_gets_strands_of_its_own():
     assert quick(horizon=4, sp=7).fit(errors).to_dict()["blamed_lags"][0] == 7
 
 
+def test_a_giant_error_is_named_at_a_horizon_too():
+    with pytest.warns(UserWarning, match="The residual at 99 "):
+        quick(horizon=4).fit(SOUND.mask(SOUND.index == 99, 1e4))
+
+
 def test_a_panel_takes_the_horizon():
     table = PortmanteauTest(horizon=4).fit(panel(a=SOUND, b=WRONG)).by_series_
     assert table["passed"].tolist() == [True, False]

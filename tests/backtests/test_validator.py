@@ -156,6 +156,18 @@ def test_row_order_units_and_calendar_play_no_part(seed, factor, frequency):
     assert again.by_model_["pvalue"].equals(expected.by_model_["pvalue"])
 
 
+@pytest.mark.parametrize(
+    ("table", "covers"),
+    [
+        (backtest(spacing=7), "7 apart, 1 to 4 steps"),
+        (backtest(spacing=30), "30 apart, 1 to 4 steps"),
+        (backtest(spacing=10).query("ds - cutoff == 4"), "10 apart, 4 steps"),
+    ],
+)
+def test_days_between_windows_are_counted(table, covers):
+    assert covers in fitted(dated(table, "D"), n_replicates=19).summary()
+
+
 def test_workers_change_nothing():
     table = backtest(120, windows=12)
     assert fitted(table, backend="threading", n_jobs=2).by_series_.equals(fitted(table).by_series_)

@@ -116,7 +116,8 @@ def test_pieces_overlapping_or_not_give_the_whole(cuts, overlap, as_panel):
 
 
 def test_bare_values_follow_one_another_in_any_unit():
-    errors = changing(mean=1).to_numpy()
+    errors = changing(mean=1).to_numpy(copy=True)
+    errors[[0, 70]] = np.nan
     monitor = ResidualMonitor().fit(errors[:1])
     for error in errors[1:150]:
         monitor.update(error)
@@ -186,6 +187,12 @@ def test_a_panel_shares_the_threshold_among_its_series():
     assert monitor.by_series_["n_points"].tolist() == [300, 260, 50, 200]
     assert monitor.alarm_time_ == alone.alarm_time_
     assert monitor.reason_ == f"for 'late', {alone.reason_}"
+
+
+def test_a_wide_table_may_lack_a_series_on_some_day():
+    wide = stores().unstack(0)
+    monitor = ResidualMonitor().fit(wide[:-1]).update(wide[["steady"]][-1:])
+    assert monitor.by_series_.loc["steady", "n_points"] == 300
 
 
 def test_long_tables_of_pandas_and_polars_one_row_at_a_time():

@@ -137,6 +137,13 @@ def test_a_list_of_seasons_equals_the_index():
     assert quick(sp=[168, 24]).fit(y.to_numpy()).results_.equals(quick().fit(y).results_)
 
 
+def test_several_variables_get_the_week_and_a_figure():
+    table = pd.DataFrame({"a": hourly(1000, 0.5), "b": hourly(1000, 0)[::-1].to_numpy()})
+    test = quick(n_replicates=19).fit(table)
+    assert test.to_dict()["blamed_lags"][0] == 168
+    assert "<img" in test.to_html()
+
+
 def test_a_week_that_does_not_fit_is_a_note_unasked_and_a_warning_when_asked():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -26,7 +26,7 @@ _TIMES_FOR_A_SEASON = 60
 class MonitorState:
     """Saved monitors name this class. ``keys`` is None for one series.
 
-    ``notes`` and ``warnings`` are about the latest update.
+    Bare values follow the time ``latest_sent``. ``notes`` and ``warnings`` are about the latest update.
     """
 
     period: int
@@ -37,6 +37,7 @@ class MonitorState:
     season: Season
     watch: Watch
     roles: Roles
+    latest_sent: float = -1.0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -66,7 +67,8 @@ class MonitorState:
     def fed(self, points: Points) -> "MonitorState":
         """Return the state after the points. This one stays as it is."""
         state = self._with_keys_of(points)
-        sent = state._numbered(points)
+        times = state._times_of(points)
+        sent = state._numbered(points, times)
         merged = state.watch.merged(sent)
         if points.row_numbers:
             state._check_row_numbers(sent, merged)
@@ -77,6 +79,7 @@ class MonitorState:
         return replace(
             state,
             watch=watch,
+            latest_sent=times.max(initial=state.latest_sent),
             notes=(*points.notes, *state._age_notes(sent)),
             warnings=(
                 *points.warnings,
@@ -124,20 +127,24 @@ class MonitorState:
         _check_spelling(self.keys, joining)
         return replace(self, keys=self.keys.append(joining).set_names(self.keys.names))
 
-    def _numbered(self, points: Points) -> Log:
+    def _numbered(self, points: Points, times: Array) -> Log:
         """Return the points that have a value, with numbers for their keys and times."""
-        series = np.zeros(len(points.errors), np.int64)
-        if self.keys is not None:
-            series = self.keys.get_indexer(points.keys)
-        if points.times is not None:
-            times = self.scale.numbers(points.times)
-        elif self.scale.kind == "steps":
-            following = self.watch.after.last_times.max(initial=-1) + 1
-            times = following + pd.Series(series).groupby(series).cumcount().to_numpy(float)
-        else:
-            raise ValueError(f"the new errors need times, as the earlier ones had {self.scale}")
         known = ~np.isnan(points.errors)
-        return self._without_repeats(Log.of(series[known], times[known], points.errors[known]))
+        series = self._series_of(points)[known]
+        return self._without_repeats(Log.of(series, times[known], points.errors[known]))
+
+    def _series_of(self, points: Points) -> Array:
+        if self.keys is None:
+            return np.zeros(len(points.errors), np.int64)
+        return self.keys.get_indexer(points.keys)
+
+    def _times_of(self, points: Points) -> Array:
+        if points.times is not None:
+            return self.scale.numbers(points.times)
+        if self.scale.kind != "steps":
+            raise ValueError(f"the new errors need times, as the earlier ones had {self.scale}")
+        series = self._series_of(points)
+        return self.latest_sent + 1 + pd.Series(series).groupby(series).cumcount().to_numpy(float)
 
     def _without_repeats(self, sent: Log) -> Log:
         repeats = np.flatnonzero(np.diff(sent.keys) == 0) + 1

@@ -14,6 +14,9 @@ from ..tables import Roles, Table, arrange
 from ..timeline import read_clock
 
 
+_LARGEST = 1e150
+
+
 @dataclass(frozen=True)
 class Points:
     """Errors, NaN where missing, with the key (for a panel) and the time of each.
@@ -49,7 +52,15 @@ def read_points(data: Any, roles: Roles, earlier: Roles | None = None) -> Points
     columns = column_names(table.frame)
     if table.is_panel and len(columns) > 1:
         raise ValueError(f"name the column of errors with column=; there are {list(columns)}")
-    points = _panel(table) if table.is_panel else _series(table)
+    if table.is_panel:
+        points = _panel(table)
+    else:
+        was_wide = earlier is not None and len(earlier.values or ()) > 1
+        points = _series(table, wide=len(columns) > 1 or (was_wide and table.frame.ndim == 2))
+    if np.nanmax(np.abs(points.errors), initial=0) > _LARGEST:
+        raise ValueError(
+            f"the errors must be smaller than {_LARGEST:g}, so that they can be squared"
+        )
     return replace(points, roles=replace(table.roles, values=columns))
 
 
@@ -57,8 +68,8 @@ def _counts_rows(times: pd.Index | None) -> bool:
     return times is not None and times.name is None and times.dtype.kind == "i" and times.min() == 0
 
 
-def _series(table: Table) -> Points:
-    """Read one series or, from several columns, a series each."""
+def _series(table: Table, *, wide: bool) -> Points:
+    """Read one series or, from a ``wide`` table, a series for each column."""
     observations = read(table, "the errors")
     line = observations.timeline
     times = line.times if table.labelled else None
@@ -72,7 +83,7 @@ def _series(table: Table) -> Points:
         line.warnings,
     )
     n, k = observations.values.shape
-    if k == 1:
+    if not wide:
         return points
     return replace(
         points,
