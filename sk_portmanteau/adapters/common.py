@@ -45,13 +45,13 @@ def column(values: Any) -> Array:
     return np.asarray(values, float).reshape(len(values), -1)
 
 
-def same_values(first: Array, second: Array) -> bool:
-    """Whether two series agree, gaps included, up to rounding."""
+def same_values(first: Array, second: Array, slack: float = 0.0) -> bool:
+    """Whether two series agree, gaps included, up to rounding and any further ``slack``."""
     if first.shape != second.shape:
         return False
     # A difference or a detrended value near zero still has the rounding of the larger ones.
     floor = _SAME_SERIES * np.median(np.abs(np.nan_to_num(second)))
-    return bool(np.allclose(first, second, rtol=_SAME_SERIES, atol=floor, equal_nan=True))
+    return bool(np.allclose(first, second, rtol=_SAME_SERIES, atol=floor + slack, equal_nan=True))
 
 
 def check_varies(values: Array) -> None:

@@ -24,6 +24,7 @@ from sktime.transformations.compose import YtoX
 from sktime.transformations.detrend import Detrender
 from sktime.transformations.difference import Differencer
 from sktime.transformations.exponent import ExponentTransformer
+from sktime.transformations.fourier import FourierFeatures
 from sktime.transformations.impute import Imputer
 from sktime.transformations.lag import Lag
 from statsmodels.tsa import api as sm
@@ -205,3 +206,18 @@ def test_a_differencer_whose_forecasts_are_not_the_models_is_warned_of():
         with pytest.warns(DiagnosticWarning, match="has not taken in the updates"):
             errors = residuals_of(Y[:end], updated)
         assert errors.iloc[-1] == pytest.approx(Y.diff().diff()[end - 1])
+
+
+def test_a_series_in_single_precision_is_still_the_fitted_one():
+    y = (LONG + 100).astype("float32")
+    forecaster = (LogTransformer() * Differencer() * NaiveForecaster()).fit(y)
+    np.testing.assert_allclose(
+        residuals_of(y, forecaster), np.log(y).diff().fillna(0).diff()[1:], atol=1e-6
+    )
+
+
+def test_regressors_without_numbers_are_taken():
+    days = pd.DataFrame(index=LONG.index)
+    forecaster = (FourierFeatures([4], [1]) ** compose.YfromX(LinearRegression())).fit(LONG, X=days)
+    expected = LONG - forecaster.predict(range(-39, 1), X=days)
+    np.testing.assert_allclose(residuals_of(LONG, forecaster, exog=days), expected)

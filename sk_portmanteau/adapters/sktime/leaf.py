@@ -15,6 +15,9 @@ from .compositions import Part, Select
 from .transformers import Transform
 
 NOT_THE_SERIES = "y is not the series that the forecaster was fitted to"
+#: A pipeline may have worked in float32, whose rounding differencing magnifies to this share of
+#: the spread.
+_TRANSFORMED_ROUNDING = 1e-3
 
 
 def steps_in_time(data: Observations) -> Array | None:
@@ -62,7 +65,8 @@ class Leaf:
         ours = self.data.values[rows]
         if ours.shape != values.shape:
             raise UntestableError(NOT_THE_SERIES)
-        if not same_values(np.where(self.imputed[rows], values, ours), values):
+        slack = _TRANSFORMED_ROUNDING * np.nan_to_num(values).std() if self.transforms else 0.0
+        if not same_values(np.where(self.imputed[rows], values, ours), values, slack):
             raise UntestableError(NOT_THE_SERIES)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...inputs.observations import Observations
 from ...models.adapted import AdaptedModel
-from ..common import UnknownModel, class_names, column, same_values
+from ..common import UnknownModel, class_names, same_values
 from .broadcast import copies_of, rows_of
 from .causal import first_copy, flattened, kind_of
 from .compositions import TARGET_PIPELINE, combined, composite_kind, delegate, remembered_series
@@ -74,14 +74,17 @@ def fitted_exog(forecaster: Any, key: Any) -> FittedExog:
 
 
 def _differ(given: Any, kept: Any) -> bool:
-    """Whether two tables of regressors disagree on the rows that they share."""
+    """Whether two tables of regressors disagree in the numbers of the rows that they share."""
     shared = given.index.intersection(kept.index)
     first, second = (
-        pd.DataFrame(each).loc[shared].select_dtypes("number") for each in (given, kept)
+        pd.DataFrame(each).loc[shared].select_dtypes(["number", "bool"]) for each in (given, kept)
     )
+    if not first.size or not second.size:
+        return False
     if set(first.columns) == set(second.columns) and first.columns.is_unique:
         first = first[second.columns]
-    return len(shared) > 0 and not same_values(column(first), column(second))
+    numbers = (table.to_numpy(float, na_value=float("nan")) for table in (first, second))
+    return not same_values(*numbers)
 
 
 @dataclass(frozen=True)
