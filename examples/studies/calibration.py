@@ -193,7 +193,9 @@ def power(study):
     cells = [
         (truth, errors, n) for truth in truths for errors in ("Gaussian", "GARCH") for n in LENGTHS
     ]
-    return markdown(study.rates(wrong_model, cells, SHARE)[COLUMNS].rename_axis(["Missed", "Errors", "n"]))
+    return markdown(
+        study.rates(wrong_model, cells, SHARE)[COLUMNS].rename_axis(["Missed", "Errors", "n"])
+    )
 
 
 if __name__ == "__main__":

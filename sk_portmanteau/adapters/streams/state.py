@@ -26,7 +26,8 @@ _TIMES_FOR_A_SEASON = 60
 class MonitorState:
     """Saved monitors name this class. ``keys`` is None for one series.
 
-    Bare values follow the time ``latest_sent``. ``notes`` and ``warnings`` are about the latest update.
+    Bare values follow the time ``latest_sent``. ``notes`` and ``warnings`` are about the
+    latest update.
     """
 
     period: int

@@ -13,7 +13,6 @@ from ..observations import column_names, matrix, read
 from ..tables import Roles, Table, arrange
 from ..timeline import read_clock
 
-
 _LARGEST = 1e150
 
 
