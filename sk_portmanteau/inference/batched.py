@@ -6,6 +6,7 @@ and go through each step together. Anything unusual is left to the test of one s
 
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -135,11 +136,11 @@ def _simulate(test: PreparedTest, values: Array, observed: Array) -> list[Simula
 
 def _lag_fields(
     test: PreparedTest, correlations: Array, simulations: list[Simulation]
-) -> list[dict[str, Array]]:
+) -> list[dict[str, Any]]:
     """Describe each series' lags and share, together for those that stopped together."""
     details = [np.asarray(simulation.detail)[:, 0] for simulation in simulations]
     counts = np.array([len(detail) for detail in details])
-    by_series: dict[int, dict[str, Array]] = {}
+    by_series: dict[int, dict[str, Any]] = {}
     for count in np.unique(counts):
         alike = np.flatnonzero(counts == count).tolist()
         replicates = np.stack([details[i] for i in alike], axis=1)
