@@ -31,12 +31,14 @@ subjects = [
     ARIMA(y, order=(1, 0, 1)).fit(), ARIMA(y.mask(y.index == 9), order=(1, 0, 0)).fit(),
     AutoReg(y, 2).fit(), AutoReg(y.cumsum() + 1e5, 2).fit(),
     AutoReg(rng.standard_normal(40_000), 1).fit(),
-    VAR(x).fit(1), ETSModel(y).fit(disp=False), arch_model(y).fit(disp="off"), y**5,
+    VAR(x).fit(1), ETSModel(y).fit(disp=False), arch_model(y).fit(disp="off"),
+    y.mask(y.index % 50 == 7, 30.0),
 ]
 with event.install_recorder("numba:compile") as compilations:
     for subject in subjects:
         skp.PortmanteauTest(n_replicates=19).fit(subject)
     skp.ARFIMA().fit(y)
+    skp.ResidualMonitor().fit(y)
     skp.PoincareTest().fit(y, x)
     skp.HiddenCorrelationRegressor().fit(x, y)
 used = [kernel for kernel in all_kernels() if kernel.dispatcher.signatures]
