@@ -73,6 +73,7 @@ def size_and_power(study, trial, *cell, share=0.3):
 
 def regressions(study):
     rows = {name: size_and_power(study, regression_family, name) for name in FAMILIES}
+    rows["RecursiveLS"] = size_and_power(study, regression_family, "RecursiveLS", share=1)
     rows["Croston"] = size_and_power(study, croston)
     return markdown(pd.DataFrame(rows).T.rename_axis("Family"))
 

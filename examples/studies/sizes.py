@@ -8,7 +8,6 @@ from errors import ERRORS, fractional, stable, variance_break, volatile
 from harness import Study, markdown, pvalues, settings
 from scipy.signal import lfilter
 from sklearn.linear_model import LinearRegression
-from sklearn.tree import DecisionTreeRegressor
 from sktime.forecasting.compose import make_reduction
 from sktime.forecasting.naive import NaiveForecaster
 from sktime.forecasting.theta import ThetaForecaster
@@ -111,13 +110,6 @@ def threshold_simulate(means, shocks):
     return np.array(y)
 
 
-def tree(e):
-    model = DecisionTreeRegressor(max_depth=1, min_samples_leaf=5).fit(
-        (y := steps(e))[:-1, None], y[1:]
-    )
-    return skp.PortmanteauTest(n_replicates=99).score(y[1:], model=model, exog=y[:-1, None])
-
-
 SEASONS = {"trend": "add", "seasonal_periods": 4}
 #: Each takes two series of 120 innovations, and fits the model that they drive.
 FAST = {
@@ -150,15 +142,12 @@ SLOW = {
         sm.tsa.UnobservedComponents(e.cumsum() + f, "llevel").fit(disp=False),
     ),
     "CustomModel": lambda e, f: (steps(e), skp.CustomModel(threshold_fit, threshold_simulate)),
-    "Tree, rolling": None,
 }
 
 
 def family(rng, name, wrong):
     # A model is clearly wrong if its innovations have an autocorrelation of 0.6 at lag 3.
     e, f = lfilter([1], [1, 0, 0, -0.6 * wrong], rng.standard_normal((2, 120)))
-    if name == "Tree, rolling":
-        return {"default": tree(e * 0.5)}
     if name == "CustomModel":
         e = e * 0.5
     tests = {"default": settings(n_replicates=19)} if name in ("VARMAX", "Local level") else DEFAULT

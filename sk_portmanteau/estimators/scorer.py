@@ -17,7 +17,7 @@ from .portmanteau import PortmanteauTest
 #: The p-value that counts neither for nor against a candidate when folds are combined.
 _NEUTRAL = 0.5
 #: Estimates from a training set as long as the fold enlarge the fold's statistic by about this
-#: share. Chosen by simulation, to hold the level for autoregressions of up to three lags.
+#: share. Chosen by simulation; it holds the level for a few lags, but not for ten.
 _ESTIMATION_NOISE = 0.5
 #: A p-value of exactly 0 or 1 would outweigh every other fold.
 _PVALUE_RANGE = (1e-300, 0.999)
