@@ -217,4 +217,4 @@ def sample(study):
 
 
 if __name__ == "__main__":
-    Study(__doc__, "evidence/gate.md", series=300).run(mean_of_three, one_winner, levels, sample)
+    Study(__doc__, "evidence/gate.md", series=185).run(mean_of_three, one_winner, levels, sample)

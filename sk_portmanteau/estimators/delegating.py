@@ -87,9 +87,9 @@ class Delegating(SktimeMixin, BaseForecaster):
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> Any:
         """Read long tables too. Every public method of sktime's sends its data through here."""
-        if y is not None:
+        if hasattr(y, "columns"):  # anything but a table is sktime's to read or refuse
             y = for_sktime(y, "y")
-        if X is not None:
+        if hasattr(X, "columns"):
             X = for_sktime(X, "X", like=self._history[0] if y is None else y)
         return super()._check_X_y(X=X, y=y, **options)
 
