@@ -101,7 +101,7 @@ def pooling(study):
     shapes = [(500, 5, 1), (500, 5, 4), (500, 4, 12), (30, 8, 4), (10, 24, 4)]
     laws = [("Gaussian", 0.0), ("Gaussian", 0.5), ("GARCH", 0.5), ("skewed", 0.5)]
     cells = [(*shape, *law) for shape in shapes for law in laws]
-    rates = study.rates(true_panel, cells)["p"].to_numpy().reshape(len(shapes), -1)
+    rates = study.rates(true_panel, cells, 0.8)["p"].to_numpy().reshape(len(shapes), -1)
     index = pd.MultiIndex.from_tuples(shapes, names=["Series", "Windows", "Horizon"])
     names = ["Independent", *(f"Common shock, {law}" for law, _ in laws[1:])]
     return markdown(pd.DataFrame(rates, index, names))

@@ -20,7 +20,7 @@ from sk_portmanteau.models.arima import Arima
 from sk_portmanteau.models.polynomials import Factor
 
 #: These cells refit slower models, so they get this share of the series.
-SHARE = 0.6
+SHARE = 0.4
 LENGTHS = (50, 150, 500)
 TESTS = {
     "default": settings(),
