@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
+from sktime.forecasting.croston import Croston
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.api import AutoReg, acf
 from support import quick, series
@@ -47,6 +48,14 @@ def test_fading_demand_counts_as_sparse_although_its_signs_balance():
     for seed in range(10):
         errors = np.random.default_rng(seed).poisson(rate) - rate
         assert "two nulls" in quick().fit(errors).to_dict()["null"]
+
+
+def test_the_start_of_crostons_method_is_not_taken_for_autocorrelation():
+    sales = pd.Series(np.random.default_rng(0).poisson(0.2, 200).astype(float))
+    sales[0] = 4  # the first forecasts are twenty times too high
+    test = quick().fit(sales, model=Croston().fit(sales))
+    assert test.passed_
+    assert not quick().fit(test.residuals_).passed_
 
 
 def test_too_few_events_are_reported():

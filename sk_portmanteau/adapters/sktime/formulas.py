@@ -8,12 +8,15 @@ import pandas as pd
 
 from ..._exceptions import UntestableError
 from ...models.adapted import AdaptedModel
-from ...models.base import WhiteNoise
+from ...models.base import FittedModel, WhiteNoise
+from ...models.settling import Settling
 from ..common import UnknownModel, after_start_up, same_values
 from .leaf import NOT_THE_SERIES, Leaf, steps_in_time, unbroken
 
 #: A difference of two values has at most this many times their rounding error.
 _ROUNDING_GROWTH = 10
+#: At the usual weight of 0.1, this many demands leave 1.5% of a start.
+_SETTLING_DEMANDS = 40
 
 
 def _seasonal_means(leaf: Leaf, y: pd.Series, sp: int) -> AdaptedModel:
@@ -95,6 +98,19 @@ def _rows_behind(leaf: Leaf, forecasts: np.ndarray) -> slice:
     raise UntestableError(NOT_THE_SERIES)
 
 
+def _settled_errors(forecaster: Any, demand: np.ndarray) -> np.ndarray:
+    """Return the errors that follow a long run of this demand's mean size at its mean interval.
+
+    One demand sets the real start, and its trace in the errors would pass for autocorrelation.
+    """
+    sizes = demand[demand > 0]
+    places = (np.arange(_SETTLING_DEMANDS) * len(demand) / len(sizes)).astype(int)
+    run_in = np.zeros(places[-1] + 1)
+    run_in[places] = sizes.mean()
+    forecasts = forecaster.clone().fit(pd.Series(np.r_[run_in, demand]))._f
+    return demand - forecasts[len(run_in) : -1]
+
+
 def intermittent(leaf: Leaf) -> AdaptedModel:
     """Adapt `Croston` or `TSB`, which estimate nothing and keep every one-step forecast."""
     forecasts = np.asarray(leaf.forecaster._f, float)
@@ -103,10 +119,17 @@ def intermittent(leaf: Leaf) -> AdaptedModel:
     # The recursion starts from the first demand, so until then it has seen the future.
     start = int(np.argmax(y > 0)) + 1
     name = type(leaf.forecaster).__name__
+    errors = (y - forecasts[:-1])[start:, None]
+    model: FittedModel = WhiteNoise(errors)
+    refitted = None
+    if (y[start:] > 0).any() and not np.isnan(y).any():
+        model = Settling(errors, _settled_errors(leaf.forecaster, y[start:])[:, None])
+        refitted = "given the fading trace of the forecaster's start"
     return AdaptedModel(
-        WhiteNoise((y - forecasts[:-1])[start:, None]),
+        model,
         leaf.training.index[rows][start:],
         f"one-step errors of {name}, after the first demand",
+        refitted,
         n_params=1,
         size=_ROUNDING_GROWTH * np.nanmax(np.abs(y)),
     )
