@@ -5,14 +5,14 @@ from typing import Any, Self
 import numpy as np
 from sktime.forecasting.base import BaseForecaster
 
-from . import divided_search, single_search
 from .delegating import COPIED_TAGS
-from .mean_forecast import MeanForecast
 from .portmanteau import PortmanteauTest
-from .search_reports import SearchReports
-from .search_rules import checked_rules
-from .series_parts import Part
-from .series_searches import SeriesSearches
+from .searching import divided_search, single_search
+from .searching.mean_forecast import MeanForecast
+from .searching.reports import SearchReports
+from .searching.rules import checked_rules
+from .searching.series_parts import Part
+from .searching.series_searches import SeriesSearches
 from .verdicts import Failure
 
 #: What a search can do only if every forecaster in use can.

@@ -26,7 +26,7 @@ from sk_portmanteau import (
     NoAdequateModelError,
     PortmanteauTest,
 )
-from sk_portmanteau.estimators.search_rules import checked_rules
+from sk_portmanteau.estimators.searching.rules import checked_rules
 
 Y = series(200, ar=[0.5, -0.5], mean=20)
 CV = ExpandingWindowSplitter([1, 2], initial_window=160, step_length=30)

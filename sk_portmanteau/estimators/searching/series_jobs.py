@@ -5,16 +5,16 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from .._exceptions import InadequateModelWarning, NoAdequateModelError
-from ..inference.relay import CaughtWarning, OnceEach, TaskError, recorded_warnings
+from ..._exceptions import InadequateModelWarning, NoAdequateModelError
+from ...inference.relay import CaughtWarning, OnceEach, TaskError, recorded_warnings
+from ..verdicts import Failure
 from .folds import TooShortError
-from .search_rules import Rules
+from .rules import Rules
 from .series_parts import Division, Part
 from .series_searches import SeriesSearches
-from .verdicts import Failure
 
 if TYPE_CHECKING:
-    from .gated_search import GatedSearchCV
+    from ..gated_search import GatedSearchCV
 
 _TOO_SHORT = "The series is too short for cv, so the simplest adequate candidate was taken."
 

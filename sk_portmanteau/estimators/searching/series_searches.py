@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._exceptions import InadequateModelWarning, describe
-from .delegating import warn_caller
+from ..._exceptions import InadequateModelWarning, describe
+from ..delegating import warn_caller
 from .series_parts import Division, Part
 
 if TYPE_CHECKING:
-    from .gated_search import GatedSearchCV
+    from ..gated_search import GatedSearchCV
 
 _CAVEATS_SHOWN = 5
 
@@ -42,7 +42,7 @@ class SeriesSearches:
 
     def caveats(self) -> tuple[str, ...]:
         """Return the searches' caveats, each with the parts that it concerns."""
-        from ..reporting.search import some_of
+        from ...reporting.search import some_of
 
         concerned: dict[str, list[Any]] = {}
         for part, search in self.searches.items():
@@ -105,7 +105,7 @@ class SeriesSearches:
         return self.division.joined({part: forecasts[part] for part in self.searches})
 
     def _warn_of_blanks(self, problem: str, parts: list[Part]) -> None:
-        from ..reporting.search import some_of
+        from ...reporting.search import some_of
 
         names = some_of([self.division.label(part) for part in parts])
         warn_caller(f"{problem} for {names}, so those forecasts are NaN.", InadequateModelWarning)
@@ -119,7 +119,7 @@ def _times(fh: Any, cutoff: pd.Index, usual: pd.Index) -> pd.Index:
 
 
 def _row(search: "GatedSearchCV") -> dict[str, Any]:
-    from ..reporting.search import why_none_passed
+    from ...reporting.search import why_none_passed
 
     row = {"params": None, "score": np.nan, "pvalue": np.nan, "passed": False, "n_passed": 0}
     if hasattr(search, "cv_results_"):

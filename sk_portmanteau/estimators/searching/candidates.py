@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from sktime.forecasting.base import BaseForecaster
 
-from .._exceptions import UntestableError
-from ..inference.diagnosis import Diagnosis, PanelDiagnosis
-from ..inference.relay import CaughtWarning, recorded_warnings
+from ..._exceptions import UntestableError
+from ...inference.diagnosis import Diagnosis, PanelDiagnosis
+from ...inference.relay import CaughtWarning, recorded_warnings
+from ..portmanteau import PortmanteauTest
+from ..verdicts import Failure
 from .folds import Folds, Scores
-from .portmanteau import PortmanteauTest
-from .verdicts import Failure
 
 #: What the libraries raise about a fit that goes badly, as poor candidates' fits are expected to.
 _NUMERICAL_WARNINGS = {
@@ -124,7 +124,7 @@ class Trial:
             candidate.failures.append(Failure.of("the fit failed", error))
 
     def _test(self, candidate: Candidate) -> None:
-        from ..reporting.search import rejection
+        from ...reporting.search import rejection
 
         try:
             diagnosis = self.test._diagnose(self.y, None, candidate.forecaster, self.X)

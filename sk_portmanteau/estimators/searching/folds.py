@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import BaseForecaster
 
-from .._exceptions import UntestableError
-from ..inference.relay import OnceEach, recorded_warnings
+from ..._exceptions import UntestableError
+from ...inference.relay import OnceEach, recorded_warnings
 
 _PROBE_POINTS = 30
 

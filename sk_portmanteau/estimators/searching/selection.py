@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..inference.relay import CaughtWarning
+from ...inference.relay import CaughtWarning
 from .candidates import Candidate, Trial
-from .search_rules import Rules
+from .rules import Rules
 
 _CLOSEST_SHOWN = 5
 
@@ -64,7 +64,7 @@ class Selection:
 
     def caveats(self) -> list[str]:
         """Return what casts doubt on the choice itself."""
-        from ..reporting.search import spelled
+        from ...reporting.search import spelled
 
         texts = []
         misfits = [candidate for candidate in self.candidates if candidate.misfit]
@@ -89,7 +89,7 @@ class Selection:
 
     def closest(self) -> str:
         """Say that no survivor could be chosen, and which candidates came closest."""
-        from ..reporting.search import spelled
+        from ...reporting.search import spelled
 
         heading = f"None of the {len(self.candidates)} candidates passed"
         if any(candidate.passed for candidate in self.candidates):

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sktime.forecasting.base import BaseForecaster
 
-from .._checks import choice, integer
-from ..inference.workers import Workers
-from .backends import workers
+from ..._checks import choice, integer
+from ...inference.workers import Workers
+from ..backends import workers
+from ..portmanteau import PortmanteauTest
 from .candidates import configured
 from .folds import Folds
-from .portmanteau import PortmanteauTest
 
 if TYPE_CHECKING:
-    from .gated_search import GatedSearchCV
+    from ..gated_search import GatedSearchCV
 
 _STRATEGIES = ("refit", "update", "no-update_params")
 _UPDATE_BEHAVIOURS = ("full_refit", "inner_only", "no_update")

@@ -2,16 +2,16 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .._exceptions import DiagnosticWarning, InadequateModelWarning, NoAdequateModelError
-from ..inference.relay import OnceEach, recorded_warnings
+from ..._exceptions import DiagnosticWarning, InadequateModelWarning, NoAdequateModelError
+from ...inference.relay import OnceEach, recorded_warnings
+from ..delegating import warn_caller
+from ..verdicts import Verdict
 from .candidates import Candidate, Trial
-from .delegating import warn_caller
-from .search_rules import Rules
+from .rules import Rules
 from .selection import Selection, select
-from .verdicts import Verdict
 
 if TYPE_CHECKING:
-    from .gated_search import GatedSearchCV
+    from ..gated_search import GatedSearchCV
 
 
 def fit(search: "GatedSearchCV", rules: Rules, fh: Any) -> None:

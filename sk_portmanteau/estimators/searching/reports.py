@@ -3,12 +3,12 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from .delegating import Delegating
+from ..delegating import Delegating
 from .series_parts import Division
 
 if TYPE_CHECKING:
-    from ..reporting.report import Report
-    from ..reporting.search import Choice
+    from ...reporting.report import Report
+    from ...reporting.search import Choice
 
 
 class SearchReports(Delegating):
@@ -32,7 +32,7 @@ class SearchReports(Delegating):
         return tuple(dict.fromkeys([*self._test_warnings(), *self._caveats]))
 
     def _choice(self) -> "Choice":
-        from ..reporting.search import Choice
+        from ...reporting.search import Choice
 
         winner = self._verdicts[0]
         positions = self._combined or (self.best_index_,)
@@ -49,7 +49,7 @@ class SearchReports(Delegating):
         )
 
     def _report(self) -> "Report":
-        from ..reporting.search import search_report, series_report
+        from ...reporting.search import search_report, series_report
 
         self.check_is_fitted()
         if self._division:
@@ -58,13 +58,13 @@ class SearchReports(Delegating):
 
     def summary(self) -> str:
         """Return the verdict, what was chosen, and why each candidate or series did not pass."""
-        from ..reporting.summary import summary
+        from ...reporting.summary import summary
 
         return summary(self._report())
 
     def to_dict(self) -> dict[str, Any]:
         """Return the candidates and the winner's report, or each series' choice, as strict JSON."""
-        from ..reporting.strict_json import document
+        from ...reporting.strict_json import document
 
         report = self._report()
         fields = self._series_fields() if self._division else self._winner_fields()
@@ -84,7 +84,7 @@ class SearchReports(Delegating):
         }
 
     def _series_fields(self) -> dict[str, Any]:
-        from ..reporting.search import with_series
+        from ...reporting.search import with_series
 
         results = self.cv_results_
         if len(results):
@@ -102,8 +102,8 @@ class SearchReports(Delegating):
         }
 
     def _draw(self, *, managed: bool) -> Any:
-        from ..reporting.plots import new_figure
-        from ..reporting.search_plots import draw_search, draw_series
+        from ...reporting.plots import new_figure
+        from ...reporting.search_plots import draw_search, draw_series
 
         headline = self._report().headline
         figure = new_figure(managed=managed)
@@ -117,6 +117,6 @@ class SearchReports(Delegating):
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """Return one self-contained HTML page; with ``path``, also write it there atomically."""
-        from ..reporting.html import page
+        from ...reporting.html import page
 
         return page(self._report(), self._draw(managed=False), path)

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .._exceptions import DiagnosticWarning, InadequateModelWarning, NoAdequateModelError
-from .delegating import warn_caller
-from .search_rules import Rules
+from ..._exceptions import DiagnosticWarning, InadequateModelWarning, NoAdequateModelError
+from ..delegating import warn_caller
+from .rules import Rules
 from .series_jobs import Result, fit_jobs, run_jobs, update_jobs
 from .series_parts import Division, Part
 from .series_searches import SeriesSearches
 
 if TYPE_CHECKING:
-    from .gated_search import GatedSearchCV
+    from ..gated_search import GatedSearchCV
 
 
 def division_of(search: "GatedSearchCV", y: Any) -> Division | None:
@@ -63,7 +63,7 @@ def _adopt(search: "GatedSearchCV", searches: SeriesSearches, rules: Rules) -> N
 def _announce(
     search: "GatedSearchCV", searches: SeriesSearches, results: dict[Part, Result], rules: Rules
 ) -> None:
-    from ..reporting.search import failing_series
+    from ...reporting.search import failing_series
 
     for text in search._caveats:
         warn_caller(text, DiagnosticWarning)
