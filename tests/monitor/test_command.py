@@ -135,7 +135,7 @@ def test_a_killed_process_leaves_the_old_state_or_the_new(state):
         (lambda text: text.replace('"errors":[', '"errors":[1,'), [], "checksum"),
         (lambda text: text.replace('version":1', 'version":2'), [], "schema_version 2"),
         (str, ["--period", "30"], "other settings: period=365, not period=30"),
-        (str, ["--group", "f"], "other settings"),
+        (str, ["--sp", "5"], "other settings"),
         (str, ["--html", "state.json"], "would overwrite the state"),
         (str, ["--html", "no/folder.html"], "folder.html"),
     ],

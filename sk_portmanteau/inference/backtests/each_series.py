@@ -117,8 +117,6 @@ def _flip_windows(
     )
     draw = Sampler(random_signs(family.n_windows), family.n_windows, settings.seed)
     signs = np.vstack([np.ones(family.n_windows), draw(range(settings.n_replicates))])
-    # Each factor of a product lost one window's worth of variance to its mean.
-    signs[1:] *= family.n_windows / (family.n_windows - 1)
     parts: list[Part | None] = []
     for products, varies in zip(by_window, family.varies, strict=True):
         hits, cause = evidence.rank_rows(signs @ products, family.n_distances)
