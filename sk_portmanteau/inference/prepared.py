@@ -65,7 +65,9 @@ def prepare(adapted: AdaptedModel, settings: Settings) -> PreparedTest:
     model_df = adapted.model.model_df if settings.model_df is None else settings.model_df
     shape = _shape(adapted, settings, len(values), model_df)
     texture = Texture(values)
-    steady = settings.may_steady and texture.wants_steady_rows
+    # A vector model's many coefficients soak up a volatile stretch, which steadying brings out.
+    vector_model = shape.k > 1 and adapted.model.model_df > 0
+    steady = settings.may_steady and not vector_model and texture.wants_steady_rows
     plan = plan_rows(settings, shape, steady=steady)
     measure = _measure(plan, values, observed, settings)
     if any(settings.trim) or plan.rows[0].transform:
