@@ -5,7 +5,7 @@ import re
 import shutil
 import tempfile
 import warnings
-from contextlib import chdir
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
 import matplotlib
@@ -16,9 +16,9 @@ matplotlib.use("Agg")
 warnings.simplefilter("ignore")
 for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
     blocks = re.findall(r"^```pycon\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
-    if not any("savefig" in block for block in blocks):
-        continue
-    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+    while blocks and "savefig" not in blocks[-1]:
+        blocks.pop()
+    with tempfile.TemporaryDirectory() as folder, chdir(folder), redirect_stdout(None):
         exec(doctest.script_from_examples("\n".join(blocks)), {})
         for picture in Path().glob("*.png"):
             shutil.copy(picture, ROOT / "docs" / "images")
