@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 
+import pandas as pd
 import pytest
 from data.store import behaviour, run_monitor
 from sklearn.base import clone
@@ -20,6 +21,8 @@ every_pickle = pytest.mark.parametrize("path", PICKLES, ids=lambda p: f"{p.paren
 
 
 def loaded(path):
+    if int(pd.__version__.split(".")[0]) < 3:
+        pytest.skip("stored with pandas 3, whose objects an older pandas cannot open")
     return pickle.loads(path.read_bytes())
 
 
