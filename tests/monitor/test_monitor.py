@@ -125,10 +125,11 @@ def test_bare_values_follow_one_another_in_any_unit():
     assert ResidualMonitor().fit(-1e-9 * errors).alarm_time_ == monitor.alarm_time_
 
 
-def test_late_points_and_a_series_that_joins_with_a_past_are_put_in_their_place():
+@pytest.mark.parametrize("joins", [False, True])
+def test_late_points_and_a_series_that_joins_with_a_past_are_put_in_their_place(joins):
     errors = stores()
     late = errors.index.isin([("steady", pd.Timestamp("2024-10-01"))])
-    late |= errors.index.get_level_values(0) == "gappy"
+    late |= joins & (errors.index.get_level_values(0) == "gappy")
     monitor = ResidualMonitor().fit(errors[~late]).update(errors[late])
     pd.testing.assert_series_equal(
         monitor.evidence_.sort_index(), ResidualMonitor().fit(errors).evidence_.sort_index()
