@@ -117,9 +117,9 @@ def test_pieces_overlapping_or_not_give_the_whole(cuts, overlap, as_panel):
 
 def test_bare_values_follow_one_another_in_any_unit():
     errors = changing(mean=1).to_numpy(copy=True)
-    errors[[0, 70]] = np.nan
-    monitor = ResidualMonitor().fit(errors[:1])
-    for error in errors[1:150]:
+    errors[[0, 3]] = np.nan
+    monitor = ResidualMonitor().fit(errors[:4])
+    for error in errors[4:150]:
         monitor.update(error)
     assert_same(monitor.update(list(errors[150:])), ResidualMonitor().fit(errors))
     assert ResidualMonitor().fit(-1e-9 * errors).alarm_time_ == monitor.alarm_time_
@@ -134,6 +134,11 @@ def test_late_points_and_a_series_that_joins_with_a_past_are_put_in_their_place(
     pd.testing.assert_series_equal(
         monitor.evidence_.sort_index(), ResidualMonitor().fit(errors).evidence_.sort_index()
     )
+
+
+def test_an_update_without_any_value_is_reported():
+    with pytest.warns(DiagnosticWarning, match="Every new error is missing"):
+        ResidualMonitor().fit(series()).update([np.nan])
 
 
 def test_a_revised_point_is_reported_and_used():

@@ -85,7 +85,7 @@ class MonitorState:
             warnings=(
                 *points.warnings,
                 *state._revision_warnings(merged),
-                *state._age_warnings(sent),
+                *state._unused_warnings(sent),
             ),
         )
 
@@ -172,7 +172,9 @@ class MonitorState:
                 "times (--time), or pass bare values to append them"
             )
 
-    def _age_warnings(self, sent: Log) -> list[str]:
+    def _unused_warnings(self, sent: Log) -> list[str]:
+        if not len(sent):
+            return ["Every new error is missing, so nothing was judged."]
         retired = self.watch.retired(sent)
         too_old = f"older than the {self.watch.kept} that each series keeps"
         differing = self.watch.before.contradicted_by(retired)[retired.series]

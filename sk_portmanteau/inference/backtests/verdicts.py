@@ -14,7 +14,7 @@ from ..pvalues import enough_replicates, false_discovery, fewest_for_sign_flips,
 from ..resampling.monte_carlo import resolution_warnings
 from ..settings import Settings
 from ..workers import Workers
-from .each_series import findings, is_one_series_of_errors, level_of_lags
+from .each_series import findings, is_one_series_of_errors, level_of_lags, seasons_for
 from .families import families, layout, spacing
 from .pooled import FEWEST_WINDOWS, can_pool, fewest_to_pool, pooled_finding
 from .profile import profile
@@ -47,7 +47,7 @@ def diagnose_backtest(
             "value": np.array([finding.share for finding in overall]),
             "pvalue": pvalues,
         },
-        source=_coverage(blocks),
+        source=f"{_coverage(blocks)}; {_season_text(blocks, settings)}",
         null_text=_null_text(blocks, settings),
         seed=settings.seed,
         warnings=tuple(_warnings(backtest, models)),
@@ -183,6 +183,11 @@ def _coverage(blocks: list[Windows]) -> str:
     return (
         f"{text}, with {_span(counts)} cutoffs {_span(spacings)} apart, {_span(steps)} steps ahead"
     )
+
+
+def _season_text(blocks: list[Windows], settings: Settings) -> str:
+    seasons = sorted({season for windows in blocks for season in seasons_for(windows, settings)})
+    return f"sp = {', '.join(map(str, seasons))}" if seasons else "no season (see sp)"
 
 
 def _null_text(blocks: list[Windows], settings: Settings) -> str:
