@@ -138,7 +138,7 @@ def test_late_points_and_a_series_that_joins_with_a_past_are_put_in_their_place(
 
 def test_an_update_without_any_value_is_reported():
     with pytest.warns(DiagnosticWarning, match="Every new error is missing"):
-        ResidualMonitor().fit(series()).update([np.nan])
+        ResidualMonitor().fit(series()).update([np.nan, np.nan])
 
 
 def test_a_revised_point_is_reported_and_used():

@@ -85,7 +85,7 @@ class MonitorState:
             warnings=(
                 *points.warnings,
                 *state._revision_warnings(merged),
-                *state._unused_warnings(sent),
+                *state._unused_warnings(points, sent),
             ),
         )
 
@@ -172,8 +172,8 @@ class MonitorState:
                 "times (--time), or pass bare values to append them"
             )
 
-    def _unused_warnings(self, sent: Log) -> list[str]:
-        if not len(sent):
+    def _unused_warnings(self, points: Points, sent: Log) -> list[str]:
+        if not len(sent) and len(points.errors) > 1:  # one alone is just a missed day
             return ["Every new error is missing, so nothing was judged."]
         retired = self.watch.retired(sent)
         too_old = f"older than the {self.watch.kept} that each series keeps"
