@@ -13,7 +13,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.api import AutoReg, acf
 from support import quick, series
 
-from sk_portmanteau import DiagnosticWarning, PortmanteauTest
+from sk_portmanteau import CustomModel, DiagnosticWarning, PortmanteauTest
 from sk_portmanteau.statistics.correlogram import correlogram
 from sk_portmanteau.statistics.single_lags import at_lags
 from sk_portmanteau.statistics.steady import steadied
@@ -93,6 +93,16 @@ def test_a_value_in_the_wrong_unit_is_named_and_hides_nothing(fit):
     assert test.pvalue_ == 0.01
     # Damping takes some of the correlation too.
     assert 0.5 < test.removable_share_ / series(200, ar=[0.5]).autocorr() ** 2 < 1
+
+
+def test_a_fitted_models_steady_replicates_are_enlarged_and_no_others():
+    y = np.random.default_rng(0).standard_t(3, 200)
+    fixed, fitted = (
+        CustomModel(lambda y: (None, y), lambda state, shocks: shocks, model_df=df) for df in (0, 2)
+    )
+    test = quick(lags=[3, 6], model_df=0, refit="library", n_replicates=19)
+    nulls = [test.fit(y, model=model).null_distribution_ for model in (fixed, fitted)]
+    assert nulls[1] == pytest.approx(nulls[0] * np.repeat([1, 1.16], 3))
 
 
 def test_a_named_statistic_keeps_its_value_and_names_the_point_that_decides():

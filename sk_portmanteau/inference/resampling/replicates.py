@@ -14,6 +14,19 @@ from ..workers import Workers
 from .innovations import Sampler, innovations
 from .monte_carlo import Chunk, MonteCarlo, Simulation, clear_pass_checkpoints, simulate
 
+#: Chosen by simulation, to hold the level under variance breaks and stable errors.
+_ALLOWANCE_PER_COEFFICIENT = 0.08
+_LARGEST_ALLOWANCE = 1.25
+
+
+def _steady_allowance(model: FittedModel) -> float:
+    """Return the factor by which the replicates' steady rows are enlarged.
+
+    A few large residuals decide the estimates, whose error then shows in the calm points. The fit
+    has shrunk those residuals, so replicates driven by them understate that error.
+    """
+    return min(1 + _ALLOWANCE_PER_COEFFICIENT * model.model_df, _LARGEST_ALLOWANCE)
+
 
 @dataclass(frozen=True)
 class Replicates:
@@ -51,6 +64,7 @@ class Replicates:
             multipliers = self.multiply(range(replicates.start + 1, replicates.stop + 1))
         measured = self.measure(self.residuals(replicates), multipliers)
         values = measured.values
+        values[:, [row.steady for row in self.measure.rows]] *= _steady_allowance(self.model)
         if self.bias:
             values = np.column_stack([values, self.bias.flipped(replicates)])
         detail = None
