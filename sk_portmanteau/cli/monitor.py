@@ -1,6 +1,5 @@
 """The `monitor` command: load the state, add a file's errors, report, and store the state."""
 
-import json
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,7 @@ from ..reporting.atomic import write_whole
 from .columns import read_errors
 from .flags import given_parameters
 from .monitor_flags import MONITOR_OPTIONS
-from .results import check_outputs
+from .results import check_outputs, report_of
 from .status import PASSED, REJECTED, Result
 
 
@@ -34,19 +33,11 @@ def run(args: Namespace) -> Result:
             _restart(monitor.fit(errors), args)
         else:
             _restart(_load(monitor, stored, settings, path), args).update(errors)
-        report = _report(monitor, args)
+        report = report_of(monitor, args)
         text = to_json(monitor._fitted_state(), settings)
         if text.encode() != stored:
             write_whole(path, text, draft_name=f".{path.name}.tmp")
     return Result(PASSED if monitor.passed_ else REJECTED, report)
-
-
-def _report(monitor: ResidualMonitor, args: Namespace) -> str:
-    if args.html:
-        monitor.to_html(args.html)
-    if args.json:
-        return json.dumps(monitor.to_dict(), allow_nan=False, indent=2)
-    return monitor.summary()
 
 
 def _watched(args: Namespace) -> dict[str, Any]:

@@ -63,12 +63,16 @@ def _json(document: dict[str, Any]) -> str:
     return json.dumps(document, allow_nan=False, indent=2)
 
 
-def publish(test: Fitted, args: Namespace) -> Result:
-    """Report one fitted estimator as the output flags ask."""
+def report_of(test: Fitted, args: Namespace) -> str:
+    """Write any page that the output flags ask for, and return the text to print."""
     if args.html:
         test.to_html(args.html)
-    report = _json(test.to_dict()) if args.json else test.summary()
-    return Result(status_of(test), report, _obstacle(test))
+    return _json(test.to_dict()) if args.json else test.summary()
+
+
+def publish(test: Fitted, args: Namespace) -> Result:
+    """Report one fitted estimator as the output flags ask."""
+    return Result(status_of(test), report_of(test, args), _obstacle(test))
 
 
 def publish_models(tests: dict[str, Fitted], obstacles: dict[str, str], args: Namespace) -> Result:

@@ -93,12 +93,12 @@ def _diagnose(models: list[AdaptedModel], settings: Settings) -> list[Diagnosis]
         return [first]
     values = np.hstack([adapted.model.residuals for adapted in models[1:]])
     observed = test.measure(values.T[..., None])
-    simulations = _simulate(test, values, observed.values)
-    how = jobs(test)[0].text
+    job = jobs(test)[0]
+    simulations = _simulate(test, values, observed.values, job.n_detailed)
     diagnoses = [first]
     by_lag = _lag_fields(test, observed.correlations[:, 0], simulations)
     for i, adapted in enumerate(models[1:]):
-        fields = simulations[i].fields({**first.table, "value": observed.values[i]}, how)
+        fields = simulations[i].fields({**first.table, "value": observed.values[i]}, job.text)
         fields["warnings"] = first.warnings
         labels = {"index": adapted.index, "columns": adapted.columns, "n_params": adapted.n_params}
         residuals = adapted.model.residuals
@@ -106,13 +106,14 @@ def _diagnose(models: list[AdaptedModel], settings: Settings) -> list[Diagnosis]
     return diagnoses
 
 
-def _simulate(test: PreparedTest, values: Array, observed: Array) -> list[Simulation]:
+def _simulate(
+    test: PreparedTest, values: Array, observed: Array, n_detailed: int
+) -> list[Simulation]:
     """Run the replicates up to each checkpoint, for the series that have not yet stopped."""
     run = monte_carlo_for(test, Workers())
     n, n_series = values.shape
     signs = Sampler(random_signs(n), n, run.seed)(range(run.n_replicates))
     bulk = about_bulk(values - values.mean(axis=0)).T
-    n_detailed = jobs(test)[0].n_detailed
     chunks: list[list[Chunk]] = [[] for _ in range(n_series)]
     simulations: dict[int, Simulation] = {}
     start = 0

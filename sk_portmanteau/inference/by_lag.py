@@ -9,7 +9,7 @@ from .._types import Array
 from ..statistics.correlogram import Correlogram
 from .pvalues import row_pvalues
 
-_NORMAL_BAND = 1.96
+NORMAL_BAND = 1.96
 #: A 95% band leaves out one replicate in this many, on each side.
 _ONE_IN = 40
 
@@ -23,7 +23,7 @@ def lag_fields(correlations: Array, replicates: Array | None, n: int) -> dict[st
 
 def _against_white_noise(correlations: Array, n: int) -> dict[str, Any]:
     scores = n * Correlogram(correlations[None], n).squares[0]
-    edge = np.full(correlations[1:].shape, _NORMAL_BAND / np.sqrt(n))
+    edge = np.full(correlations[1:].shape, NORMAL_BAND / np.sqrt(n))
     return {
         "correlations": correlations[1:],
         "band": np.array([-edge, edge]),

@@ -13,6 +13,7 @@ from ..models.base import complete_rows, magnitude
 from ..statistics.correlogram import correlogram
 from ..statistics.cross import cross_products, quadratic_form
 from ..statistics.lag_windows import WINDOWS
+from .by_lag import NORMAL_BAND
 from .diagnosis import CrossDiagnosis
 from .prepared import check_residuals
 from .pvalues import limiting_fields
@@ -24,7 +25,6 @@ _USUAL_LAG = 10
 #: The band holds each correlation with this chance, and is read from so many replicates.
 _BAND_LEVEL = 0.95
 _BAND_REPLICATES = 1000
-_NORMAL_BAND = 1.96
 #: Keeps a band above zero, since correlations are divided by it.
 _THINNEST_BAND = 1e-12
 #: The transforms of a replicate take about this many times its own memory.
@@ -179,5 +179,5 @@ def _limiting_fields(table: dict[str, Any], measure: _Measure, n: int) -> dict[s
     is_normal = np.isnan(table["df"])
     pvalues = np.where(is_normal, ndtr(-table["value"]), chdtrc(table["df"], table["value"]))
     law = "the chi-square or normal limit, which assumes independent series"
-    band = np.full(2 * measure.m + 1, _NORMAL_BAND / np.sqrt(n))
+    band = np.full(2 * measure.m + 1, NORMAL_BAND / np.sqrt(n))
     return {**limiting_fields(table, pvalues, law), "band": band}

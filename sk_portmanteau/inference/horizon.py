@@ -17,6 +17,7 @@ from ..models.adapted import AdaptedModel
 from ..models.base import WhiteNoise, complete_rows, magnitude
 from ..statistics.correlogram import correlogram
 from .bias import BiasRow
+from .by_lag import NORMAL_BAND
 from .diagnosis import Diagnosis
 from .effect import unpredicted
 from .prepared import check_residuals, seasons_of
@@ -25,7 +26,6 @@ from .settings import Settings
 
 #: A forecast's mistakes show at the first lags of a strand.
 _STRAND_LAGS = (1, 3)
-_NORMAL_BAND = 1.96
 
 OneStepTest = Callable[[AdaptedModel, Settings], Diagnosis]
 
@@ -184,7 +184,7 @@ def _lag_fields(
     variance = (1 + 2 * whole.squares[0, : horizon - 1].sum() / whole.k) / whole.n
     correlations = whole.correlations[0, horizon:]
     scores = whole.squares[0, horizon - 1 :] / variance
-    edge = np.full(correlations.shape, _NORMAL_BAND * np.sqrt(variance))
+    edge = np.full(correlations.shape, NORMAL_BAND * np.sqrt(variance))
     kept = 1.0
     for stride in {strand.stride for strand in strands}:
         spaced = whole.correlations[:, ::stride]

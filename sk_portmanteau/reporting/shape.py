@@ -7,12 +7,12 @@ from scipy.special import chdtrc, ndtri
 
 from .._types import Array
 from ..inference.diagnosis import Diagnosis
+from ..inference.resampling.null_choice import HEAVY_KURTOSIS
 from ..models.base import complete_rows, magnitude
 from ..statistics.correlogram import correlogram
 
 #: A remark is made where chance would make it less often than this.
 CLEAR = 0.001
-_HEAVY_KURTOSIS = 4.0
 _STRETCHES = 5
 _VOLATILITY_LAGS = 10
 _MEANS_SHOWN = 6
@@ -95,6 +95,6 @@ def tails_text(diagnosis: Diagnosis) -> str:
     squares = (scaled - scaled.mean(axis=0)) ** 2
     kurtosis = ((squares**2).mean(axis=0) / squares.mean(axis=0) ** 2).max()
     figure = f"(kurtosis {kurtosis:.1f}; the normal law has 3)"
-    if kurtosis < _HEAVY_KURTOSIS:
+    if kurtosis < HEAVY_KURTOSIS:
         return f"not heavy {figure}"
     return f"heavy {figure}, so normal prediction intervals miss the large errors"

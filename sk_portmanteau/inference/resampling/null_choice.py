@@ -9,7 +9,7 @@ from ..._types import Array
 from ...models.base import magnitude
 
 _RARE_SIGN = 0.25
-_HEAVY_KURTOSIS = 4.0
+HEAVY_KURTOSIS = 4.0
 #: Clipping errors that are more skewed than this breaks the level.
 _SYMMETRIC_SKEWNESS = 0.5
 #: Spikes are giant when this share of the points holds over half of the sum of squares.
@@ -61,7 +61,7 @@ class Texture:
 
     @cached_property
     def heavy_tailed(self) -> bool:
-        return bool((_moment(self.centred, 4) >= _HEAVY_KURTOSIS).any())
+        return bool((_moment(self.centred, 4) >= HEAVY_KURTOSIS).any())
 
     @cached_property
     def steadies_well(self) -> bool:
@@ -100,7 +100,7 @@ class Texture:
     @property
     def ordinary(self) -> Array:
         """Marks the variables that, tested alone, would get sign flips and the plain rows."""
-        heavy = _moment(self.centred, 4) >= _HEAVY_KURTOSIS
+        heavy = _moment(self.centred, 4) >= HEAVY_KURTOSIS
         return ~(heavy | self._clustered | _one_sided(self.centred))
 
     @property
