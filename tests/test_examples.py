@@ -33,6 +33,7 @@ def _scratch_folder(tmp_path, monkeypatch):
     ("name", "expected"),
     [
         ("airline_search", r"rejected: autocorrelation at lag.*Winner.*Passed.*1961-12"),
+        ("airline_pipeline", r"Rejected.*lag 12.*passed_ is True.*p = 0\.[1-9].*1961-12"),
         ("retraining_loop", r"^2025-0[12].*retraining after positive bias.*Passed"),
         ("panel_monitor", r"^2024-0[56][^\n]*store 7 has positive bias[^\n]*\nAlarm in 1 of 50"),
         ("threshold_autoregression", r"Passed.*custom model"),

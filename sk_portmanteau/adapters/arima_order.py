@@ -1,6 +1,5 @@
 """An ARIMA model that is known by its orders alone, and is fitted to each series it is given."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from .._exceptions import UntestableError
 from .._types import Array
+from .._warnings import recorded_warnings
 from ..inference.prepared import check_residuals
 from ..models.adapted import AdaptedModel
 from .alignment import on_grid
@@ -82,8 +82,7 @@ def _size_of_changes(values: Array, model: ArimaOrder) -> float:
 def _fit(model: ArimaOrder, values: Array) -> Any:
     from statsmodels.tsa.arima.model import ARIMA
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the results record whether the fit converged
+    with recorded_warnings():  # the results record whether the fit converged
         try:
             return ARIMA(values, None, model.order, model.seasonal_order, model.trend).fit()
         except (ValueError, IndexError) as error:

@@ -10,7 +10,7 @@ import pandas as pd
 from .._exceptions import UntestableError
 from ..inference.panel import Member
 from ..inference.workers import Workers
-from ..inputs.observations import Observations, arranged_like, read
+from ..inputs.observations import Observations, arranged_like, column_names, read
 from ..inputs.panels import Panel, read_panel, split_panel
 from ..inputs.tables import Roles, Table, arrange
 from ..models.adapted import AdaptedModel
@@ -21,7 +21,7 @@ from .arima_order import ArimaOrder, adapt_order
 from .common import class_names, unsupported
 from .libraries.entry import from_regressor, from_results
 from .libraries.results import find_adapter
-from .sktime.entry import forecaster_members, from_forecaster
+from .sktime.entry import fitted_columns, forecaster_members, from_forecaster
 
 
 class Arguments(NamedTuple):
@@ -63,6 +63,8 @@ def arguments(X: Any, y: Any, model: Any, exog: Any) -> Arguments:
     """Sort the arguments of `fit` into the series, the model and its regressors."""
     if kind_of(y) is not None:
         raise ValueError("pass the model by name: fit(y, model=...)")
+    if X is None and kind_of(model) != "results":
+        raise ValueError("the model needs its training series too; call fit(y, model=...)")
     kind = kind_of(X)
     if kind in ("forecaster", "regressor", "custom"):
         raise ValueError(
@@ -86,7 +88,9 @@ def arrange_for(model: Any, y: Any, roles: Roles) -> Table:
     if kind_of(model) != "forecaster":
         return arrange(y, roles=roles)
     # To sktime, the last level is time whatever its name, and (year, month) is a panel of years.
-    if isinstance(y, pd.Series | pd.DataFrame) and y.index.nlevels > 1 and roles == Roles():
+    # A column that it forecasts is a variable, whatever its name.
+    as_it_is = isinstance(y, pd.Series | pd.DataFrame) and roles == Roles()
+    if as_it_is and (y.index.nlevels > 1 or set(column_names(y)) == set(fitted_columns(model))):
         return Table(y, is_time=True)
     return replace(arrange(y, "y", roles), is_time=True)
 

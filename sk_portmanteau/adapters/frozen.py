@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ..inference.relay import recorded_warnings
+from .._warnings import recorded_warnings
 from ..models.adapted import AdaptedModel
 from .common import class_names, with_note
 from .rolling import Roller

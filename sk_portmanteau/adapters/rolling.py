@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._exceptions import UntestableError, describe
 from .._types import Array
-from ..inference.relay import recorded_warnings
+from .._warnings import recorded_warnings
 from ..inference.workers import Workers
 from ..models.adapted import AdaptedModel
 from ..models.base import WhiteNoise

@@ -13,18 +13,24 @@ from ..inference.workers import Workers
 _BACKENDS = ("None", "loky", "multiprocessing", "threading", "joblib", "dask", "ray")
 
 
-def _call(function: Callable[[Any], Any], item: Any, meta: Any) -> Any:
-    return function(item)
+def _call(function: Callable[[Any], Any], numbered: tuple[int, Any], meta: Any) -> Any:
+    position, item = numbered
+    return position, function(item)
 
 
 def _dispatch(backend: str, params: Any, function: Any, items: Sequence[Any]) -> Sequence[Any]:
     from sktime.utils.parallel import parallelize
 
-    run = partial(parallelize, partial(_call, function), items, None, backend)
+    # joblib's ``return_as`` may give a generator, and in any order.
+    run = partial(parallelize, partial(_call, function), list(enumerate(items)), None, backend)
     if backend == "joblib" and params.get("backend") == "dask":
         with parallel_config("dask"):  # Parallel(backend="dask") fails in joblib 1.6
-            return run(params | {"backend": None})
-    return run(params)
+            results = dict(run(params | {"backend": None}))
+    else:
+        results = dict(run(params))
+    if len(results) < len(items):
+        raise ValueError(f"with backend_params={params!r}, the backend left tasks undone")
+    return [results[position] for position in range(len(items))]
 
 
 def workers(n_jobs: Any, progress: Any, backend: Any = None, params: Any = None) -> Workers:
@@ -33,6 +39,8 @@ def workers(n_jobs: Any, progress: Any, backend: Any = None, params: Any = None)
         raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}")
     if progress not in ("auto", True, False, None):
         raise ValueError(f'progress must be "auto", True or False; got {progress!r}')
+    if not isinstance(params, dict | None):
+        raise ValueError(f"backend_params must be a dict; got {params!r}")
     backend = choice("backend", str(backend), _BACKENDS)
     if backend == "None":
         return Workers(n_jobs, progress or False)

@@ -91,6 +91,9 @@ class BacktestValidator(Validator):
     {'mean': False, 'ar': True}
     """
 
+    _usage = "frame"
+    _instead = "call BacktestValidator().fit(evaluate(forecaster, cv, y, return_data=True))"
+
     def __init__(
         self,
         test: PortmanteauTest | None = None,

@@ -18,6 +18,37 @@ class LoadsOlderVersions:
             library_setstate(state)
 
 
+class Composes:
+    """Gives a test the ``*`` operator. ``_instead`` says how to use one that follows no model."""
+
+    _instead = ""
+
+    def _with_forecaster(self, forecaster: Any) -> Any:
+        raise TypeError(
+            f"{type(self).__name__} cannot follow a forecaster in a pipeline: {self._instead}. To "
+            "test the forecaster's own residuals, write forecaster * PortmanteauTest(), which is "
+            "a DiagnosedForecaster"
+        )
+
+    def __mul__(self, other: Any) -> Any:
+        from .composing import times
+
+        return times(self, other)
+
+    def __rmul__(self, other: Any) -> Any:
+        from .composing import reflected_times
+
+        return reflected_times(self, other)
+
+
+def refuse_keywords(estimator: Any, method: str, keywords: dict[str, Any], usage: str) -> None:
+    """Answer a guessed keyword with the call that works."""
+    for name in keywords:
+        raise TypeError(
+            f"{type(estimator).__name__}.{method} has no argument {name!r}; call {method}({usage})"
+        )
+
+
 class SktimeMixin(LoadsOlderVersions):
     """Also lets scikit-learn's `check_is_fitted` and `Pipeline` take an sktime estimator."""
 

@@ -60,6 +60,7 @@ class CrossCorrelationTest(Validator):
     """
 
     _tags = {"capability:pairwise": True}  # noqa: RUF012
+    _instead = "it tests two series, as in CrossCorrelationTest(prewhiten=forecaster).fit(X, y)"
 
     def __init__(
         self,

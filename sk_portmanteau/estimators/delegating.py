@@ -13,8 +13,9 @@ from .._exceptions import (
     InadequateModelWarning,
     UntestableError,
 )
+from ..adapters.held_out import Training
 from ..inputs.observations import extended
-from ..inputs.tables import for_sktime
+from ..inputs.tables import is_indexed_like, regressors_for_sktime, target_for_sktime
 from .base import SktimeMixin
 from .portmanteau import PortmanteauTest
 from .verdicts import Failure, Verdict
@@ -87,13 +88,19 @@ class Delegating(SktimeMixin, BaseForecaster):
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> Any:
         """Read long tables too. Every public method of sktime's sends its data through here."""
+        seen_y, seen_X = getattr(self, "_history", (None, None))
+        target = y
         if hasattr(y, "columns"):  # anything but a table is sktime's to read or refuse
-            y = for_sktime(y, "y")
+            target = target_for_sktime(y, seen_y)
         if hasattr(X, "columns"):
-            X = for_sktime(X, "X", like=self._history[0] if y is None else y)
-        return super()._check_X_y(X=X, y=y, **options)
+            if seen_y is None:
+                by_columns = target is not y or not is_indexed_like(X, y)
+            else:  # a column that was a regressor in the fit stays one
+                by_columns = seen_y.index.names[-1] not in getattr(seen_X, "columns", ())
+            X = regressors_for_sktime(X, seen_y if y is None else target, by_columns=by_columns)
+        return super()._check_X_y(X=X, y=target, **options)
 
-    def _new_test(self) -> PortmanteauTest:
+    def _new_test(self, forecaster: Any = None) -> PortmanteauTest:
         """Check both components, before any time is spent on a fit."""
         if not isinstance(self.forecaster, BaseForecaster):
             raise TypeError(f"forecaster must be an sktime forecaster; got {self.forecaster!r}")
@@ -114,7 +121,7 @@ class Delegating(SktimeMixin, BaseForecaster):
 
     def _judge(self, forecaster: BaseForecaster) -> Verdict:
         """Test a forecaster on all the data seen. A mistake in the set-up is raised."""
-        test = self._new_test()
+        test = self._new_test(forecaster)
         y, X = self._history
         try:
             diagnosis = test._diagnose(y, None, forecaster, X)
@@ -126,6 +133,9 @@ class Delegating(SktimeMixin, BaseForecaster):
     def _record(self, verdicts: list[Verdict]) -> None:
         self._verdicts = tuple(verdicts)
         self.test_ = verdicts[0].test
+        if not verdicts[0].failure:
+            y, X = self._history
+            self.test_._training = Training.of(y, self._members[0], X, shared=True)
         self.pvalue_ = verdicts[0].pvalue
         self.passed_ = all(verdict.passed for verdict in verdicts)
 

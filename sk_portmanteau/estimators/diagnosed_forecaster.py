@@ -15,6 +15,8 @@ from .verdicts import Failure
 class DiagnosedForecaster(Delegating):
     """Forecast exactly as another forecaster does, and test it after `fit` and `update`.
 
+    ``forecaster * test`` and sktime's ``make_pipeline(transformer, forecaster, test)`` build one.
+
     Parameters
     ----------
     forecaster : sktime forecaster

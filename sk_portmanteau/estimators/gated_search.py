@@ -6,6 +6,7 @@ import numpy as np
 from sktime.forecasting.base import BaseForecaster
 
 from .delegating import COPIED_TAGS
+from .diagnosed_forecaster import DiagnosedForecaster
 from .portmanteau import PortmanteauTest
 from .searching import divided_search, single_search
 from .searching.mean_forecast import MeanForecast
@@ -41,7 +42,8 @@ class GatedSearchCV(SearchReports):
     scoring : sktime metric, its name or a callable, optional
         By default the mean absolute percentage error.
     test : PortmanteauTest, optional
-        By default ``PortmanteauTest()``. Its ``progress`` also governs the search's bar.
+        By default the one that ``forecaster`` ends in, or else ``PortmanteauTest()``. Its
+        ``progress`` also governs the search's bar.
     select : {"score", "simplest"}, default="score"
         Rank the survivors by score, or by their number of parameters. Ties in size go to the
         better score, then to the larger p-value.
@@ -190,6 +192,14 @@ class GatedSearchCV(SearchReports):
         mode.update(self, checked_rules(self), y, X, update_params=update_params)
         self._take_tags()
         return self
+
+    def _new_test(self, forecaster: Any = None) -> PortmanteauTest:
+        """Without a test of its own, the search takes the one that the pipeline ends in."""
+        test = super()._new_test()
+        pipeline = self.forecaster if forecaster is None else forecaster
+        if self.test is None and isinstance(pipeline, DiagnosedForecaster):
+            return pipeline._new_test()
+        return test
 
     def _take_tags(self) -> None:
         """Promise what the forecasters in use can do, not what the template could."""

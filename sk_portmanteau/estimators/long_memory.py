@@ -8,7 +8,7 @@ from sktime.forecasting.base import BaseForecaster
 
 from .._types import Array
 from ..inputs.observations import extended, read
-from ..inputs.tables import for_sktime
+from ..inputs.tables import target_for_sktime
 from ..models.base import magnitude
 from .base import SktimeMixin
 
@@ -36,7 +36,7 @@ class LongMemoryForecaster(SktimeMixin, BaseForecaster):
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> Any:
         """Let a frame of any library hold its dates. All of sktime's methods pass through here."""
         if hasattr(y, "columns"):
-            y = for_sktime(y, "y")
+            y = target_for_sktime(y)
         return super()._check_X_y(X=X, y=y, **options)
 
     def _process(self) -> "Process":

@@ -16,13 +16,13 @@ from ..inputs.columns import times
 from ..inputs.streams.points import read_points
 from ..inputs.tables import Roles
 from ..reporting import monitor as reports
-from .base import SktimeMixin
+from .base import Composes, SktimeMixin, refuse_keywords
 from .validator import Validator
 
 _LONGEST_SEASON = 100_000
 
 
-class ResidualMonitor(SktimeMixin, BaseParamFitter):
+class ResidualMonitor(Composes, SktimeMixin, BaseParamFitter):
     """Watch one-step errors as they arrive, for bias and autocorrelation, without crying wolf.
 
     It may be read after every point. Errors are actual less predicted: a series, or a panel whose
@@ -73,6 +73,7 @@ class ResidualMonitor(SktimeMixin, BaseParamFitter):
 
     _tags = {**Validator._tags, "scitype:X": ["Series", "Panel", "Hierarchical"]}  # noqa: RUF012
     del _tags["capability:random_state"], _tags["property:randomness"]
+    _instead = "send it the errors as they arrive, with monitor.update(y_true - y_pred)"
 
     def __init__(
         self,
@@ -105,8 +106,11 @@ class ResidualMonitor(SktimeMixin, BaseParamFitter):
     def _roles(self) -> Roles:
         return Roles(*(checks.names(value) for value in (self.time, self.group, self.column)))
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any = None, y: Any = None, **others: Any) -> Self:
         """Start watching, with the errors so far. If it raises, the monitor stays as it was."""
+        refuse_keywords(self, "fit", others, "y_true - y_pred")
+        if X is None:
+            X, y = y, None
         settings = self._settings()
         points = read_points(X, self._roles())
         if points is None:

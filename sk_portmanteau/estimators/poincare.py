@@ -48,6 +48,8 @@ class PoincareTest(Validator):
     """
 
     _tags = {"capability:pairwise": True}  # noqa: RUF012
+    _usage = "y, model=regressor, exog=X"
+    _instead = "it tests a regression, as in PoincareTest().fit(residuals, y=covariates)"
 
     def __init__(
         self,

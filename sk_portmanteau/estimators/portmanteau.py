@@ -1,28 +1,45 @@
 """The portmanteau test that users construct."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import pandas as pd
 
 from ..adapters.alignment import NO_SEASON
 from ..adapters.dispatch import (
     Arguments,
     adapt_model,
+    adapt_series,
     arguments,
     arrange_for,
     kind_of,
     panel_members,
 )
+from ..adapters.held_out import Continuation, Relation, Training
 from ..inference.diagnosis import Diagnosis, Outcome, PanelDiagnosis
 from ..inference.panel import diagnose_panel
 from ..inference.portmanteau import diagnose
 from ..inference.settings import Settings
 from ..inference.workers import Workers
+from ..inputs.observations import Observations
 from ..inputs.tables import Names, Roles
+from ..models.adapted import AdaptedModel
 from .attributes import portmanteau_attributes
 from .backends import workers
 from .portmanteau_settings import checked_settings
 from .unused import unused_arguments, unused_parameters
 from .validator import Validator
+
+_OTHER_SERIES = (
+    "This series is neither the training series nor, by its time labels, the one that follows it, "
+    "so it was tested as it is, without the fitted model. Give held-out points their times, or "
+    "pass model= to test another fit."
+)
+_MODEL_NOT_KEPT = (
+    "The model was not saved with this test, so the series was tested as it is. Pass model=, or "
+    "fit the test again."
+)
 
 
 class PortmanteauTest(Validator):
@@ -31,6 +48,9 @@ class PortmanteauTest(Validator):
     ``fit(series)`` asks whether the series is white noise. ``fit(results)`` takes fitted
     statsmodels, arch or pmdarima results. ``fit(y, model=..., exog=X)`` takes a fitted sktime
     forecaster, a scikit-learn regressor or a `CustomModel`. A panel gets a test for each series.
+
+    After a fit with a model, ``score(y_test)`` tests that model's one-step errors on the points
+    that follow. ``forecaster * test`` is a `DiagnosedForecaster`.
 
     Parameters
     ----------
@@ -136,6 +156,7 @@ class PortmanteauTest(Validator):
     """
 
     _tags = {"scitype:X": ["Series", "Panel", "Hierarchical"]}  # noqa: RUF012
+    _usage = "y, model=fitted_forecaster, exog=X"
 
     def __init__(
         self,
@@ -196,13 +217,29 @@ class PortmanteauTest(Validator):
     def _settings(self) -> Settings:
         return checked_settings(self)
 
+    def _with_forecaster(self, forecaster: Any) -> Any:
+        from .diagnosed_forecaster import DiagnosedForecaster
+
+        return DiagnosedForecaster(forecaster, self)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> float:
+        """As ``scoring=`` of a scikit-learn search, do what `portmanteau_scorer` does."""
+        from .scorer import portmanteau_scorer
+
+        return portmanteau_scorer(self)(*arguments, **keywords)
+
     def _roles(self) -> Roles:
         return Roles(_names(self.time), _names(self.group), _names(self.column))
 
     def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> Outcome:
         settings = self._settings()
         pool = workers(self.n_jobs, self.progress, self.backend, self.backend_params)
-        outcome = self._test(arguments(X, y, model, exog), settings, pool)
+        try:
+            outcome = self._test(arguments(X, y, model, exog), settings, pool)
+        except ValueError as error:
+            if y is None or kind_of(model) != "forecaster":
+                raise
+            raise ValueError(f"{error}. With regressors, call fit(y, model=..., exog=X)") from error
         unused = (
             *unused_parameters(self, settings),
             *unused_arguments(self, settings, X, y, model, exog),
@@ -227,6 +264,49 @@ class PortmanteauTest(Validator):
             warnings=(*series.warnings, *outcome.warnings),
         )
 
+    def _remember(self, X: Any, y: Any, model: Any, exog: Any) -> None:
+        super()._remember(X, y, model, exog)
+        given = arguments(X, y, model, exog)
+        if given.model is not None:
+            self._training = Training.of(*given)
+
+    def _score(self, X: Any, y: Any, model: Any, exog: Any) -> Outcome:
+        """Let a series that comes without a model meet the one that was given to `fit`."""
+        fitted_with_model = self.is_fitted and not _tested(self._outcome)[0].as_given
+        if not fitted_with_model or model is not None or kind_of(X) is not None:
+            return self._diagnose(X, y, model, exog)
+        trained = getattr(self, "_training", None)
+        if trained is not None:
+            given = arguments(X, y, trained.model, exog)
+            times = _tested(self._outcome)[0].index
+            beside = Continuation(trained, given.series, given.exog, self._roles(), times)
+            relation = beside.relation
+            if relation is Relation.SAME and given.exog is None:
+                return self._outcome
+            if relation is Relation.SAME:
+                return self._diagnose(X, y, trained.model, exog)
+            if relation is Relation.LATER:
+                outcome = self._test_held_out(beside)
+                unused = unused_arguments(self, self._settings(), X, y, trained.model, exog)
+                return replace(outcome, warnings=(*unused, *outcome.warnings))
+        outcome = self._diagnose(X, y, None, exog)
+        warning = _MODEL_NOT_KEPT if trained is None else _OTHER_SERIES
+        return replace(outcome, warnings=(warning, *outcome.warnings))
+
+    def _test_held_out(self, beside: Continuation) -> Outcome:
+        settings = replace(self._settings(), model_df=None)  # the fit took nothing from these
+        pool = workers(self.n_jobs, self.progress, self.backend, self.backend_params)
+        errors, warnings = beside.held_out(pool)
+        fitted = self._outcome
+        outcome: Outcome
+        if isinstance(fitted, PanelDiagnosis):
+            by_key = {fitted.keys[i]: diagnosis for i, diagnosis in fitted.diagnoses.items()}
+            members = [partial(_held_out, data, by_key.get(key)) for key, data in errors.items()]
+            outcome = diagnose_panel(pd.Index(list(errors)), members, settings, pool)
+        else:
+            outcome = diagnose(_held_out(errors[None], _tested(fitted)[0]), settings, pool)
+        return replace(outcome, warnings=(*warnings, *outcome.warnings))
+
     def _attributes(self, diagnosis: Diagnosis | PanelDiagnosis) -> dict[str, Any]:
         return portmanteau_attributes(diagnosis)
 
@@ -237,6 +317,18 @@ class PortmanteauTest(Validator):
             {"n_replicates": 19, "sp": 1},
             {"statistic": "ljung_box", "method": "asymptotic", "lags": [2, 4]},
         ]
+
+
+def _tested(outcome: Any) -> list[Diagnosis]:
+    return outcome.tested if isinstance(outcome, PanelDiagnosis) else [outcome]
+
+
+def _held_out(errors: Observations, fitted: Diagnosis | None) -> AdaptedModel:
+    """Describe held-out errors by the diagnosis of the same series' training residuals."""
+    adapted = replace(adapt_series(errors), source="held-out one-step errors", as_given=False)
+    if fitted is None:
+        return adapted
+    return replace(adapted, sp=fitted.sp, estimation_error=fitted.estimation_error)
 
 
 def _names(value: Any) -> Names | None:

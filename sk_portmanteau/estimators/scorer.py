@@ -1,6 +1,7 @@
 """The gate for scikit-learn's searches."""
 
 import re
+import warnings
 from functools import partial
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._checks import between
-from .._exceptions import NoAdequateModelError, UntestableError
+from .._exceptions import DiagnosticWarning, NoAdequateModelError, UntestableError
 from .._types import Array
-from ..inputs.frames import as_pandas
+from ..inputs.frames import as_pandas, columns_like
 from ..inputs.observations import matrix
+from .base import Composes
 from .portmanteau import PortmanteauTest
 
 #: The p-value that counts neither for nor against a candidate when folds are combined.
@@ -22,6 +24,12 @@ _ESTIMATION_NOISE = 0.5
 #: A p-value of exactly 0 or 1 would outweigh every other fold.
 _PVALUE_RANGE = (1e-300, 0.999)
 _LISTED_CANDIDATES = 5
+NOT_A_METRIC = (
+    "A test is no forecasting metric: the errors of one forecast several steps ahead correlate "
+    "even for a perfect model. To gate a search, call GatedSearchCV(forecaster, cv, param_grid, "
+    "test=PortmanteauTest()); to judge a backtest, call "
+    "BacktestValidator().fit(evaluate(forecaster, cv, y, return_data=True))."
+)
 
 #: scikit-learn turns a scorer's error into a score, so the error waits here for the refit rule.
 _scoring_errors: list[Exception] = []
@@ -36,7 +44,8 @@ def _remember(error: Exception) -> None:
 def _fold_errors(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     actual = as_pandas(y, "y")
     values = matrix(actual, "y")
-    predicted = matrix(as_pandas(estimator.predict(X), "the predictions"), "the predictions")
+    predictions = columns_like(as_pandas(estimator.predict(X), "the predictions"), actual)
+    predicted = matrix(predictions, "the predictions")
     errors = values - predicted.reshape(values.shape)
     if sample_weight is not None:
         weights = matrix(as_pandas(sample_weight, "sample_weight"), "sample_weight")
@@ -71,7 +80,18 @@ class _Scorer:
         self.test = test
         _scoring_errors.clear()
 
-    def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def __call__(
+        self,
+        estimator: Any = None,
+        X: Any = None,
+        y: Any = None,
+        sample_weight: Any = None,
+        **as_a_metric: Any,
+    ) -> float:
+        if as_a_metric or not hasattr(estimator, "predict"):
+            # sktime turns a metric's error into a NaN, so the warning may be all that is seen.
+            warnings.warn(NOT_A_METRIC, DiagnosticWarning, stacklevel=2)
+            raise TypeError(NOT_A_METRIC)
         return _held_out_pvalue(self.test, estimator, X, y, sample_weight)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -85,6 +105,11 @@ class _Scorer:
     def _accept_sample_weight(self) -> bool:
         """Answer what scikit-learn asks of each scorer when a search is given weights."""
         return True
+
+
+def is_test(scoring: Any) -> bool:
+    """Whether something given as ``scoring`` is one of our tests, or a scorer made of one."""
+    return isinstance(scoring, Composes | _Scorer)
 
 
 def portmanteau_scorer(test: PortmanteauTest | None = None) -> Any:

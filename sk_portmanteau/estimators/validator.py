@@ -12,13 +12,13 @@ from ..adapters.dispatch import kind_of
 from ..inference.diagnosis import Outcome
 from ..inputs.observations import extended_table
 from ..inputs.tables import Roles
-from .base import SktimeMixin
+from .base import Composes, SktimeMixin, refuse_keywords
 
 if TYPE_CHECKING:
     from ..reporting.report import Report
 
 
-class Validator(SktimeMixin, BaseParamFitter):
+class Validator(Composes, SktimeMixin, BaseParamFitter):
     """A test. A subclass gives `_diagnose`, which must not change ``self``."""
 
     _tags = {  # noqa: RUF012
@@ -29,6 +29,9 @@ class Validator(SktimeMixin, BaseParamFitter):
         "capability:random_state": True,
         "property:randomness": "derandomized",
     }
+
+    #: The arguments of a usual call to `fit`.
+    _usage = "X, y"
 
     def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> Outcome:
         raise NotImplementedError
@@ -41,7 +44,15 @@ class Validator(SktimeMixin, BaseParamFitter):
         """Return the fitted attributes beyond the shared ones."""
         return {}
 
-    def fit(self, X: Any, y: Any = None, *, model: Any = None, exog: Any = None) -> Self:
+    def _data_first(self, X: Any, y: Any) -> tuple[Any, Any]:
+        """Let a test of one input take it as ``y``, as a forecaster does."""
+        if X is None and not self.get_tag("capability:pairwise", False, raise_error=False):
+            return y, None
+        return X, y
+
+    def fit(
+        self, X: Any = None, y: Any = None, *, model: Any = None, exog: Any = None, **others: Any
+    ) -> Self:
         """Run the test. If it raises, the estimator stays as it was.
 
         Parameters
@@ -49,7 +60,8 @@ class Validator(SktimeMixin, BaseParamFitter):
         X : array-like or fitted results
             What to test; the class says which kinds it takes.
         y : array-like, optional
-            The second series or the covariates, for the tests that have them.
+            The second series or the covariates, for the tests that have them. The others take
+            ``fit(y=y)`` for ``fit(y)``.
         model : fitted model, optional
             The model that was fitted to ``X``. It is never changed.
         exog : array-like, optional
@@ -59,13 +71,20 @@ class Validator(SktimeMixin, BaseParamFitter):
         -------
         self
         """
+        refuse_keywords(self, "fit", others, self._usage)
+        X, y = self._data_first(X, y)
+        if X is None and model is None:
+            raise TypeError(f"there is nothing to test; call fit({self._usage})")
         outcome = self._diagnose(X, y, model, exog)
-        self._adopt(outcome)
-        if model is None and kind_of(X) is None:  # for `update`
-            self._X = X
-            self._y = y
+        self._adopt(outcome)._remember(X, y, model, exog)
         announce(outcome)
         return self
+
+    def _remember(self, X: Any, y: Any, model: Any, exog: Any) -> None:
+        """Keep what `update` and `score` need of the arguments of `fit`."""
+        if model is None and kind_of(X) is None:
+            self._X = X
+            self._y = y
 
     def _adopt(self, outcome: Outcome) -> Self:
         from ..reporting.report import results_table
@@ -95,19 +114,27 @@ class Validator(SktimeMixin, BaseParamFitter):
         roles = self._roles()
         return self.fit(extended_table(self._X, X, roles), extended_table(self._y, y, roles))
 
-    def score(self, X: Any = None, y: Any = None, *, model: Any = None, exog: Any = None) -> float:
+    def score(
+        self, X: Any = None, y: Any = None, *, model: Any = None, exog: Any = None, **others: Any
+    ) -> float:
         """Return the overall p-value; higher is better.
 
         With no arguments it is the fitted one. With `fit`'s arguments they are tested and the
-        estimator stays as it was.
+        estimator stays as it was. A `PortmanteauTest` that was fitted with a model takes the
+        points that follow the training series, and tests the model's one-step errors on them.
         """
+        refuse_keywords(self, "score", others, self._usage)
+        X, y = self._data_first(X, y)
         if X is None:
             if not (y is None and model is None and exog is None):
                 raise ValueError("score needs the series too: call score(y, model=...)")
             return self._found().pvalue
-        outcome = self._diagnose(X, y, model, exog)
+        outcome = self._score(X, y, model, exog)
         announce(outcome)
         return outcome.pvalue
+
+    def _score(self, X: Any, y: Any, model: Any, exog: Any) -> Outcome:
+        return self._diagnose(X, y, model, exog)
 
     def _found(self) -> Outcome:
         self.check_is_fitted()

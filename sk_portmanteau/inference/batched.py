@@ -66,6 +66,7 @@ def _suits(settings: Settings) -> bool:
 def _is_plain(adapted: AdaptedModel) -> bool:
     n, k = adapted.model.residuals.shape
     no_refit = type(adapted.model) is WhiteNoise and not (adapted.refitted or adapted.misfit)
+    no_refit = no_refit and adapted.estimation_error is None
     return no_refit and k == 1 and _SHORTEST <= n <= _LONGEST
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..models.adapted import EstimationError
 
 
 def matters(share: Array | float, tolerance: float) -> Array:
@@ -106,6 +107,15 @@ class Diagnosis(Outcome):
     as_given: bool = False
     decisive_point: DecisivePoint | None = None
     n_events: int | None = None
+    seasonal_df: int = 0
+
+    @property
+    def estimation_error(self) -> EstimationError | None:
+        """Where the model's estimates will show in its errors on later points."""
+        n_seasonal = min(self.seasonal_df, self.model_df)
+        near = range(1, self.model_df - n_seasonal + 1)
+        lags = (*near, *(self.sp * i for i in range(1, n_seasonal + 1)))
+        return EstimationError(lags, len(self.residuals)) if lags else None
 
     @property
     def lags(self) -> Array:

@@ -97,6 +97,7 @@ def conclude(test: PreparedTest, observed: Measured, null: SimulatedNull | None)
         index=adapted.index,
         columns=adapted.columns,
         model_df=test.model_df,
+        seasonal_df=adapted.model.seasonal_df,
         n_params=adapted.n_params,
         as_given=adapted.as_given,
         misfit=adapted.misfit,

@@ -1,15 +1,19 @@
 """Where tasks run, and the progress bar that counts them."""
 
+import pickle
+import sys
 import threading
 from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
-from .relay import Delivery, OnceEach, TaskError, deliver, recorded_warnings
+from .._warnings import CaughtWarning, Filter, OnceEach, filters_in_force, recorded_warnings
 
 #: Seconds before ``progress="auto"`` shows its bar.
 _BAR_DELAY = 2
@@ -24,6 +28,71 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+@cache
+def _default_sklearn_config() -> dict[str, Any]:
+    """Ask a new thread, which is all that a worker would know."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(sys.modules["sklearn"].get_config).result()
+
+
+@dataclass(frozen=True)
+class _Context:
+    """The caller's settings that a new thread or process does not inherit."""
+
+    filters: tuple[Filter, ...]
+    numpy_errors: dict[str, Any]
+    sklearn_config: dict[str, Any] | None
+
+    @classmethod
+    def here(cls) -> "_Context":
+        config = sys.modules["sklearn"].get_config() if "sklearn" in sys.modules else None
+        if config is not None and config == _default_sklearn_config():
+            config = None  # a worker then need not import scikit-learn
+        return cls(filters_in_force(), dict(np.geterr()), config)
+
+
+class Delivery(NamedTuple):
+    """What a task returned, and what it warned of."""
+
+    value: Any
+    warnings: tuple[CaughtWarning, ...]
+
+
+class TaskError(Exception):
+    """Carries a task's error, with the traceback and the causes that pickling alone would drop."""
+
+    @property
+    def error(self) -> BaseException:
+        return self.args[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+        from tblib import pickling_support
+
+        pickling_support.install(self.error)  # too late for the pickler that is calling
+        return _unpickled, (cloudpickle.dumps(self.error),)
+
+
+def _unpickled(error: bytes) -> TaskError:
+    return TaskError(pickle.loads(error))
+
+
+def _deliver(function: Callable[[Any], Any], context: _Context, item: Any) -> Delivery:
+    """Call ``function(item)`` on a worker, as the caller itself would."""
+    with ExitStack() as stack:
+        if context.sklearn_config is not None:
+            from sklearn import config_context
+
+            stack.enter_context(config_context(**context.sklearn_config))
+        stack.enter_context(np.errstate(**context.numpy_errors))
+        caught = stack.enter_context(recorded_warnings(context.filters))
+        try:
+            value = function(item)
+        except Exception as error:
+            raise TaskError(error) from None
+    return Delivery(value, tuple(dict.fromkeys(caught)))
 
 
 @dataclass(frozen=True)
@@ -91,14 +160,14 @@ class Workers:
     def _round(
         self, function: Callable[[Any], Any], items: Sequence[Any], *, threads: bool
     ) -> Sequence[Delivery]:
-        task = partial(deliver, function)
+        task = partial(_deliver, function, _Context.here())
         # Recording here too puts the filters back, whatever the threads did to them meanwhile.
         with recorded_warnings() as backend_warnings:
             try:
                 deliveries = self._send(task, items, threads=threads)
                 error = None
             except TaskError as carrier:
-                error = carrier.original()
+                error = carrier.error
         OnceEach()(backend_warnings)
         if error is not None:
             raise error

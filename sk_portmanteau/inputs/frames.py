@@ -1,5 +1,6 @@
 """Any container to pandas, with its rows, names and types as they are."""
 
+from collections.abc import Collection
 from importlib.util import find_spec
 from typing import Any
 
@@ -33,6 +34,19 @@ def as_pandas(data: Any, name: str = "the series") -> Any:
 def has_labels(data: Any, table: Any) -> bool:
     """Whether the row labels of ``table = as_pandas(data)`` are the user's, not our numbering."""
     return table is data or not isinstance(table.index, pd.RangeIndex)
+
+
+def same_names(first: Collection[Any], second: Collection[Any]) -> bool:
+    """Whether two tables have the same columns, in whatever order, and none of them twice."""
+    return set(first) == set(second) and len(set(first)) == len(first) == len(second)
+
+
+def columns_like(frame: Any, other: Any) -> Any:
+    """Put a DataFrame's columns in the order of another's, if the two have the same names."""
+    both_frames = isinstance(frame, pd.DataFrame) and isinstance(other, pd.DataFrame)
+    if both_frames and same_names(frame.columns, other.columns):
+        return frame[other.columns]
+    return frame
 
 
 def _from_foreign(frame: nw.DataFrame[Any]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """One series as users have it, to frozen float64 observations in time order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from .._exceptions import UntestableError
 from .._types import Array
 from .columns import floats, is_numeric, is_temporal
-from .frames import as_pandas, has_labels
+from .frames import as_pandas, has_labels, same_names
 from .tables import Roles, Table, arrange
 from .timeline import Timeline, read_clock, timeline
 
@@ -52,6 +53,13 @@ class Observations:
 
     def to_pandas(self) -> Any:
         return to_pandas(self.values, self.index, self.columns)
+
+    def in_order_of(self, columns: Sequence[Any]) -> "Observations":
+        """Put the variables in this order, if these are their names."""
+        if len(columns) < 2 or not same_names(self.columns, columns):
+            return self
+        positions = [self.columns.index(name) for name in columns]
+        return replace(self, values=self.values[:, positions], columns=tuple(columns))
 
     def relabelled(self, index: pd.Index) -> "Observations":
         """Give bare values increasing labels. Their regressors still go by position."""

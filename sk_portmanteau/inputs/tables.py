@@ -3,16 +3,15 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .columns import floats, is_numeric, times
-from .frames import as_pandas, has_labels
-from .names import names_time
+from .columns import floats, is_numeric, is_temporal, times
+from .frames import as_pandas, has_labels, same_names
+from .names import names_rows, names_series, names_time
 from .roles import Names, Roles, describe_roles, find_roles, holds_dates
 from .time_parts import COMBINATIONS, combined
 
-__all__ = ["Names", "Roles", "Table", "arrange", "for_sktime", "time_of"]
+__all__ = ["Names", "Roles", "Table", "arrange", "time_of"]
 
 
 @dataclass(frozen=True)
@@ -145,30 +144,60 @@ def _reindexed(table: Table, levels: list[pd.Index], note: str) -> Table:
     return replace(table, frame=table.frame.set_axis(index), notes=(*table.notes, note))
 
 
-def for_sktime(data: Any, name: str, like: Any = None) -> Any:
-    """Return data as sktime's forecasters take them: a frame's time and keys in a sorted index.
+def target_for_sktime(y: Any, earlier: Any = None) -> Any:
+    """Return a target as sktime's forecasters take it: a long table's time and keys in an index.
 
-    What sktime reads itself is returned untouched. For regressors, ``like`` is the converted
-    target: only the columns that its index is named after move, and the rest keep their types.
+    A frame of variables is returned untouched, as is one with the columns of the ``earlier`` data.
     """
-    if data is None or isinstance(data, np.ndarray | list):
-        return data
-    frame = as_pandas(data, name)
-    if frame.ndim == 1 or (frame is not data and has_labels(data, frame)):
-        return data if frame.ndim == 2 else frame
-    if like is None:
-        table = _from_columns(Table(frame), Roles(), name)
-        moved = bool(table.roles.time or table.roles.group)
-        if moved or frame is not data:
-            columns = {c: floats(x, f"column {c!r}") for c, x in table.frame.items()}
-            frame = pd.DataFrame(columns, table.frame.index)
-    else:
-        *group, time = getattr(like, "index", pd.Index([])).names
-        moved = time is not None and all(level in frame for level in (*group, time))
-        if moved:
-            frame = _from_columns(Table(frame), Roles((time,), tuple(group)), name).frame
-    if not moved:
+    frame = as_pandas(y, "y")
+    if frame is not y and has_labels(y, frame):  # sktime's own Polars format
+        return y
+    if frame is y and (_holds_only_variables(y) or same_names(y, getattr(earlier, "columns", ()))):
+        return y
+    table = _from_columns(Table(frame), Roles(), "y")
+    moved = bool(table.roles.time or table.roles.group)
+    if frame is y and not moved:
+        return y
+    columns = {name: floats(values, f"column {name!r}") for name, values in table.frame.items()}
+    frame = pd.DataFrame(columns, table.frame.index)
+    return _in_time_order(frame) if moved else frame
+
+
+def _holds_only_variables(frame: pd.DataFrame) -> bool:
+    """Whether sktime takes a frame as it is, and none of its columns can be a time or a key."""
+    if not frame.index.is_unique or not all(dtype.kind in "biuf" for dtype in frame.dtypes):
+        return False
+    if frame.index.nlevels > 1 or is_temporal(frame.index) or not names_rows(frame.index.name):
+        return True
+    return not any(
+        is_temporal(times(values)) or not (values % 1).any()
+        for name, values in frame.items()
+        if (names_time(name) or names_series(name)) and not values.hasnans
+    )
+
+
+def regressors_for_sktime(X: Any, y: Any, *, by_columns: bool) -> Any:
+    """Return regressors as sktime's forecasters take them, beside the converted target ``y``.
+
+    With ``by_columns``, those that the index of ``y`` is named after move into the index.
+    """
+    frame = as_pandas(X, "X")
+    if frame is not X and has_labels(X, frame):
+        return X
+    *group, time = getattr(y, "index", pd.Index([])).names
+    if not by_columns or time is None or not all(level in frame for level in (*group, time)):
         return frame
+    return _in_time_order(_from_columns(Table(frame), Roles((time,), tuple(group)), "X").frame)
+
+
+def is_indexed_like(X: Any, y: Any) -> bool:
+    """Whether regressors have a row under every label of the target."""
+    if not isinstance(X, pd.DataFrame) or not isinstance(y, pd.Series | pd.DataFrame):
+        return False
+    return X.index.nlevels == y.index.nlevels and bool(y.index.isin(X.index).all())
+
+
+def _in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.sort_index()
     if isinstance(frame.index, pd.DatetimeIndex):  # forecasters need the frequency
         frame.index = pd.DatetimeIndex(frame.index, freq="infer")

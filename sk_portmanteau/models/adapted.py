@@ -1,10 +1,17 @@
 """What an adapter hands to a test."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._types import Array
 from .base import FittedModel
+
+
+class EstimationError(NamedTuple):
+    """The lags at which a model has coefficients, and how many points they were estimated on."""
+
+    lags: tuple[int, ...]
+    n_points: int
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,8 @@ class AdaptedModel:
         says what to try. A rejection is then blamed on the fit, not on the model.
     as_given
         Whether the user passed the residuals themselves, with no model.
+    estimation_error
+        For held-out errors: the estimates, whose own errors correlate them even in a true model.
     """
 
     model: FittedModel
@@ -52,3 +61,4 @@ class AdaptedModel:
     other_seasons: tuple[int, ...] = ()
     misfit: str | None = None
     as_given: bool = False
+    estimation_error: EstimationError | None = None

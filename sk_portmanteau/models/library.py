@@ -1,12 +1,12 @@
 """Models that another library refits, one replicate at a time."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from .._exceptions import describe
 from .._types import Array
+from .._warnings import recorded_warnings
 from .base import FittedModel
 
 
@@ -43,8 +43,7 @@ class LibraryModel(FittedModel):
         refitted = np.full((len(series), n, k), np.nan)
         for residuals, replicate in zip(refitted, series, strict=True):
             # A thousand convergence warnings would say nothing about the user's own fit.
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with recorded_warnings():
                 try:
                     residuals[:] = np.asarray(self._fit(replicate), float).reshape(-1, k)[-n:]
                 except Exception as error:  # counted by the caller, who also quotes it

@@ -48,7 +48,7 @@ def test_a_seeded_sample_of_the_grid_equals_the_oracle():
 def test_the_oracle_notices_errors_that_are_one_step_off(monkeypatch):
     from sk_portmanteau.adapters.sktime import formulas
 
-    monkeypatch.setattr(formulas, "_naive_forecasts", lambda y, *_: y.shift(2))
+    monkeypatch.setattr(formulas, "naive_forecasts", lambda y, *_: y.shift(2))
     with pytest.raises(AssertionError, match="Not equal"):
         Case("naive", "plain").check()
 

@@ -1,12 +1,15 @@
 """Warnings and errors come back from workers as if the work had run here."""
 
 import threading
+import time
 import warnings
 
+import numpy as np
 import pytest
+import sklearn
 
+from sk_portmanteau._warnings import recorded_warnings
 from sk_portmanteau.estimators.backends import workers
-from sk_portmanteau.inference.relay import recorded_warnings
 
 every_backend = pytest.mark.parametrize("backend", ["loky", "threading"])
 
@@ -64,3 +67,36 @@ def test_threads_that_overlap_record_only_their_own_warnings():
     record("b")
     other.join()
     assert texts == {"a": ["a"], "b": ["b"]}
+
+
+@pytest.mark.parametrize("backend", ["None", "loky", "threading", "dask"])
+def test_a_worker_has_the_callers_configuration_and_filters(backend):
+    def task(i):
+        import sklearn
+
+        try:
+            warnings.warn("fatal", FutureWarning, stacklevel=1)
+        except FutureWarning:
+            warnings.warn("fatal, but let off", FutureWarning, stacklevel=1)
+            return sklearn.get_config()["transform_output"], np.geterr()["under"]
+
+    context = sklearn.config_context(transform_output="pandas")
+    with warnings.catch_warnings(), context, np.errstate(under="raise"):
+        warnings.simplefilter("error", FutureWarning)
+        warnings.filterwarnings("ignore", ".*let off")
+        assert run(task, backend) == [("pandas", "raise")] * 4
+
+
+@pytest.mark.parametrize("return_as", ["generator", "generator_unordered"])
+def test_results_come_in_order_however_the_backend_returns_them(return_as):
+    def task(i):
+        time.sleep(0.05 * (i == 0))
+        return i
+
+    pool = workers(2, None, "threading", {"return_as": return_as})
+    assert list(pool.run(task, range(4), "tasks")) == [0, 1, 2, 3]
+
+
+def test_a_backend_that_drops_tasks_is_an_error():
+    with pytest.raises(ValueError, match="pre_dispatch"):
+        list(workers(2, None, "threading", {"pre_dispatch": 0}).run(abs, range(4), "tasks"))

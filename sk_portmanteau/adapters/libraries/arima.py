@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
-from ...inference.relay import recorded_warnings
+from ..._warnings import recorded_warnings
 from ...models.adapted import AdaptedModel
 from ...models.arima import Arima, BurgAutoregression
 from ...models.polynomials import Factor, differencing

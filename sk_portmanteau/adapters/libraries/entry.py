@@ -126,7 +126,7 @@ def from_results(
 ) -> AdaptedModel:
     """Adapt results that keep their own data; ``y``, if given, must be that series."""
     training.check_is_fitted(results)
-    series = None if y is None else as_pandas(y, "y")
+    series = None if y is None else training.in_training_order(results, as_pandas(y, "y"))
     given = None if series is None else matrix(series, "y")
     _check_series(results, given)
     adapted = _adapt_or_roll(results, given, exog, workers, library=library)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
-from ...inference.relay import recorded_warnings
+from ..._warnings import recorded_warnings
 from ...models.adapted import AdaptedModel
 from ...models.gradients import varma_gradients
 from ...models.leverage import unshrink

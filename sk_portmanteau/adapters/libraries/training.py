@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
+from ...inputs.frames import columns_like
 from ..common import class_names, column, same_values
 from .results import unwrapped
 
@@ -74,3 +75,9 @@ def is_training_series(results: Any, given: Array, training: Array) -> bool:
     if dropped and len(given) == len(training) + len(dropped):
         given = np.delete(given, dropped, axis=0)
     return same_values(given, training)
+
+
+def in_training_order(results: Any, series: Any) -> Any:
+    """Put the variables of a frame in the order that the library holds them in."""
+    data = getattr(getattr(results, "model", None), "data", None)
+    return columns_like(series, getattr(data, "orig_endog", None))

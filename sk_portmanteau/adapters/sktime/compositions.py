@@ -12,7 +12,7 @@ from .transformers import Transform, transforms
 
 TARGET_PIPELINE = "sktime.TransformedTargetForecaster"
 EXOG_PIPELINE = "sktime.ForecastingPipeline"
-_BY_COLUMN = "sktime.ColumnEnsembleForecaster"
+BY_COLUMN = "sktime.ColumnEnsembleForecaster"
 _GATED_SEARCH = "sk_portmanteau.GatedSearchCV"
 #: Wrappers that forecast exactly as the forecaster in this attribute does. Their options only
 #: choose, refit or add intervals to it, so none needs vetting.
@@ -39,7 +39,7 @@ _DELEGATES = {
 _COMPOSITES = {
     TARGET_PIPELINE: ["steps"],
     EXOG_PIPELINE: ["steps"],
-    _BY_COLUMN: ["forecasters"],
+    BY_COLUMN: ["forecasters"],
 }
 
 
@@ -173,7 +173,7 @@ def parts(forecaster: Any, key: Any) -> list[Part]:
         return _target_pipeline_parts(forecaster, key)
     if kind == EXOG_PIPELINE:
         return _exog_pipeline_parts(forecaster, key)
-    if kind == _BY_COLUMN:
+    if kind == BY_COLUMN:
         return _column_ensemble_parts(forecaster, key)
     pooled = key is not None
     if members := combined(forecaster):

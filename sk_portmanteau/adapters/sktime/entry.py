@@ -14,10 +14,9 @@ from ..common import with_note, with_warning
 from ..frozen import THAWED_NOTE, holds_frozen, thawed
 from . import forecasters, regressors, rollers
 from .forecasters import Share
-from .transformers import selected
 
 
-def _ending_at_cutoff(data: Observations, forecaster: Any) -> Observations:
+def ending_at_cutoff(data: Observations, forecaster: Any) -> Observations:
     """Give bare values the labels that end at the forecaster's cutoff."""
     end = forecaster.cutoff
     n = len(data.index)
@@ -43,7 +42,8 @@ def _check_cutoff(forecaster: Any, times: pd.Index) -> None:
         )
 
 
-def _fitted_columns(forecaster: Any) -> list[Any]:
+def fitted_columns(forecaster: Any) -> list[Any]:
+    """Return the names of the variables that a forecaster was fitted to."""
     return list(getattr(forecaster, "_y_metadata", {}).get("feature_names", ()))
 
 
@@ -57,8 +57,7 @@ def _adapt_share(
     library: bool,
 ) -> AdaptedModel:
     """Adapt a series whose variables the forecaster has in the order ``columns``."""
-    if len(columns) > 1 and set(columns) == set(data.columns):
-        data = selected(data, [data.columns.index(name) for name in columns])
+    data = data.in_order_of(columns)
     rows = matching_rows(exog, None, data)
     adapted = forecasters.adapt(share, data, rows, workers, library=library)
     return forecasters.with_differencer_caveats(adapted, share, data)
@@ -71,18 +70,20 @@ def from_forecaster(
     model.check_is_fitted()
     data = read(y, "y")
     if not data.labelled:
-        data = _ending_at_cutoff(data, model)
+        data = ending_at_cutoff(data, model)
     _check_cutoff(model, data.index)
     share = forecasters.share_of(model)
-    return _adapt_share(share, _fitted_columns(model), data, exog, workers, library=library)
+    return _adapt_share(share, fitted_columns(model), data, exog, workers, library=library)
 
 
 def _refuse(error: UntestableError) -> AdaptedModel:
     raise error
 
 
-def _adapt_pooled(share: Share, data: Observations, rolled: rollers.Rolled) -> AdaptedModel:
-    forecasters.check_series(share, data)
+def _adapt_pooled(
+    share: Share, columns: list[Any], data: Observations, rolled: rollers.Rolled
+) -> AdaptedModel:
+    forecasters.check_series(share, data.in_order_of(columns))
     adapted = rollers.errors_of(rolled, data, type(share.template).__name__)
     if holds_frozen(share.template):
         adapted = with_note(adapted, THAWED_NOTE)
@@ -123,7 +124,7 @@ def forecaster_members(
     members: dict[Any, Member] = {}
     pooled = {}
     adapt_alone = partial(_adapt_share, workers=Workers(), library=library)
-    columns = _fitted_columns(model)
+    columns = fitted_columns(model)
     for key, data in series.items():
         try:
             share = forecasters.share_of(model, key)
@@ -139,5 +140,5 @@ def forecaster_members(
         rolled = rollers.roll_panel(template, y, _pooled_exog(pooled, series, exog), workers)
         for key, share in pooled.items():
             data = series[key]
-            members[key] = partial(_adapt_pooled, share, data, rolled.of_series(key, data))
+            members[key] = partial(_adapt_pooled, share, columns, data, rolled.of_series(key, data))
     return [members[key] for key in series]

@@ -32,8 +32,10 @@ def _seasonal_means(leaf: Leaf, y: pd.Series, sp: int) -> AdaptedModel:
     return adapt_design(fit, y.to_numpy()[known], leaf.training.index[known], library=leaf.library)
 
 
-def _naive_forecasts(y: pd.Series, strategy: str, sp: int, window: int) -> pd.Series:
-    """Forecast a series that has a point for every step in time."""
+def naive_forecasts(
+    y: pd.Series, strategy: str, sp: int, window: int, training: pd.Series
+) -> pd.Series:
+    """Forecast a series that has a point for every step in time; ``training`` gives a drift."""
     if strategy == "last":
         return y.shift(sp)
     if strategy == "mean":
@@ -41,11 +43,16 @@ def _naive_forecasts(y: pd.Series, strategy: str, sp: int, window: int) -> pd.Se
         return by_season.transform(lambda season: season.shift().rolling(window // sp).mean())
     if window:
         return y.shift() + y.shift().diff(window - 1) / (window - 1)
-    known = y.dropna()
+    known = training.dropna()
     return y.shift() + (known.iloc[-1] - known.iloc[0]) / (known.index[-1] - known.index[0])
 
 
-def _window(forecaster: Any) -> int:
+def season_of(forecaster: Any) -> int:
+    """Return the season that a naive forecast uses."""
+    return 1 if forecaster.strategy == "drift" else int(forecaster.sp or 1)
+
+
+def window_of(forecaster: Any) -> int:
     """Return the length of the window in steps; 0 if it is the whole series."""
     if not forecaster.window_length:
         return 0
@@ -59,7 +66,7 @@ def _naive_errors(leaf: Leaf, y: pd.Series, sp: int, window: int) -> AdaptedMode
     strategy = leaf.forecaster.strategy
     # sktime looks back by the calendar, so a skipped period must keep its place.
     every_step = y.reindex(range(y.index[-1] + 1))
-    errors = y - _naive_forecasts(every_step, strategy, sp, window)[y.index]
+    errors = y - naive_forecasts(every_step, strategy, sp, window, y)[y.index]
     if strategy == "mean" and sp > 1:  # but a window that skips one mixes up the seasons
         errors.iloc[window:] = errors.iloc[window:].where(unbroken(leaf.training, window))
     start_up = {"last": sp, "mean": window // sp * sp, "drift": window or 1}[strategy]
@@ -78,8 +85,8 @@ def naive(leaf: Leaf) -> AdaptedModel:
     """Adapt `NaiveForecaster`."""
     forecaster = leaf.forecaster
     y = pd.Series(leaf.training.values[:, 0], index=steps_in_time(leaf.training))
-    sp = 1 if forecaster.strategy == "drift" else int(forecaster.sp or 1)
-    window = _window(forecaster)
+    sp = season_of(forecaster)
+    window = window_of(forecaster)
     if forecaster.strategy == "mean" and not window:
         adapted = _seasonal_means(leaf, y, sp)
     else:

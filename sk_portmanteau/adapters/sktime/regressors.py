@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ...inputs.frames import columns_like
 from ...inputs.observations import Observations
 from ...models.adapted import AdaptedModel
 from ..common import UnknownModel, class_names, same_values
@@ -81,8 +82,7 @@ def _differ(given: Any, kept: Any) -> bool:
     )
     if not first.size or not second.size:
         return False
-    if set(first.columns) == set(second.columns) and first.columns.is_unique:
-        first = first[second.columns]
+    first = columns_like(first, second)
     numbers = (table.to_numpy(float, na_value=float("nan")) for table in (first, second))
     return not same_values(*numbers)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from ..._exceptions import UntestableError, describe
 from ..._types import Array
 from ...inference.workers import Workers
+from ...inputs.frames import columns_like
 from ...inputs.observations import Observations
 from ...models.adapted import AdaptedModel
 from .. import rolling
@@ -52,9 +53,7 @@ class ForecasterRoller:
         predicted = fitted.predict(X=self._regressors(now))
         if self.y.index.nlevels > 1:  # a panel's forecasts come in sktime's order
             predicted = predicted.droplevel(-1).reindex(self.y.index[now].droplevel(-1))
-        if self.y.ndim == predicted.ndim == 2 and set(predicted) == set(self.y):
-            predicted = predicted[self.y.columns]
-        return column(predicted)
+        return column(columns_like(predicted, self.y))
 
     def _walk(self, fitted: Any, known: Array, ahead: Array, block: range) -> Array:
         from ..libraries.regressors import same_predictions
@@ -133,7 +132,8 @@ def roll(roller: ForecasterRoller, workers: Workers) -> Rolled:
     return Rolled(rolling.roll(roller, rolling.single_blocks(n), width, workers), notes)
 
 
-def _for_one_step(template: Any) -> Any:
+def one_step_template(template: Any) -> Any:
+    """Return a template whose forecasts one step ahead are sound."""
     from .differencing import for_one_step  # it imports sktime's transformers
 
     return for_one_step(template)
@@ -147,7 +147,7 @@ def series_roller(
     if exog is not None:
         exog = exog.set_axis(index)
     y = data.to_pandas().set_axis(index)
-    return ForecasterRoller(_for_one_step(template), y, exog, np.arange(n), np.zeros(n, int))
+    return ForecasterRoller(one_step_template(template), y, exog, np.arange(n), np.zeros(n, int))
 
 
 def usable_labels(data: Observations) -> pd.Index:
@@ -215,5 +215,5 @@ def roll_panel(template: Any, y: Any, exog: Any, workers: Workers) -> RolledPane
         exog = exog.loc[y.index]
     steps, times = pd.factorize(y.index.get_level_values(-1), sort=True)
     series, keys = pd.factorize(y.index.droplevel(-1))
-    rolled = roll(ForecasterRoller(_for_one_step(template), y, exog, steps, series), workers)
+    rolled = roll(ForecasterRoller(one_step_template(template), y, exog, steps, series), workers)
     return RolledPanel(rolled, keys, times[len(times) - len(rolled.forecasts.values) :])

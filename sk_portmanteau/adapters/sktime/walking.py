@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Array
+from ...inputs.frames import columns_like
 from ...inputs.observations import read
 from ..common import UnknownModel, class_names, column
 from ..libraries.regressors import predict_rows
@@ -24,6 +25,12 @@ from .reductions import windows
 BY_UPDATE = "sktime.RecursiveReductionForecaster"
 
 
+def _refuse(forecaster: Any, history: "History") -> Array:
+    if history.y.index.nlevels > 1 and getattr(forecaster, "_is_vectorized", False):
+        raise UnknownModel("some of its parts pool the series and others do not")
+    raise UnknownModel(f"{type(forecaster).__name__} cannot take in a value without a refit")
+
+
 @dataclass(frozen=True)
 class History:
     """A series or a panel, with its regressors; the rows labelled ``ahead`` are to be forecast."""
@@ -31,6 +38,8 @@ class History:
     y: Any
     exog: Any
     ahead: pd.Index
+    #: Forecasts with whatever is no reduction and no known composition.
+    otherwise: Callable[[Any, "History"], Array] = _refuse
 
     def rows_in(self, frame: Any) -> Array:
         """Return where the rows to forecast are in a table."""
@@ -101,13 +110,15 @@ def _lagged_table(forecaster: Any, history: History) -> Array:
     return _predict(forecaster, features, history.rows_in(features) - 1)
 
 
-def _by_update(forecaster: Any, history: History) -> Array:
+def by_update(forecaster: Any, history: History) -> Array:
+    """Alternate `predict` and `update`, which changes the forecaster."""
     times = history.ahead.get_level_values(-1)
     forecasts = np.full((len(times), column(history.y).shape[1]), np.nan)
     for time in times.unique().sort_values():
         now = history.ahead[times == time]
-        exog = None if forecaster._cur_X is None else history.exog.loc[now]
-        forecasts[times == time] = column(forecaster.predict([1], X=exog).reindex(now))
+        exog = None if history.exog is None else history.exog.loc[now]
+        predicted = columns_like(forecaster.predict([1], X=exog), history.y)
+        forecasts[times == time] = column(predicted.reindex(now))
         forecaster.update(history.y.loc[now], X=exog, update_params=False)
     return forecasts
 
@@ -130,7 +141,7 @@ _REDUCERS: dict[str, Callable[[Any, History], Array]] = {
     **dict.fromkeys(_WINDOW_REDUCERS, _windows),
     "sktime.DirectReductionForecaster": _lagged_table,
     "sktime.YfromX": _y_from_x,
-    BY_UPDATE: _by_update,
+    BY_UPDATE: by_update,
 }
 
 
@@ -149,7 +160,7 @@ def _through(steps: list[Any], pipeline: Any, history: History) -> Array:
     causal.check_on_values(example, column(history.y))
     output = transformer.transform(history.y, history.exog)
     exog = None if history.exog is None else history.exog.loc[output.index]
-    forecasts = _through(later, pipeline, History(output, exog, history.ahead))
+    forecasts = _through(later, pipeline, replace(history, y=output, exog=exog))
     actual = output.loc[history.ahead].astype(float)
     if causal.kind_of(example) == causal.DIFFERENCER:
         # The forecast of a difference has the same error as the forecast of the level.
@@ -184,7 +195,7 @@ def walk(forecaster: Any, history: History) -> Array:
     Raises `UnknownModel` unless it is a reduction, or a known composition of them.
     """
     if history.y.index.nlevels > 1 and getattr(forecaster, "_is_vectorized", False):
-        raise UnknownModel("some of its parts pool the series and others do not")
+        return history.otherwise(forecaster, history)
     if (copies := copies_of(forecaster, "forecasters_", None)) is not None:
         y = pd.DataFrame(history.y)
         by_variable = [
@@ -205,5 +216,5 @@ def walk(forecaster: Any, history: History) -> Array:
         return _ensemble(forecaster, history)
     name = known_base(forecaster, _REDUCERS)
     if name is None:
-        raise UnknownModel(f"{type(forecaster).__name__} cannot take in a value without a refit")
+        return history.otherwise(forecaster, history)
     return _REDUCERS[name](forecaster, history)

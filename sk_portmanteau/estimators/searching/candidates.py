@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from sktime.forecasting.base import BaseForecaster
 
-from ..._exceptions import UntestableError
+from ..._exceptions import InadequateModelWarning, UntestableError
+from ..._warnings import CaughtWarning, recorded_warnings
 from ...inference.diagnosis import Diagnosis, PanelDiagnosis
-from ...inference.relay import CaughtWarning, recorded_warnings
+from ..diagnosed_forecaster import DiagnosedForecaster
 from ..portmanteau import PortmanteauTest
 from ..verdicts import Failure
 from .folds import Folds, Scores
@@ -94,6 +95,8 @@ class Trial:
     y: Any
     X: Any
     fh: Any
+    #: Whether the gate is the test that each candidate's pipeline ends in.
+    tests_itself: bool = False
 
     def fitted(self, params: dict[str, Any]) -> BaseForecaster:
         """Return the candidate fitted to the whole series."""
@@ -105,6 +108,8 @@ class Trial:
             self._fit(candidate)
             if candidate.fitted:
                 self._test(candidate)
+        # The search reports on the verdicts itself, even those of a pipeline's own test.
+        caught = [each for each in caught if each.category is not InadequateModelWarning]
         candidate.fit_warnings = list(dict.fromkeys(caught))
         candidate.warnings = _not_numerical(caught)
         if candidate.passed:
@@ -127,7 +132,10 @@ class Trial:
         from ...reporting.search import rejection
 
         try:
-            diagnosis = self.test._diagnose(self.y, None, candidate.forecaster, self.X)
+            if self.tests_itself and isinstance(candidate.forecaster, DiagnosedForecaster):
+                diagnosis = candidate.forecaster._tested()._outcome
+            else:
+                diagnosis = self.test._diagnose(self.y, None, candidate.forecaster, self.X)
         except UntestableError as error:
             candidate.failures.append(Failure.of("could not be tested", error))
             return
@@ -155,6 +163,8 @@ class Trial:
         with recorded_warnings() as caught:
             try:
                 forecaster = configured(self.template, candidate.params)
+                while isinstance(forecaster, DiagnosedForecaster):  # a fold needs no test
+                    forecaster = forecaster.forecaster
                 candidate.scores = self.folds.score(forecaster, self.y, self.X)
             except Exception as error:
                 if self.folds.error_score == "raise":

@@ -43,7 +43,7 @@ def update(search: "GatedSearchCV", rules: Rules, y: Any, X: Any, *, update_para
     _adopt(search, searches, rules)
     for part, result in results.items():
         if result.error is not None:
-            error = result.error.original()
+            error = result.error.error
             error.add_note(f"This was in the update of {searches.division.label(part)!r}.")
             raise error
     _announce(search, searches, results, rules)

@@ -8,7 +8,7 @@ import pandas as pd
 from sktime.forecasting.base import BaseForecaster
 
 from ..._exceptions import UntestableError
-from ...inference.relay import OnceEach, recorded_warnings
+from ..._warnings import OnceEach, recorded_warnings
 
 _PROBE_POINTS = 30
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from sktime.forecasting.base import BaseForecaster
 
+from ...inputs.frames import columns_like
+
 
 @dataclass(frozen=True)
 class MeanForecast:
@@ -33,9 +35,9 @@ class MeanForecast:
 
 
 def _mean(forecasts: list[Any]) -> Any:
-    """Average by time. Columns go by position, since forecasters name an unnamed one apart."""
+    """Average by time and variable. Only names that differ, as unnamed ones do, go by position."""
     first = forecasts[0]
-    values = [forecast.reindex(first.index).to_numpy(float) for forecast in forecasts]
+    values = [columns_like(each, first).reindex(first.index).to_numpy(float) for each in forecasts]
     mean = first.astype(float)
     mean.iloc[:] = np.mean([value.reshape(first.shape) for value in values], axis=0)
     return mean

@@ -11,6 +11,7 @@ from ..._checks import choice, integer
 from ...inference.workers import Workers
 from ..backends import workers
 from ..portmanteau import PortmanteauTest
+from ..scorer import NOT_A_METRIC, is_test
 from .candidates import configured
 from .folds import Folds
 
@@ -93,6 +94,8 @@ def _folds(search: "GatedSearchCV") -> Folds:
         check_cv(search.cv, enforce_start_with_window=True)
     if search.error_score != "raise" and not isinstance(search.error_score, Real):
         raise ValueError(f'error_score must be "raise" or a number; got {search.error_score!r}')
+    if is_test(search.scoring):
+        raise TypeError(NOT_A_METRIC)
     # A name gives a metric or a plain function, and the second call makes that a metric too.
     metric = check_scoring(check_scoring(search.scoring))
     strategy = choice("strategy", search.strategy, _STRATEGIES)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...inference.relay import CaughtWarning
+from ..._warnings import CaughtWarning
 from .candidates import Candidate, Trial
 from .rules import Rules
 

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from ..._exceptions import InadequateModelWarning, NoAdequateModelError
-from ...inference.relay import CaughtWarning, OnceEach, TaskError, recorded_warnings
+from ..._warnings import CaughtWarning, OnceEach, recorded_warnings
+from ...inference.workers import TaskError
+from ..diagnosed_forecaster import DiagnosedForecaster
 from ..verdicts import Failure
 from .folds import TooShortError
 from .rules import Rules
@@ -76,7 +78,7 @@ class UpdateJob:
             return Result(search, found_nothing=True)
         except Exception as error:  # raised once the other parts are done
             self.search._obstacle = Failure.of("the update failed", error)
-            return Result(self.search, error=TaskError.of(error))
+            return Result(self.search, error=TaskError(error))
         return Result(search)
 
 
@@ -89,7 +91,9 @@ def fit_jobs(
     parts = list(targets) if parts is None else parts
     regressors = division.regressors(X, parts)
     here = {"backend": "None", "backend_params": None, "n_jobs": None, "verbose": 0}
-    template = search.clone().set_params(test=rules.test, **here)
+    template = search.clone().set_params(**here)
+    if search.test is not None or not isinstance(search.forecaster, DiagnosedForecaster):
+        template.set_params(test=rules.test)
     return {p: FitJob(template, targets[p], regressors[p], fh, rules.fall_back) for p in parts}
 
 

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from ..._exceptions import DiagnosticWarning, InadequateModelWarning, NoAdequateModelError
-from ...inference.relay import OnceEach, recorded_warnings
+from ..._warnings import OnceEach, recorded_warnings
 from ..delegating import warn_caller
 from ..verdicts import Verdict
 from .candidates import Candidate, Trial
@@ -19,7 +19,7 @@ def fit(search: "GatedSearchCV", rules: Rules, fh: Any) -> None:
     y, X = search._history
     if rules.folds.cv is not None and not rules.simplest:
         rules.folds.check_length(y)
-    trial = Trial(search.forecaster, rules.test, rules.folds, y, X, fh)
+    trial = Trial(search.forecaster, rules.test, rules.folds, y, X, fh, search.test is None)
     selection = select(trial, rules)
     if not selection.ranking:
         _give_up(search, selection)
@@ -55,7 +55,7 @@ def _give_up(search: "GatedSearchCV", selection: Selection) -> None:
 
 def _verdict(search: "GatedSearchCV", trial: Trial, candidate: Candidate) -> Verdict:
     if candidate.diagnosis is not None:
-        return Verdict(search._new_test()._adopt(candidate.diagnosis))
+        return Verdict(search._new_test(candidate.forecaster)._adopt(candidate.diagnosis))
     # A fallback did not keep its fit. The warnings of that fit are already known.
     with recorded_warnings():
         candidate.forecaster = trial.fitted(candidate.params)

@@ -1,12 +1,15 @@
 """The simulated p-value of a portmanteau test: drive the model, refit, measure."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from ..._types import Array
-from ...models.base import FittedModel
+from ...models.adapted import EstimationError
+from ...models.base import FittedModel, complete_rows, magnitude
 from ..bias import BiasRow
 from ..measure import Measure
 from ..prepared import PreparedTest
@@ -17,6 +20,7 @@ from .monte_carlo import Chunk, MonteCarlo, Simulation, clear_pass_checkpoints, 
 #: Chosen by simulation, to hold the level under variance breaks and stable errors.
 _ALLOWANCE_PER_COEFFICIENT = 0.08
 _LARGEST_ALLOWANCE = 1.25
+_ESTIMATES_STREAM = 5
 
 
 def _steady_allowance(model: FittedModel) -> float:
@@ -26,6 +30,10 @@ def _steady_allowance(model: FittedModel) -> float:
     has shrunk those residuals, so replicates driven by them understate that error.
     """
     return min(1 + _ALLOWANCE_PER_COEFFICIENT * model.model_df, _LARGEST_ALLOWANCE)
+
+
+def _normal(shape: tuple[int, ...], rng: np.random.Generator, size: int) -> Array:
+    return rng.standard_normal((size, *shape))
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,7 @@ class Replicates:
     bias: BiasRow | None
     n_detailed: int
     text: str
+    estimation_error: EstimationError | None
 
     def residuals(self, replicates: range) -> Array:
         """Return the residuals of the refitted replicates, with the data's gaps."""
@@ -51,12 +60,31 @@ class Replicates:
             drawn = shocks
             shocks = np.zeros((len(drawn), *self.model.residuals.shape))
             shocks[:, observed] = drawn
+        if self.estimation_error:
+            shocks = self._as_held_out(shocks, self.estimation_error, replicates)
         if np.any(self.model.location):
             shocks += self.model.location
         batch = self.model.replicate(shocks)
         if observed is not None:
             batch[:, ~observed] = np.nan
         return batch
+
+    def _as_held_out(self, shocks: Array, error: EstimationError, replicates: range) -> Array:
+        """Add the errors of the estimates, which correlate even a true model's held-out errors.
+
+        To first order, each estimate from n points shifts one autocorrelation by a normal amount
+        of variance 1 / n.
+        """
+        known = self.model.residuals[complete_rows(self.model.residuals)]
+        scale = magnitude(known)
+        root = scale[:, None] * np.linalg.cholesky(np.atleast_2d(np.cov((known / scale).T)))
+        shape = (len(error.lags), *root.shape)
+        draw = Sampler(partial(_normal, shape), prod(shape), self.draw.seed, _ESTIMATES_STREAM)
+        coefficients = root @ draw(replicates) @ np.linalg.inv(root) / np.sqrt(error.n_points)
+        errors = shocks.copy()
+        for i, lag in enumerate(error.lags):
+            errors[:, lag:] += shocks[:, :-lag] @ coefficients[:, i].swapaxes(1, 2)
+        return errors
 
     def __call__(self, replicates: range) -> Chunk:
         multipliers = None
@@ -149,6 +177,7 @@ def _job(test: PreparedTest, name: str, ending: str) -> Replicates:
         test.bias,
         _n_detailed(_correlations_each(test)),
         f"driven by {driver.text}, {ending}",
+        test.adapted.estimation_error,
     )
 
 

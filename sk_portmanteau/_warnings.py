@@ -1,17 +1,15 @@
-"""Brings warnings and errors back from workers, which would otherwise lose or mangle them."""
+"""Recording warnings, in a way that is safe among threads, and raising them again elsewhere."""
 
-import copy
+import re
 import sys
 import threading
-import traceback
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 #: A line of code that puts a number in its text could warn once for each series of a panel.
 _TEXTS_FOR_EACH_LINE = 10
@@ -29,14 +27,70 @@ class CaughtWarning:
 
     def raise_again(self) -> None:
         """Warn as the original line did, so that the user's filters apply."""
-        if _recorder.logs:
-            _recorder.logs[-1].append(self)
+        if _recorder.records:
+            _recorder.records[-1].add(self, self._message())
             return
+        warnings.warn_explicit(
+            self._message(), self.category, self.filename, self.lineno, self.module
+        )
+
+    def _message(self) -> Warning:
         try:
-            message = self.category(self.text)
+            return self.category(self.text)
         except TypeError:  # its constructor wants more than a text
-            message = _rebuilt(self.category, (self.text,), {})
-        warnings.warn_explicit(message, self.category, self.filename, self.lineno, self.module)
+            return self.category.__new__(self.category, self.text)
+
+
+class Filter(NamedTuple):
+    """One of Python's warning filters. It names its class, which another process may lack."""
+
+    action: str
+    text: str
+    category: str
+    module: str
+    lineno: int
+
+    def matches(self, warning: CaughtWarning) -> bool:
+        return bool(
+            self.category in map(_full_name, warning.category.__mro__)
+            and re.match(self.text, warning.text, re.IGNORECASE)
+            and re.match(self.module, warning.module)
+            and self.lineno in (0, warning.lineno)
+        )
+
+
+def _full_name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _pattern(value: Any) -> str:
+    """Python's own filters hold a plain name where those of users hold a regular expression."""
+    if isinstance(value, str):
+        return f"{re.escape(value)}$"
+    return "" if value is None else value.pattern
+
+
+def filters_in_force() -> tuple[Filter, ...]:
+    """Return the filters that decide whether a warning of this thread is an error."""
+    if _recorder.records:
+        return _recorder.records[-1].filters
+    return tuple(
+        Filter(action, _pattern(text), _full_name(category), _pattern(module), lineno)
+        for action, text, categories, module, lineno in warnings.filters
+        for category in (categories if isinstance(categories, tuple) else [categories])
+    )
+
+
+@dataclass
+class _Record:
+    filters: tuple[Filter, ...]
+    caught: list[CaughtWarning] = field(default_factory=list)
+
+    def add(self, warning: CaughtWarning, message: Warning) -> None:
+        deciding = next((each for each in self.filters if each.matches(warning)), None)
+        if deciding and deciding.action == "error":
+            raise message
+        self.caught.append(warning)
 
 
 class _Recorder:
@@ -50,9 +104,9 @@ class _Recorder:
         self._show_as_usual = warnings.showwarning
 
     @property
-    def logs(self) -> list[list[CaughtWarning]]:
+    def records(self) -> list[_Record]:
         """The open records of this thread, the innermost last."""
-        return vars(self._thread).setdefault("logs", [])
+        return vars(self._thread).setdefault("records", [])
 
     def start(self) -> None:
         with self._lock:
@@ -72,11 +126,11 @@ class _Recorder:
     def _show(
         self, message: Any, category: Any, filename: str, lineno: int, *where: Any, **options: Any
     ) -> None:
-        if not self.logs:
+        if not self.records:
             self._show_as_usual(message, category, filename, lineno, *where, **options)
             return
         caught = CaughtWarning(str(message), category, filename, lineno, _module_of(filename))
-        self.logs[-1].append(caught)
+        self.records[-1].add(caught, message)
 
 
 _recorder = _Recorder()
@@ -91,15 +145,15 @@ def _module_of(filename: str) -> str:
 
 
 @contextmanager
-def recorded_warnings() -> Iterator[list[CaughtWarning]]:
-    """Collect this thread's warnings. Unlike ``catch_warnings``, it is safe among threads."""
-    log: list[CaughtWarning] = []
+def recorded_warnings(filters: tuple[Filter, ...] = ()) -> Iterator[list[CaughtWarning]]:
+    """Collect this thread's warnings, except those that ``filters`` turn into errors."""
+    record = _Record(filters)
     _recorder.start()
-    _recorder.logs.append(log)
+    _recorder.records.append(record)
     try:
-        yield log
+        yield record.caught
     finally:
-        _recorder.logs.pop()
+        _recorder.records.pop()
         _recorder.stop()
 
 
@@ -117,64 +171,3 @@ class OnceEach:
                 self._raised.add(warning)
                 self._by_line[line] += 1
                 warning.raise_again()
-
-
-@dataclass(frozen=True)
-class Delivery:
-    """What a task returned, and what it warned of."""
-
-    value: Any
-    warnings: tuple[CaughtWarning, ...]
-
-
-class TaskError(Exception):
-    """Carries a task's error and that error's causes, which pickling alone would drop."""
-
-    @classmethod
-    def of(cls, error: Exception) -> "TaskError":
-        chain = [error]
-        while isinstance(cause := chain[-1].__cause__, Exception) and cause not in chain:
-            chain.append(cause)
-        trace = "".join(traceback.format_tb(error.__traceback__))
-        return cls([_Portable(link) for link in chain], trace)
-
-    def original(self) -> BaseException:
-        """Return the task's own error."""
-        chain, trace = self.args
-        errors = [link.error if isinstance(link, _Portable) else link for link in chain]
-        for error, cause in pairwise(errors):
-            error.__cause__ = cause
-        if errors[0].__traceback__ is None:  # it came from another process
-            errors[0].add_note(f"Raised in a worker, at:\n{trace}")
-        return errors[0]
-
-
-@dataclass(frozen=True)
-class _Portable:
-    """Unpickles as its error, even if that error's constructor does not take its ``args``."""
-
-    error: BaseException
-
-    def __reduce__(self) -> Any:
-        try:
-            if copy.copy(self.error).args == self.error.args:
-                return self.error.__reduce__()
-        except (TypeError, ValueError):
-            pass
-        return _rebuilt, (type(self.error), self.error.args, vars(self.error))
-
-
-def _rebuilt(kind: Any, args: tuple[Any, ...], attributes: dict[str, Any]) -> Any:
-    error = kind.__new__(kind, *args)
-    vars(error).update(attributes)
-    return error
-
-
-def deliver(function: Callable[[Any], Any], item: Any) -> Delivery:
-    """Call ``function(item)`` on a worker."""
-    with recorded_warnings() as caught:
-        try:
-            value = function(item)
-        except Exception as error:
-            raise TaskError.of(error) from None
-    return Delivery(value, tuple(dict.fromkeys(caught)))
