@@ -3,28 +3,28 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._exceptions import (
+from ._core.exceptions import (
     DiagnosticWarning,
     InadequateModelError,
     InadequateModelWarning,
     NoAdequateModelError,
 )
+from ._core.pickles import register_old_modules
 from ._version import __version__
 
 if TYPE_CHECKING:
     from . import simulation
-    from .estimators.arfima import ARFIMA
-    from .estimators.backtest import BacktestValidator
-    from .estimators.cross_correlation import CrossCorrelationTest
-    from .estimators.custom_model import CustomModel
-    from .estimators.diagnosed_forecaster import DiagnosedForecaster
-    from .estimators.fractional_noise import FractionalGaussianNoise
-    from .estimators.gated_search import GatedSearchCV
-    from .estimators.hidden_correlation import HiddenCorrelationRegressor
-    from .estimators.monitor import ResidualMonitor
-    from .estimators.poincare import PoincareTest
-    from .estimators.portmanteau import PortmanteauTest
-    from .estimators.scorer import portmanteau_scorer, refit_adequate
+    from .adapters.custom import CustomModel
+    from .backtest.validator import BacktestValidator
+    from .dependence.cross_correlation import CrossCorrelationTest
+    from .dependence.hidden_correlation import HiddenCorrelationRegressor
+    from .dependence.poincare import PoincareTest
+    from .forecasters.long_memory import ARFIMA, FractionalGaussianNoise
+    from .monitor.estimator import ResidualMonitor
+    from .portmanteau.estimator import PortmanteauTest
+    from .selection.diagnosed import DiagnosedForecaster
+    from .selection.scorer import portmanteau_scorer, refit_adequate
+    from .selection.search import GatedSearchCV
 
 __all__ = [
     "ARFIMA",
@@ -50,19 +50,19 @@ __all__ = [
 
 # Loaded on first use, so that `--help` and worker processes do not wait for sktime.
 _MODULES = {
-    "ARFIMA": "arfima",
-    "BacktestValidator": "backtest",
-    "CrossCorrelationTest": "cross_correlation",
-    "CustomModel": "custom_model",
-    "DiagnosedForecaster": "diagnosed_forecaster",
-    "FractionalGaussianNoise": "fractional_noise",
-    "GatedSearchCV": "gated_search",
-    "HiddenCorrelationRegressor": "hidden_correlation",
-    "PoincareTest": "poincare",
-    "PortmanteauTest": "portmanteau",
-    "ResidualMonitor": "monitor",
-    "portmanteau_scorer": "scorer",
-    "refit_adequate": "scorer",
+    "ARFIMA": "forecasters.long_memory",
+    "BacktestValidator": "backtest.validator",
+    "CrossCorrelationTest": "dependence.cross_correlation",
+    "CustomModel": "adapters.custom",
+    "DiagnosedForecaster": "selection.diagnosed",
+    "FractionalGaussianNoise": "forecasters.long_memory",
+    "GatedSearchCV": "selection.search",
+    "HiddenCorrelationRegressor": "dependence.hidden_correlation",
+    "PoincareTest": "dependence.poincare",
+    "PortmanteauTest": "portmanteau.estimator",
+    "ResidualMonitor": "monitor.estimator",
+    "portmanteau_scorer": "selection.scorer",
+    "refit_adequate": "selection.scorer",
 }
 
 
@@ -70,9 +70,12 @@ def __getattr__(name: str) -> Any:
     if name == "simulation":
         return import_module(".simulation", __name__)
     if name in _MODULES:
-        return getattr(import_module(f".estimators.{_MODULES[name]}", __name__), name)
+        return getattr(import_module(f".{_MODULES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+register_old_modules()

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import integer, seed
-from ._types import Array
-from .inference.stable import StableParameters, mcculloch
+from ._core.checks import integer, seed
+from ._core.types import Array
 from .inputs.observations import read
-from .models.gradients import impulse_responses
+from .models.polynomials import impulse_responses
+from .statistics.stable import StableParameters, mcculloch
 
 __all__ = ["fit_stable", "impulse_response", "is_invertible", "is_stationary", "simulate_varima"]
 

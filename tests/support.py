@@ -9,8 +9,8 @@ import pytest
 from sktime.datasets import load_airline
 
 from sk_portmanteau import PortmanteauTest
+from sk_portmanteau._core.workers import Workers
 from sk_portmanteau.adapters.dispatch import adapt_model, arguments
-from sk_portmanteau.inference.workers import Workers
 from sk_portmanteau.simulation import simulate_varima
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -3,14 +3,18 @@
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
-from data.store import behaviour, run_monitor
+from data.store import NOISE, run_monitor
 from sklearn.base import clone
+from statsmodels.tsa.ar_model import AutoReg
 from support import ROOT, quick, series
 
 import sk_portmanteau as skp
+from sk_portmanteau._core.pickles import OLD_NAMES
 
 STORED = ROOT / "tests" / "data"
 PICKLES = sorted(STORED.glob("release_*/*.pickle"))
@@ -20,10 +24,34 @@ FREE_FIELDS = {"package_version", "next_step", "mean_fit_time", "mean_pred_time"
 every_pickle = pytest.mark.parametrize("path", PICKLES, ids=lambda p: f"{p.parent.name}/{p.stem}")
 
 
-def loaded(path):
-    if int(pd.__version__.split(".")[0]) < 3:
-        pytest.skip("stored with pandas 3, whose objects an older pandas cannot open")
-    return pickle.loads(path.read_bytes())
+needs_pandas_3 = pytest.mark.skipif(
+    int(pd.__version__.split(".")[0]) < 3, reason="an older pandas cannot open pandas 3's objects"
+)
+#: It reports before anything else is imported, since an import could hide a fault.
+OPEN = """
+import json, pathlib, pickle, sys
+path = pathlib.Path(sys.argv[1])
+stored = pickle.loads(path.read_bytes())
+for method in ("summary", "to_dict", "to_html"):
+    if hasattr(stored, method) and "untested" not in path.stem:
+        getattr(stored, method)()
+if hasattr(stored, "get_params"):
+    from sklearn.base import clone
+    assert repr(clone(stored)) == repr(stored)
+from data.store import NOISE
+from data.store import behaviour
+record = behaviour(path.stem, stored)
+assert behaviour(path.stem, pickle.loads(pickle.dumps(stored))) == record
+print(json.dumps(record))
+"""
+
+
+def behaviour_in_a_new_process(path):
+    done = subprocess.run(
+        [sys.executable, "-c", OPEN, path], cwd=ROOT / "tests", capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
 
 
 def recorded(path):
@@ -42,23 +70,35 @@ def assert_contains(now, then):
         assert now == (pytest.approx(then, rel=1e-9) if isinstance(then, float) else then)
 
 
+@needs_pandas_3
 @every_pickle
 def test_a_stored_object_prints_reports_and_forecasts_as_it_did(path):
     then = recorded(path)
-    now = behaviour(path.stem, loaded(path))
+    now = behaviour_in_a_new_process(path)
     if "summary" in then:
         assert then.pop("summary").splitlines()[0] in now["summary"]
     assert_contains(now, then)
 
 
-@every_pickle
-def test_a_stored_estimator_clones_and_draws(path):
-    stored = loaded(path)
-    if hasattr(stored, "get_params"):
-        assert repr(clone(stored)) == repr(stored)
-    if hasattr(stored, "to_html"):
-        assert "<img" in stored.to_html()
-    assert type(pickle.loads(pickle.dumps(stored))) is type(stored)
+@pytest.mark.parametrize("name", [name for name in skp.__all__ if name[0].isupper()])
+def test_a_public_class_is_saved_under_its_public_name(name):
+    assert pickle.dumps(getattr(skp, name), 0).startswith(f"csk_portmanteau\n{name}\n".encode())
+
+
+@pytest.mark.parametrize("old_name", OLD_NAMES)
+def test_every_old_name_leads_somewhere(old_name):
+    module, _, name = old_name.rpartition(".")
+    assert callable(pickle.loads(f"csk_portmanteau.{module}\n{name}\n.".encode()))
+
+
+def test_a_test_that_is_saved_today_keeps_its_model_in_a_new_process():
+    y = series(ar=[0.5])
+    test = quick().fit(AutoReg(y[:100], 1).fit())
+    script = "import pickle, sys; t, y = pickle.load(sys.stdin.buffer); print(t.score(y))"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], input=pickle.dumps((test, y[100:]))
+    )
+    assert float(printed) == test.score(y[100:])
 
 
 @pytest.mark.parametrize(
@@ -90,8 +130,9 @@ def test_a_stored_monitor_state_goes_on_where_it_stopped(path, tmp_path):
     assert_contains(run_monitor(state, slice(40, 72)), recorded(path))
 
 
+@needs_pandas_3
 def test_a_pickled_test_of_version_0_1_can_test_again():
-    test = loaded(STORED / "test_0_1.pickle")
+    test = pickle.loads((STORED / "test_0_1.pickle").read_bytes())
     assert_contains(test.to_dict(), json.loads((STORED / "report_1.json").read_text()))
     assert test.score(series()) == quick().score(series())
 
@@ -101,3 +142,12 @@ def test_a_new_report_has_every_field_of_schema_1():
     new = quick().fit(series(40, ar=[0.8])).to_dict()
     assert report.keys() <= new.keys()
     assert_contains(new["results"], report["results"])
+
+
+@needs_pandas_3
+@pytest.mark.filterwarnings("ignore")
+def test_a_series_that_was_too_short_in_0_2_is_searched_again_once_it_has_grown():
+    search = pickle.loads((STORED / "release_0_2/search_with_a_short_series.pickle").read_bytes())
+    search.update_behaviour = "full_refit"
+    search.update(pd.concat({"short": 50 + NOISE[30:]}).to_frame("y"))
+    assert search.by_series_["score"].notna().all()

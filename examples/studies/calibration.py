@@ -15,8 +15,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.api import SARIMAX, VAR, AutoReg, ETSModel
 
 from sk_portmanteau import ARFIMA
-from sk_portmanteau.models.adapted import AdaptedModel
 from sk_portmanteau.models.arima import Arima
+from sk_portmanteau.models.base import AdaptedModel
 from sk_portmanteau.models.polynomials import Factor
 
 #: These cells refit slower models, so they get this share of the series.

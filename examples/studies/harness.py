@@ -15,11 +15,12 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from sk_portmanteau import PortmanteauTest
+from sk_portmanteau._core.workers import Workers
 from sk_portmanteau.adapters.dispatch import adapt_model, arguments
-from sk_portmanteau.inference.portmanteau import diagnose, run
-from sk_portmanteau.inference.prepared import prepare
-from sk_portmanteau.inference.workers import Workers
-from sk_portmanteau.models.adapted import AdaptedModel
+from sk_portmanteau.models.base import AdaptedModel
+from sk_portmanteau.portmanteau.diagnose import diagnose, run
+from sk_portmanteau.portmanteau.prepared import prepare
+from sk_portmanteau.portmanteau.settings import checked_settings
 
 ROOT = Path(__file__).resolve().parents[2]
 BLOCK = 100
@@ -91,7 +92,7 @@ def _block(trial, cache, cell, low, count):
 
 def settings(*args, **options):
     """Return the checked options of a `PortmanteauTest`, with 99 replicates by default."""
-    return PortmanteauTest(*args, **{"n_replicates": 99, **options})._settings()
+    return checked_settings(PortmanteauTest(*args, **{"n_replicates": 99, **options}))
 
 
 def diagnoses(rng, tests, X, model=None):

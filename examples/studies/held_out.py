@@ -62,6 +62,8 @@ MODELS = {
     ),
 }
 
+SHARES = {"Airline, statsmodels": 0.5, "VAR(1), statsmodels": 5, "Boosted trees on 2 lags": 0.3}
+
 
 def held_out(rng, name, wrong):
     # A model is wrong if its innovations have an autocorrelation of 0.4 at lag 3.
@@ -74,8 +76,7 @@ def held_out(rng, name, wrong):
 def held_out_errors(study):
     rows = {}
     for name in MODELS:
-        slow = name.startswith(("Airline", "Boosted"))
-        (sizes,) = study.trials(held_out, [(name, False)], 0.3 if slow else 1).values()
+        (sizes,) = study.trials(held_out, [(name, False)], SHARES.get(name, 1)).values()
         row = {f"Size, {n} points": rate for n, rate in rejected(sizes).items()}
         if not name.startswith("AR(8)"):  # it would fit that lag
             (powers,) = study.trials(held_out, [(name, True)], 0.1).values()

@@ -1,7 +1,7 @@
-"""The time that a short-lived process may spend running kernels in NumPy instead of compiling.
+"""The time that a short-lived process may spend running loops in NumPy instead of compiling them.
 
-One small test is done in less time than its kernels take to compile, and a CI container throws
-the compiled code away. In larger work, a kernel that has used its allowance up is compiled.
+One small test is done in less time than its loops take to compile, and a CI container throws the
+machine code away. In larger work, a loop that has used its allowance up is compiled.
 """
 
 import time
@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-#: About what compiling one kernel takes, so a wrong guess costs at most twice the right one.
+#: About what compiling one compiled loop takes, so a wrong guess costs at most twice the right one.
 _SECONDS = 2.5
 
 
@@ -29,7 +29,7 @@ _account = _Account()
 
 @contextmanager
 def postponed_compilation(seconds: float = _SECONDS) -> Iterator[None]:
-    """Let portable kernels that are not in the cache run in NumPy, for so much CPU time each."""
+    """Let portable loops that are not in the cache run in NumPy, for so much CPU time each."""
     _account.seconds_each = seconds
     _account.spent.clear()
     try:
@@ -38,20 +38,20 @@ def postponed_compilation(seconds: float = _SECONDS) -> Iterator[None]:
         _account.seconds_each = 0.0
 
 
-def seconds_left(kernel: str) -> float:
-    """Return how much longer this kernel may run in NumPy."""
-    return _account.seconds_each - _account.spent.get(kernel, 0.0)
+def seconds_left(loop: str) -> float:
+    """Return how much longer this compiled loop may run in NumPy."""
+    return _account.seconds_each - _account.spent.get(loop, 0.0)
 
 
 @contextmanager
-def spending(kernel: str) -> Iterator[None]:
-    """Count the time of this block against the kernel's allowance."""
+def spending(loop: str) -> Iterator[None]:
+    """Count the time of this block against the compiled loop's allowance."""
     start = time.process_time()
-    _account.deadline = start + seconds_left(kernel)
+    _account.deadline = start + seconds_left(loop)
     try:
         yield
     finally:
-        _account.spent[kernel] = _account.spent.get(kernel, 0.0) + time.process_time() - start
+        _account.spent[loop] = _account.spent.get(loop, 0.0) + time.process_time() - start
         _account.deadline = float("inf")
 
 

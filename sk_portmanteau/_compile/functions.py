@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .kernels import step
 from .lanes import LaneList, Lanes, absolute, exponent, mantissa, repeated, where
+from .loops import step
 
 _SMALLEST_NORMAL = float(np.finfo(float).tiny)
 _LOG_TWO = float(np.log(2))

@@ -1,18 +1,19 @@
-"""Numbers, one from each series of a block, that a kernel treats as one.
+"""SIMD vectors, with one value from each of 16 series.
 
-A recursion cannot be vectorized along time, so kernels run many series side by side. `Lanes` take
-``+ - * / **`` and ``< <= > >= ==`` with each other or with plain numbers, and comparisons combine
-with ``& |``. So a kernel reads as it would for one series, with `where` in place of ``if``.
+A recursion cannot be vectorized along time, so our loops run many series side by side, one in each
+lane of a vector. `Lanes` take ``+ - * / **`` and ``< <= > >= ==`` with each other or with plain
+numbers, and comparisons combine with ``& |``. So a loop reads as it would for one series, with
+`where` in place of ``if``.
 
-This file says what each operation means, in NumPy, with the whole batch as one block. Compiled, a
-block is 16 series in the processor's vector registers; see `lowering`.
+This file says what each operation means, in NumPy, with the whole batch as one block. `lowering`
+compiles them to the processor's vector instructions.
 """
 
 from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from . import allowance
 
 #: For annotations: lanes, and anything that holds them at ``[i]``, for 0 <= i < its length.

@@ -7,17 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._exceptions import UntestableError
-from .._types import Array
+from .._core.exceptions import UntestableError
+from .._core.types import Array
 from ..inputs.columns import native
 from ..inputs.observations import Observations
-from ..inputs.time_grid import Grid, filled_index, grid
-from ..inputs.timeline import Timeline, read_clock, timeline
-from ..models.adapted import AdaptedModel
-from ..models.base import complete_rows
+from ..inputs.timeline import Grid, Timeline, filled_index, grid, read_clock, timeline
+from ..models.base import AdaptedModel, NoSeason, complete_rows
 from ..models.wrappers import Aligned
-
-NO_SEASON = "No season could be read from the time labels, so none is tested; sp gives one."
 
 
 def on_grid(
@@ -117,9 +113,13 @@ def _described(adapted: AdaptedModel, line: Timeline, placed: Grid) -> AdaptedMo
     other_seasons: tuple[int, ...] = ()
     if placed.week:
         other_seasons = tuple(season for season in (placed.season, placed.week) if season != sp)
-    notes = [*line.notes, placed.note, *(note for note in adapted.notes if note != NO_SEASON)]
+    notes = [
+        *line.notes,
+        placed.note,
+        *(note for note in adapted.notes if not isinstance(note, NoSeason)),
+    ]
     if sp == 1 and placed.season == 1:
-        notes.append(NO_SEASON)
+        notes.append(NoSeason())
     return replace(
         adapted,
         sp=sp,
@@ -141,7 +141,9 @@ def _merged(parts: Sequence[AdaptedModel]) -> AdaptedModel:
         parts[0],
         source="; ".join(_distinct(part.source for part in parts)),
         refitted=next((part.refitted for part in parts if part.refitted), None),
-        misfit=next((part.misfit for part in parts if part.misfit), None),
+        convergence_advice=next(
+            (part.convergence_advice for part in parts if part.convergence_advice), None
+        ),
         columns=tuple(column for part in parts for column in part.columns),
         sp=max(part.sp or 0 for part in parts) or None,
         n_params=sum(counts) if len(counts) == len(parts) else None,

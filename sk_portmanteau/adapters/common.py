@@ -1,18 +1,18 @@
-"""What the adapters share."""
+"""What the adapters share, and the checks that an object is what one was written for."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._exceptions import UntestableError, describe
-from .._types import Array
-from ..models.adapted import AdaptedModel
-from ..models.base import WhiteNoise
-from ..models.library import LibraryModel
-from ..models.wrappers import Aligned
+from .._core.exceptions import UntestableError, describe
+from .._core.types import Array
+from ..models.base import AdaptedModel, LibraryModel, WhiteNoise
+from ..models.wrappers import Adjusted, Aligned, remove_season, remove_trend
 
 BY_LIBRARY = "simulated from the model and refitted by its own library"
 #: What an adapter raises when a library's private attributes are not as it knows them.
@@ -21,6 +21,26 @@ MOVED_ATTRIBUTE = (AttributeError, ImportError, LookupError, TypeError)
 _SAME_SERIES = 1e-6
 #: Residuals carry rounding errors of up to this many times those of the data.
 ROUNDING_GROWTH = 100
+
+#: A subclass may override these without changing a point forecast.
+_HARMLESS = frozenset(
+    [
+        "get_test_params",
+        "create_test_instance",
+        "summary",
+        "_get_fitted_params",
+        "get_fitted_params",
+        "_predict_interval",
+        "_predict_quantiles",
+        "_predict_var",
+        "_predict_proba",
+        "__init__",
+        "__repr__",
+        "__str__",
+        "__sklearn_tags__",
+        "__dynamic_tags__",
+    ]
+)
 
 
 class UnknownModel(Exception):
@@ -108,7 +128,7 @@ def through_library(adapted: AdaptedModel, fit: Callable[[Array], Array]) -> Ada
         fit,
         compiled.model_df,
         compiled.gradients,
-        compiled.unshrunk(),
+        compiled.leverage_adjusted(),
     )
     model.seasonal_df = compiled.seasonal_df
     model.exact_df = compiled.exact_df
@@ -158,3 +178,94 @@ def unsupported(model: Any) -> str:
         f"{name} is not a supported model. Pass fitted statsmodels or arch results, a fitted "
         "sktime, pmdarima or statsforecast forecaster, a scikit-learn regressor, or a CustomModel"
     )
+
+
+def known_base(obj: Any, known: Collection[str]) -> str | None:
+    """Return the "package.Class" in ``known`` that ``obj`` is, or is a harmless subclass of.
+
+    Raises `UnknownModel` for a subclass that may fit or predict in a way of its own.
+    """
+    lineage = type(obj).__mro__
+    for depth, base in enumerate(lineage):
+        if class_name(base) in known:
+            for subclass in lineage[:depth]:
+                _check_inherits(subclass, base)
+            return class_name(base)
+    return None
+
+
+def _check_inherits(subclass: type, base: type) -> None:
+    for name, member in vars(subclass).items():
+        is_method = inspect.isroutine(member) or isinstance(member, property)
+        if is_method and name not in _HARMLESS and hasattr(base, name):
+            raise UnknownModel(f"{subclass.__name__} overrides {base.__name__}.{name}")
+
+
+@cache
+def _defaults(cls: type) -> dict[str, Any]:
+    parameters = inspect.signature(cls).parameters
+    return {name: parameter.default for name, parameter in parameters.items()}
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if value is default:
+        return True
+    comparable = isinstance(value, str | tuple | int | float | np.generic)
+    return comparable and np.array_equal(value, default)
+
+
+def check_options(estimator: Any, understood: Collection[str]) -> None:
+    """Raise `UnknownModel` if any other option than those ``understood`` is not at its default."""
+    for name, default in _defaults(estimator.__class__).items():
+        if name in understood:
+            continue
+        if not _is_default(getattr(estimator, name, default), default):
+            raise UnknownModel(
+                f"the adapter of {type(estimator).__name__} does not cover its option {name}"
+            )
+
+
+def holds(value: Any, is_wanted: Callable[[Any], bool]) -> bool:
+    """Whether a wanted estimator is anywhere in an estimator, or in a list of steps."""
+    if isinstance(value, list | tuple):
+        return any(holds(item, is_wanted) for item in value)
+    if isinstance(value, type) or not hasattr(value, "get_params"):
+        return False
+    return is_wanted(value) or holds(list(value.get_params(deep=False).values()), is_wanted)
+
+
+def with_parts_replaced(
+    value: Any, is_wanted: Callable[[Any], bool], replacement: Callable[[Any], Any]
+) -> Any:
+    """Return an estimator, to be cloned, with each wanted one inside it replaced."""
+    if not holds(value, is_wanted):
+        return value
+    if isinstance(value, list | tuple):
+        return type(value)(with_parts_replaced(item, is_wanted, replacement) for item in value)
+    if is_wanted(value):
+        return with_parts_replaced(replacement(value), is_wanted, replacement)
+    options = value.get_params(deep=False).items()
+    return type(value)(
+        **{name: with_parts_replaced(option, is_wanted, replacement) for name, option in options}
+    )
+
+
+def _through(adapted: AdaptedModel, adjust: Callable[[Array], Array], name: str) -> AdaptedModel:
+    refitted = f"{adapted.refitted or 'drawn as white noise'}, through {name} too"
+    return replace(adapted, model=Adjusted(adapted.model, adjust), refitted=refitted)
+
+
+def through_trend(adapted: AdaptedModel, degree: int, name: str) -> AdaptedModel:
+    """Make replicates pass through polynomial detrending."""
+    return _through(adapted, partial(remove_trend, degree=degree), name)
+
+
+def through_season(adapted: AdaptedModel, sp: int, scaled: Array | None, name: str) -> AdaptedModel:
+    """Make replicates pass through classical deseasonalizing.
+
+    A multiplicative season scales with the trend of the deseasonalized series ``scaled``.
+    """
+    level = None
+    if scaled is not None:
+        level = pd.Series(scaled).rolling(sp, min_periods=1, center=True).mean().to_numpy()
+    return _through(adapted, partial(remove_season, sp=sp, level=level), name)

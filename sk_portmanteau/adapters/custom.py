@@ -1,25 +1,62 @@
 """A model that the user gives as two functions."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._exceptions import UntestableError
-from .._types import Array
+from .._core.checks import integer
+from .._core.exceptions import UntestableError
+from .._core.pickles import public
+from .._core.types import Array
 from ..inputs.observations import Observations
-from ..models.adapted import AdaptedModel
-from ..models.library import LibraryModel
+from ..models.base import AdaptedModel, LibraryModel
 from .common import column
 
 
-class Functions(Protocol):
-    """What a `CustomModel` holds."""
+@public
+@dataclass(frozen=True)
+class CustomModel:
+    """A model of your own, to pass as ``model=`` to `PortmanteauTest`.
 
-    fit: Callable[..., Any]
-    simulate: Callable[..., Any]
-    model_df: int
+    Both functions get NumPy arrays: 1-D for one variable, (time, variable) for several.
+
+    Parameters
+    ----------
+    fit : callable
+        ``fit(y)`` returns ``(state, residuals)``. The residuals belong to the last points of
+        ``y``, so start-up values are simply left out.
+    simulate : callable
+        ``simulate(state, innovations)`` returns the series that the innovations drive.
+    model_df : int, default=0
+        The number of fitted dynamic parameters, for the default lags and limiting laws.
+
+    Examples
+    --------
+    >>> from scipy.signal import lfilter
+    >>> from sk_portmanteau import CustomModel, PortmanteauTest
+    >>> from sk_portmanteau.simulation import simulate_varima
+    >>> def fit(y):
+    ...     phi = y[1:] @ y[:-1] / (y[:-1] @ y[:-1])
+    ...     return phi, y[1:] - phi * y[:-1]
+    >>> model = CustomModel(fit, lambda phi, shocks: lfilter([1], [1, -phi], shocks))
+    >>> y = simulate_varima(200, ar=[0.6], random_state=0)
+    >>> PortmanteauTest().fit(y, model=model).passed_
+    True
+    """
+
+    fit: Callable[[Any], tuple[Any, Any]]
+    simulate: Callable[[Any, Any], Any]
+    _: KW_ONLY
+    model_df: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("fit", "simulate"):
+            if not callable(getattr(self, name)):
+                raise ValueError(f"{name} must be a function; got {getattr(self, name)!r}")
+        integer("model_df", self.model_df, 0)
 
 
 class _Fit(NamedTuple):
@@ -34,7 +71,7 @@ def _plain(values: Array) -> Array:
     return values.copy()
 
 
-def _fit(model: Functions, series: Array) -> _Fit:
+def _fit(model: CustomModel, series: Array) -> _Fit:
     returned = model.fit(_plain(series))
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise ValueError(f"fit must return (state, residuals); got {type(returned).__name__}")
@@ -42,7 +79,7 @@ def _fit(model: Functions, series: Array) -> _Fit:
     return _Fit(state, column(residuals))
 
 
-def _round_trip(model: Functions, state: Any, length: int, shocks: Array) -> Array:
+def _round_trip(model: CustomModel, state: Any, length: int, shocks: Array) -> Array:
     series = column(model.simulate(state, _plain(shocks)))
     if len(series) == len(shocks) < length:
         # One value an innovation: give it more, so that the refit can drop its start-up again.
@@ -51,7 +88,7 @@ def _round_trip(model: Functions, state: Any, length: int, shocks: Array) -> Arr
     return _fit(model, series).residuals
 
 
-def adapt(model: Functions, data: Observations) -> AdaptedModel:
+def adapt(model: CustomModel, data: Observations) -> AdaptedModel:
     """Fit a `CustomModel`. Its residuals belong to the last points of the series."""
     state, residuals = _fit(model, data.values)
     n = len(data.index)

@@ -10,27 +10,33 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._exceptions import UntestableError
-from .._types import Array
-from ..inference.workers import Workers
+from .._core.exceptions import UntestableError
+from .._core.types import Array
+from .._core.workers import Workers
 from ..inputs.columns import is_temporal
-from ..inputs.frames import columns_like
-from ..inputs.observations import Observations, arranged_like, matching_rows, read
-from ..inputs.panels import read_panel, split_panel
-from ..inputs.regressors import matching_features
-from ..inputs.tables import Roles, Table
-from ..inputs.timeline import read_clock
+from ..inputs.frames import columns_like, in_column_order, matching_columns
+from ..inputs.observations import (
+    Observations,
+    arranged_like,
+    matching_features,
+    matching_rows,
+    read,
+    read_panel,
+    split_panel,
+)
+from ..inputs.roles import Roles
+from ..inputs.tables import Table
+from ..inputs.timeline import filled_index, grid, read_clock
 from . import rolling
-from .common import UnknownModel, column, same_values
+from .common import UnknownModel, column, labels, same_values
 from .dispatch import arrange_for, kind_of
-from .libraries import training
-from .libraries.refitting import roller_of
+from .libraries.results import is_training_series, training_values
 from .sktime import regressors
-from .sktime.entry import ending_at_cutoff, fitted_columns
-from .sktime.rollers import usable_labels
+from .sktime.forecasters import ending_at_cutoff, fitted_columns
+from .sktime.rolling_origin import usable_labels
 
 #: The first later point follows if its step is at most this many times the longest before it.
-_LONGEST_STEP = 1.5
+_LONGEST_STEP = 1.1
 _OWN_ERRORS = (
     "Make its one-step forecasts yourself, and call PortmanteauTest().fit(y_test - y_pred)"
 )
@@ -120,11 +126,29 @@ class Continuation:
                 self.known[None] = ending_at_cutoff(self.known[None], self.model)
             order = fitted_columns(self.model)
             self.known = {key: data.in_order_of(order) for key, data in self.known.items()}
-        for key in self.later.keys() & self.known.keys():
-            self.later[key] = self.later[key].in_order_of(self.known[key].columns)
-        if self.kind == "results" and None in self.later:
-            ordered = training.in_training_order(self.model, self.later[None].to_pandas())
-            self.later[None] = self.later[None].in_order_of(getattr(ordered, "columns", ()))
+        self.variables = self._variables()
+        self.later = {key: data.in_order_of(self.variables) for key, data in self.later.items()}
+
+    def _variables(self) -> tuple[Any, ...]:
+        """Return the names of the model's variables, in its order."""
+        if self.kind == "results":
+            own = getattr(
+                getattr(getattr(self.model, "model", None), "data", None), "orig_endog", 0
+            )
+            if isinstance(own, pd.DataFrame):
+                return tuple(own.columns)
+        return next((data.columns for data in self.known.values()), ())
+
+    def _times(self, key: Any) -> tuple[pd.Index | None, pd.Index | None]:
+        """Return the times of the training series, in order, and those of the later one."""
+        known = self.tested_times
+        if self.known:
+            known = self.known[key].index
+        elif hasattr(getattr(self.model, "model", None), "data"):
+            known = labels(self.model.model)
+        before = read_clock(known, is_time=True).times
+        after = read_clock(self.later[key].index, is_time=True).times
+        return None if before is None else before.sort_values(), after
 
     @property
     def relation(self) -> Relation:
@@ -140,8 +164,8 @@ class Continuation:
         values = self.later[key].values
         if self.known:
             return same_values(values, self.known[key].values)
-        own = training.training_values(self.model)
-        return own is not None and training.is_training_series(self.model, values, own)
+        own = training_values(self.model)
+        return own is not None and is_training_series(self.model, values, own)
 
     def _follows(self, key: Any) -> bool:
         data = self.later[key]
@@ -149,9 +173,7 @@ class Continuation:
             data
         ):  # only the regressors show that these are values of the model's series
             return self.exog is not None and not self._is_same(key)
-        known = self.known[key].index if self.known else self.tested_times
-        before = read_clock(known, is_time=True).times
-        after = read_clock(data.index, is_time=True).times
+        before, after = self._times(key)
         if before is None or after is None:
             return False
         try:
@@ -162,15 +184,32 @@ class Continuation:
         if self.kind == "regressor":  # its features hold all that it knows of the past
             return True
         times = before.append(after[:1])
-        steps = np.diff(times.asi8 if is_temporal(times) else times)
-        return bool(steps[-1] <= _LONGEST_STEP * steps[:-1].max())
+        steps = grid(times).positions
+        if steps is not None:
+            return bool(np.diff(steps)[-1] <= np.diff(steps)[:-1].max())
+        spans = np.diff(times.asi8 if is_temporal(times) else times)  # they may fit no grid
+        return bool(spans[-1] <= _LONGEST_STEP * spans[:-1].max())
+
+    def _without_gaps(self, key: Any) -> Observations:
+        """Give a skipped time its row, unless the model was trained to go by rows."""
+        data = self.later[key]
+        before, after = self._times(key)
+        if _is_numbered(data) or before is None or after is None:
+            return data
+        times = before.append(after)
+        steps = grid(times).positions
+        if steps is None or steps[len(before) - 1] >= len(before):
+            return data
+        index = filled_index(times, steps)[len(before) :]
+        return read(Table(data.to_pandas().set_axis(after).reindex(index), is_time=True))
 
     def held_out(self, workers: Workers) -> HeldOut:
         """Return the model's one-step errors on the later points."""
-        for key, known in self.known.items():
-            if key in self.later and len(self.later[key].columns) != len(known.columns):
-                got = list(self.later[key].columns)
-                raise ValueError(f"the model has the variables {list(known.columns)}; got {got}")
+        for key, data in self.later.items():
+            if max(len(self.variables), len(data.columns)) > 1 and self.variables:
+                matching_columns(pd.DataFrame(data.to_pandas()), self.variables, "variables")
+            if self.kind != "regressor":
+                self.later[key] = self._without_gaps(key)
         if self.kind == "forecaster":
             return self._of_forecaster(workers)
         if self.kind == "regressor":
@@ -185,14 +224,15 @@ class Continuation:
         if self.exog is None:
             raise ValueError("a regressor needs its features; call score(y_test, exog=X_test)")
         data = self.later[None]
-        features = columns_like(matching_features(self.exog, data), self.trained.exog)
+        features = matching_features(self.exog, data)
+        features = in_column_order(features, getattr(self.model, "feature_names_in_", ()))
         predicted = predict_rows(
             self.model, features, np.arange(len(data.index)), len(data.columns)
         )
         return HeldOut({None: replace(data, values=data.values - predicted)})
 
     def _of_results(self, workers: Workers) -> HeldOut:
-        from .libraries.held_out import later_errors
+        from .libraries.forecasts import has_regressors, later_errors
 
         data = self.later[None]
         exog = matching_rows(self.exog, None, data)
@@ -202,22 +242,25 @@ class Continuation:
         except UnknownModel as reason:
             errors = data.values - self._refitted_results(data, reason, workers)
             warnings.append(_refit_warning(reason))
-        if exog is not None and _has_no_regressors(self.model):
+        if exog is not None and not has_regressors(self.model):
             warnings.append(_UNUSED_EXOG)
         return HeldOut({None: replace(data, values=errors)}, tuple(warnings))
 
     def _refitted_results(self, data: Observations, reason: Exception, workers: Workers) -> Array:
-        known = self.known[None].values if self.known else training.training_values(self.model)
-        roller = None
+        from .libraries.forecasts import refittable_of
+
+        known = self.known[None].values if self.known else training_values(self.model)
+        refittable = None
         if known is not None and self.exog is None:
-            roller = roller_of(self.model, np.vstack([known, data.values]), None)
-        if known is None or roller is None:
+            refittable = refittable_of(self.model, np.vstack([known, data.values]), None)
+        if known is None or refittable is None:
             raise ValueError(f"the model cannot forecast these points: {reason}. {_OWN_ERRORS}")
         blocks = [range(t, t + 1) for t in range(len(known), len(known) + len(data.index))]
-        return rolling.roll(roller, blocks, len(data.columns), workers).values
+        return rolling.roll(refittable, blocks, len(data.columns), workers).values
 
     def _of_forecaster(self, workers: Workers) -> HeldOut:
-        from .sktime.held_out import fixed_forecasts, refitted_forecasts
+        from .sktime.one_step import fixed_forecasts
+        from .sktime.rolling_origin import refitted_forecasts
 
         if self.model.cutoff is not self.trained.cutoff:
             raise ValueError(
@@ -236,6 +279,11 @@ class Continuation:
             forecasts = refitted_forecasts(*arguments, workers)
             warnings.append(_refit_warning(reason))
         errors = pd.DataFrame(column(actual) - forecasts, actual.index)
+        n_lost = int((np.isnan(forecasts) & ~np.isnan(column(actual))).any(axis=1).sum())
+        if n_lost:
+            warnings.append(
+                f"The model made no forecast of {n_lost} held-out points; they are gaps."
+            )
         by_key = {None: errors} if None in series else split_panel(errors)
         held_out = {k: replace(data, values=column(by_key[k])) for k, data in self.later.items()}
         return HeldOut(held_out, tuple(warnings))
@@ -265,14 +313,14 @@ class Continuation:
             before = regressors.to_roll_with(fitted, rows, known, "the forecaster").frame
             if fitted.used is False or (before is None and self.exog is None):
                 return None
-            if before is not None:
-                before = columns_like(before, fitted.frame)
-            frames = [] if before is None else [before]
+            frames = [] if before is None else [columns_like(before, fitted.frame)]
             if key in self.later:
                 if later.get(key) is None:
                     raise ValueError("the model has regressors; call score(y_test, exog=X_test)")
                 after = matching_rows(later[key], None, self.later[key])
-                frames.append(_like(after, before).set_axis(series[key].index[-len(after) :]))
+                if frames:
+                    after = matching_columns(after, list(frames[0]), "regressors")
+                frames.append(after.set_axis(series[key].index[-len(after) :]))
             if frames:
                 joined[key] = pd.concat(frames).reindex(series[key].index)
         return joined
@@ -302,26 +350,6 @@ def _by_series(table: Table) -> BySeries:
 
 def _is_numbered(series: Any) -> bool:
     return bool(series.index.equals(pd.RangeIndex(len(series.index))))
-
-
-def _like(later: pd.DataFrame, earlier: pd.DataFrame | None) -> pd.DataFrame:
-    """Match later regressors to the earlier ones by name; bare ones go by position."""
-    if earlier is None:
-        return later
-    if later.columns.equals(pd.RangeIndex(earlier.shape[1])):
-        return later.set_axis(earlier.columns, axis=1)
-    missing = earlier.columns.difference(later.columns, sort=False)
-    if len(missing):
-        raise ValueError(f"exog lacks the model's regressors {missing.tolist()}")
-    return later[earlier.columns]
-
-
-def _has_no_regressors(results: Any) -> bool:
-    model = getattr(results, "model", None)
-    if not hasattr(model, "data"):
-        return False
-    exog = getattr(model, "_input_exog", getattr(model, "exog", None))
-    return exog is None or not np.size(exog)
 
 
 def _refit_warning(reason: Exception) -> str:

@@ -1,7 +1,7 @@
-"""Rolling one-step errors: the honest residuals of a model whose innovations are out of reach."""
+"""Rolling-origin forecasts: the honest errors of a model whose innovations are out of reach."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, Protocol
@@ -9,13 +9,19 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from .._exceptions import UntestableError, describe
-from .._types import Array
-from .._warnings import recorded_warnings
-from ..inference.workers import Workers
-from ..models.adapted import AdaptedModel
-from ..models.base import WhiteNoise
-from .common import ROUNDING_GROWTH, UnknownModel
+from .._core.exceptions import UntestableError, describe
+from .._core.types import Array
+from .._core.warnings import recorded_warnings
+from .._core.workers import Workers
+from ..models.base import AdaptedModel, WhiteNoise
+from .common import (
+    ROUNDING_GROWTH,
+    UnknownModel,
+    class_names,
+    holds,
+    with_note,
+    with_parts_replaced,
+)
 
 #: How many points a model forecasts if it has to be refitted before each.
 MAX_ORIGINS = 250
@@ -24,8 +30,16 @@ SPACED_FITS = 45
 #: With fewer forecasts than this share of those tried, the rest are not worth testing.
 _LEAST_SHARE = 0.25
 
+#: A frozen model was trained on these data if it is this much nearer to a fit to them than the
+#: rolling forecasts are, in mean square. One trained on other data is at least as far.
+_NEARER = 0.5
+THAWED_NOTE = (
+    "The FrozenEstimator may have been trained on these data, so a copy of what it wraps was "
+    "refitted. To test it as it is on data that it has not seen, pass its errors as a series."
+)
 
-class Roller(Protocol):
+
+class Refittable(Protocol):
     """A model and its data, as rolling needs them."""
 
     def fit(self, n_points: int) -> Any:
@@ -79,35 +93,37 @@ def spaced_blocks(n: int, most: int | None = None, breaks: Sequence[int] = ()) -
     return [range(start, stop) for start, stop in pairwise(sorted(origins))]
 
 
-def _attempt(roller: Roller, block: range) -> Array | _Failure:
+def _attempt(refittable: Refittable, block: range) -> Array | _Failure:
     # Hundreds of convergence warnings would say nothing about the user's own fit.
     with recorded_warnings():
         try:
-            return roller.forecast(roller.fit(block.start), block)
+            return refittable.forecast(refittable.fit(block.start), block)
         except UnknownModel:
             raise
-        except Exception as error:  # reported, or raised by `_rehearse`
+        except Exception as error:  # reported, or raised by `_raise_real_error`
             return _Failure(describe(error))
 
 
-def _rehearse(roller: Roller, last: range) -> None:
+def _raise_real_error(refittable: Refittable, last: range) -> None:
     """Raise the real error if rolling failed for another reason than too little data."""
     with recorded_warnings():
         try:
-            fitted = roller.fit(last.start)
+            fitted = refittable.fit(last.start)
         except Exception:
-            roller.fit(last.stop)  # the user fitted this many points, so it must work
+            refittable.fit(last.stop)  # the user fitted this many points, so it must work
             return
-        roller.forecast(fitted, last)
+        refittable.forecast(fitted, last)
 
 
-def roll(roller: Roller, blocks: Sequence[range], width: int, workers: Workers) -> Forecasts:
+def roll(
+    refittable: Refittable, blocks: Sequence[range], width: int, workers: Workers
+) -> Forecasts:
     """Refit before each block and forecast its points, each of ``width`` values."""
     if not blocks:
         raise UntestableError("the series is too short for rolling one-step forecasts")
-    attempts = list(workers.run(partial(_attempt, roller), blocks, "one-step forecasts"))
+    attempts = list(workers.run(partial(_attempt, refittable), blocks, "one-step forecasts"))
     if all(isinstance(attempt, _Failure) for attempt in attempts):
-        _rehearse(roller, blocks[-1])
+        _raise_real_error(refittable, blocks[-1])
     rows = []
     n_failed = 0
     cause = None
@@ -156,3 +172,57 @@ def adapt_errors(
 def reason_note(reason: UnknownModel) -> str:
     """Say why the rolling route was taken."""
     return f"Rolling errors are tested because {reason}."
+
+
+def is_frozen(estimator: Any) -> bool:
+    """Whether this is a `FrozenEstimator` itself."""
+    return "sklearn.FrozenEstimator" in class_names(estimator)
+
+
+def holds_frozen(estimator: Any) -> bool:
+    """Whether a `FrozenEstimator` is anywhere in an estimator."""
+    return holds(estimator, is_frozen)
+
+
+def thawed(estimator: Any) -> Any:
+    """Return an estimator, to be cloned, with each `FrozenEstimator` replaced by what it wraps."""
+    return with_parts_replaced(estimator, is_frozen, lambda frozen: frozen.estimator)
+
+
+def _has_seen(
+    frozen: AdaptedModel, refitted: AdaptedModel, refittable: Refittable, values: Array
+) -> bool:
+    """Whether the frozen model forecasts as a fit to all these points does."""
+    n = len(values)
+    tested = range(n - len(frozen.index), n)
+    try:
+        with recorded_warnings():
+            in_sample = refittable.forecast(refittable.fit(n), tested)
+    except Exception:  # it cannot forecast in-sample, so nothing rules that out
+        return True
+    errors = values[tested.start :] - np.reshape(in_sample, (len(tested), -1))
+    to_frozen = np.nanmean((errors - frozen.model.residuals) ** 2)
+    to_refitted = np.nanmean((errors - refitted.model.residuals) ** 2)
+    return not to_frozen > _NEARER * to_refitted
+
+
+def roll_frozen(
+    estimator: Any,
+    values: Array,
+    refittable_of: Callable[[Any], Refittable],
+    errors_of: Callable[[Any], AdaptedModel],
+    title: str,
+) -> AdaptedModel:
+    """Return a frozen model's own errors if it has not seen the data, else a thawed copy's."""
+    trainable = thawed(estimator)
+    refitted = errors_of(trainable)
+    frozen = errors_of(estimator)
+    comparable = len(frozen.index) == len(refitted.index)
+    if not comparable or _has_seen(frozen, refitted, refittable_of(trainable), values):
+        return with_note(refitted, THAWED_NOTE)
+    source = f"rolling one-step errors of {title}, with its frozen part as it is"
+    return with_note(
+        replace(frozen, source=source),
+        "The FrozenEstimator is taken to have been trained on other data, because it forecasts "
+        "unlike a fit to these.",
+    )

@@ -2,19 +2,20 @@
 
 from argparse import Namespace
 
-from .._exceptions import UntestableError
-from ..adapters.arima_order import ArimaOrder
-from ..estimators.portmanteau import PortmanteauTest
+from .._core.exceptions import UntestableError
+from ..adapters.dispatch import ArimaOrder
+from ..portmanteau.estimator import PortmanteauTest, checked_test
+from ..reporting.rendering import Reports
 from .columns import read_backtest, read_errors
 from .flags import TEST_OPTIONS, given_parameters
-from .results import Fitted, check_outputs, publish, publish_models
-from .status import Result
+from .results import check_outputs, publish, publish_models
+from .status import Exit
 
 
-def run(args: Namespace) -> Result:
+def run(args: Namespace) -> Exit:
     """Test the file's column, or the errors of each of its models."""
     test = PortmanteauTest(**given_parameters(args, TEST_OPTIONS))
-    test._settings()  # a wrong flag should not wait for a large file
+    checked_test(test)  # a wrong flag should not wait for a large file
     check_outputs(args)
     model = _model(args)
     if args.cutoff:
@@ -24,7 +25,7 @@ def run(args: Namespace) -> Result:
     tables = read_errors(args)
     if len(tables) == 1:
         return publish(test.fit(*tables.values(), model=model), args)
-    tests: dict[str, Fitted] = {}
+    tests: dict[str, Reports] = {}
     obstacles = {}
     for name, errors in tables.items():
         try:
@@ -36,8 +37,8 @@ def run(args: Namespace) -> Result:
     return publish_models(tests, obstacles, args)
 
 
-def _check_backtest(test: PortmanteauTest, args: Namespace) -> Result:
-    from ..estimators.backtest import BacktestValidator
+def _check_backtest(test: PortmanteauTest, args: Namespace) -> Exit:
+    from ..backtest.validator import BacktestValidator
 
     backtest = read_backtest(args)
     return publish(BacktestValidator(test, **backtest.columns).fit(backtest.table), args)

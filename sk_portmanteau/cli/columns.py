@@ -7,12 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..inputs.files.cells import looks_like_number
-from ..inputs.files.options import Options
+from ..inputs.files.numbers import Options, looks_like_number
 from ..inputs.files.reading import Request, open_sheet, read_columns
 from ..inputs.files.sheets import TOP_ROWS, Sheet
 from ..inputs.tables import Table
-from ..inputs.text_times import MISSING, looks_like_date
+from ..inputs.time_spellings import MISSING, looks_like_date
 
 _CUTOFF = "cutoff"
 _OFFSET = re.compile(r":\d\d(\.\d+)?\s*[-+]\d\d")

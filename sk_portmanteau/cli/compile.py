@@ -2,16 +2,18 @@
 
 from argparse import Namespace
 
-from .._compile.catalogue import all_kernels
-from .status import PASSED, Result
+from .._compile.loops import all_loops, jit_is_disabled
+from .status import PASSED, Exit
 
 
-def run(args: Namespace) -> Result:
-    """Compile every kernel that is not in the cache yet, and say where the cache is."""
-    kernels = all_kernels()
-    if any(kernel.cache_folder is None for kernel in kernels):
+def run(args: Namespace) -> Exit:
+    """Compile every compiled loop that is not in the cache yet, and say where the cache is."""
+    if jit_is_disabled():
+        raise ValueError("NUMBA_DISABLE_JIT is set, so nothing can be compiled; unset it")
+    loops = all_loops()
+    if any(loop.cache_folder is None for loop in loops):
         raise ValueError("no folder can hold the compiled code; name one with NUMBA_CACHE_DIR")
-    for kernel in kernels:
-        kernel.compile()
-    folders = sorted({f"  {kernel.cache_folder}" for kernel in kernels})
-    return Result(PASSED, "\n".join([f"All {len(kernels)} kernels are compiled, in:", *folders]))
+    for loop in loops:
+        loop.compile()
+    folders = sorted({f"  {loop.cache_folder}" for loop in loops})
+    return Exit(PASSED, "\n".join([f"All {len(loops)} kernels are compiled, in:", *folders]))

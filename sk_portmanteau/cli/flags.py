@@ -1,4 +1,4 @@
-"""Groups of flags that commands share. Nothing heavy is imported here."""
+"""The flags of the commands. Nothing heavy is imported here."""
 
 import argparse
 from collections.abc import Callable
@@ -131,3 +131,36 @@ def add_output_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the report as JSON, and nothing else")
     add("--html", metavar="PATH", help="also write a self-contained page")
+
+
+#: `ResidualMonitor`'s parameters.
+MONITOR_OPTIONS = {
+    "period": Option(int, "the points over which false alarms are counted; default 365"),
+    "p_threshold": Option(float, "their chance within a period, for the whole file; default 0.05"),
+    "sp": Option(int, "the seasonal lag to watch; by default from --time"),
+}
+
+
+def add_monitor(commands: Any) -> None:
+    """Add the command and its flags."""
+    parser = add_command(
+        commands,
+        "monitor",
+        help="add a file's one-step errors to a stored monitor",
+        description="Watch one-step errors for bias and autocorrelation as they arrive.",
+        epilog="Exit status: 0 no alarm, 1 an alarm, 2 the file or the state could not be used.",
+    )
+    add = parser.add_argument_group("the state").add_argument
+    add("--state", required=True, metavar="STATE.json", help="made if it does not exist")
+    add("--restart-after", metavar="TIME", help="after a retraining, forget all up to this time")
+    add(
+        "--restart-series",
+        action="append",
+        default=[],
+        metavar="KEY",
+        help="restart only this series, its keys joined by commas; may be repeated",
+    )
+    add_column_flags(parser)
+    add_parameter_flags(parser, "the monitor", MONITOR_OPTIONS)
+    add_reading_flags(parser)
+    add_output_flags(parser)

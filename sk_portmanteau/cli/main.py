@@ -5,20 +5,21 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from importlib import import_module
 from typing import Any, NoReturn
 
-from .._exceptions import describe
+from .._core.exceptions import describe
 from .._version import __version__
 from . import flags
-from .monitor_flags import add_monitor
-from .status import COULD_NOT_TEST, EPILOG, Result
+from .flags import add_monitor
+from .status import COULD_NOT_TEST, EPILOG, Exit
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(COULD_NOT_TEST, f"sk-portmanteau: error: {message}\n")
+        _complain(message)
+        self.exit(COULD_NOT_TEST)
 
 
 def _add_check(commands: Any) -> None:
@@ -64,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(args: argparse.Namespace) -> Result:
+def _run(args: argparse.Namespace) -> Exit:
     """Call `run` in the module that is named after the command."""
     from .._compile.allowance import postponed_compilation
 
@@ -75,8 +76,18 @@ def _run(args: argparse.Namespace) -> Result:
             return command.run(args)
 
 
+def _write(text: str, stream: Any) -> None:
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except OSError:  # Python would flush again as it exits, and change the status
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        raise
+
+
 def _complain(text: str) -> None:
-    print(f"sk-portmanteau: error: {text}", file=sys.stderr)
+    with suppress(Exception):  # with nowhere to say it, the status is all that is left
+        _write(f"sk-portmanteau: error: {text}", sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -84,12 +95,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     try:
         result = _run(args)
-        encoding = sys.stdout.encoding or "utf-8"
-        print(result.report.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        _write(result.report, sys.stdout)
     except BaseException as error:  # Python's own status for a crash is 1, which means rejected
-        if isinstance(error, BrokenPipeError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        _complain(describe(error).removeprefix("ValueError: ").rstrip(": "))
+        _complain(describe(error, plain=(ValueError,)).rstrip(": "))
         return COULD_NOT_TEST
     if result.error:
         _complain(result.error)

@@ -8,18 +8,17 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock
 
-from ..adapters.streams.stored import from_json, to_json
-from ..estimators.monitor import ResidualMonitor
+from .._core.atomic import write_whole
 from ..inputs.tables import Table
-from ..reporting.atomic import write_whole
+from ..monitor.estimator import ResidualMonitor
+from ..monitor.stored import from_json, to_json
 from .columns import read_errors
-from .flags import given_parameters
-from .monitor_flags import MONITOR_OPTIONS
+from .flags import MONITOR_OPTIONS, given_parameters
 from .results import check_outputs, report_of
-from .status import PASSED, REJECTED, Result
+from .status import PASSED, REJECTED, Exit
 
 
-def run(args: Namespace) -> Result:
+def run(args: Namespace) -> Exit:
     """Update the stored monitor. The state is written last, so a run that fails leaves it."""
     monitor = ResidualMonitor(**given_parameters(args, MONITOR_OPTIONS))
     settings = monitor._settings() | _watched(args)
@@ -34,10 +33,10 @@ def run(args: Namespace) -> Result:
         else:
             _restart(_load(monitor, stored, settings, path), args).update(errors)
         report = report_of(monitor, args)
-        text = to_json(monitor._fitted_state(), settings)
+        text = to_json(monitor._described(), settings)
         if text.encode() != stored:
             write_whole(path, text, draft_name=f".{path.name}.tmp")
-    return Result(PASSED if monitor.passed_ else REJECTED, report)
+    return Exit(PASSED if monitor.passed_ else REJECTED, report)
 
 
 def _watched(args: Namespace) -> dict[str, Any]:
@@ -93,7 +92,7 @@ def _restart(monitor: ResidualMonitor, args: Namespace) -> ResidualMonitor:
         return monitor
     series = None
     if args.restart_series:
-        keys = monitor._fitted_state().keys
+        keys = monitor._described().keys
         by_text = {} if keys is None else {_spelled(key): key for key in keys}
         series = [by_text.get(text, text) for text in args.restart_series]
     return monitor.restart(series, after=args.restart_after)

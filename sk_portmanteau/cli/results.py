@@ -2,26 +2,14 @@
 
 import json
 from argparse import Namespace
-from html import escape
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import pandas as pd
 
-from .._version import __version__
-from ..reporting.atomic import write_whole
-from ..reporting.strict_json import SCHEMA_VERSION
-from .status import COULD_NOT_TEST, PASSED, REJECTED, Result
-
-
-class Fitted(Protocol):
-    """What every test offers once it is fitted."""
-
-    passed_: bool
-
-    def summary(self) -> str: ...
-    def to_dict(self) -> dict[str, Any]: ...
-    def to_html(self, path: str | None = None) -> str: ...
+from ..reporting import html
+from ..reporting.rendering import HEADER, Reports, section_of
+from .status import COULD_NOT_TEST, PASSED, REJECTED, Exit
 
 
 def check_outputs(args: Namespace) -> None:
@@ -31,12 +19,12 @@ def check_outputs(args: Namespace) -> None:
         raise ValueError("--html would overwrite the input file")
 
 
-def _verdicts(test: Fitted) -> pd.DataFrame | None:
+def _verdicts(test: Reports) -> pd.DataFrame | None:
     """Return the rows that ``passed_`` sums up: a backtest's models, or a panel's series."""
     return getattr(test, "by_model_", getattr(test, "by_series_", None))
 
 
-def status_of(test: Fitted) -> int:
+def status_of(test: Reports) -> int:
     """Follow ``passed_``. Failing only by what could not be tested is no rejection."""
     if test.passed_:
         return PASSED
@@ -46,7 +34,7 @@ def status_of(test: Fitted) -> int:
     return REJECTED
 
 
-def _obstacle(test: Fitted) -> str | None:
+def _obstacle(test: Reports) -> str | None:
     """Say why a test has no verdict, if it has none."""
     rows = _verdicts(test)
     if rows is None or status_of(test) != COULD_NOT_TEST:
@@ -63,38 +51,38 @@ def _json(document: dict[str, Any]) -> str:
     return json.dumps(document, allow_nan=False, indent=2)
 
 
-def report_of(test: Fitted, args: Namespace) -> str:
+def report_of(test: Reports, args: Namespace) -> str:
     """Write any page that the output flags ask for, and return the text to print."""
     if args.html:
         test.to_html(args.html)
     return _json(test.to_dict()) if args.json else test.summary()
 
 
-def publish(test: Fitted, args: Namespace) -> Result:
+def publish(test: Reports, args: Namespace) -> Exit:
     """Report one fitted estimator as the output flags ask."""
-    return Result(status_of(test), report_of(test, args), _obstacle(test))
+    return Exit(status_of(test), report_of(test, args), _obstacle(test))
 
 
-def publish_models(tests: dict[str, Fitted], obstacles: dict[str, str], args: Namespace) -> Result:
+def publish_models(tests: dict[str, Reports], obstacles: dict[str, str], args: Namespace) -> Exit:
     """Report a verdict for each model. ``obstacles`` says why the others have none."""
     statuses = {name: status_of(test) for name, test in tests.items()}
     statuses |= dict.fromkeys(obstacles, COULD_NOT_TEST)
     status = REJECTED if REJECTED in statuses.values() else max(statuses.values())
     verdict = _verdict(statuses)
+    untested = {name: f"Could not be tested: {text}." for name, text in obstacles.items()}
     if args.html:
-        write_whole(Path(args.html).expanduser(), _page(verdict, tests, obstacles))
+        sections = {name: section_of(test) for name, test in tests.items()}
+        html.page(*html.joined(verdict, {**sections, **untested}), args.html)
     if args.json:
         models = {name: test.to_dict() for name, test in tests.items()}
         models |= {name: {"passed": False, "error": text} for name, text in obstacles.items()}
-        header = {"schema_version": SCHEMA_VERSION, "package_version": __version__}
-        report = _json({**header, "passed": status == PASSED, "verdict": verdict, "models": models})
+        report = _json({**HEADER, "passed": status == PASSED, "verdict": verdict, "models": models})
     else:
-        texts = {name: str(test.summary()) for name, test in tests.items()}
-        texts |= {name: f"Could not be tested: {text}." for name, text in obstacles.items()}
+        texts = {name: str(test.summary()) for name, test in tests.items()} | untested
         report = "\n\n".join([verdict, *(f"== {name!r} ==\n{texts[name]}" for name in texts)])
     reasons = {name: _obstacle(test) for name, test in tests.items()} | obstacles
     error = next((f"model {name!r}: {text}" for name, text in reasons.items() if text), None)
-    return Result(status, report, error if status == COULD_NOT_TEST else None)
+    return Exit(status, report, error if status == COULD_NOT_TEST else None)
 
 
 def _verdict(statuses: dict[str, int]) -> str:
@@ -108,20 +96,3 @@ def _verdict(statuses: dict[str, int]) -> str:
         if names:
             sentences.append(f"{word}: {', '.join(names)}.")
     return " ".join(sentences)
-
-
-def _page(verdict: str, tests: dict[str, Fitted], obstacles: dict[str, str]) -> str:
-    """Put the models' pages one under another, with the head of the first."""
-    pages = {name: test.to_html() for name, test in tests.items()}
-    bodies = {
-        name: page.partition("<body>")[2].rpartition("<footer>")[0] for name, page in pages.items()
-    }
-    bodies |= {
-        name: f"<p>Could not be tested: {escape(text)}.</p>" for name, text in obstacles.items()
-    }
-    first = next(iter(pages.values()))
-    style = first.partition("</title>")[2].partition("<body>")[0]
-    head = f"{first.partition('<title>')[0]}<title>{escape(verdict)}</title>{style}"
-    sections = "".join(f"<h2>{escape(name)}</h2>{body}" for name, body in bodies.items())
-    footer = first.rpartition("<footer>")[2]
-    return f"{head}<body><h1>{escape(verdict)}</h1>{sections}<footer>{footer}"

@@ -8,7 +8,7 @@ COULD_NOT_TEST = 2
 EPILOG = "Exit status: 0 passed, 1 rejected, 2 could not test."
 
 
-class Result(NamedTuple):
+class Exit(NamedTuple):
     """The exit status, the text for standard output, and any line for standard error."""
 
     status: int

@@ -5,10 +5,9 @@ from numbers import Number
 import numpy as np
 import pandas as pd
 
-from .._exceptions import UntestableError
-from .._types import Array
-from .numeric_times import calendar_of
-from .text_times import TextTimes, TimeError
+from .._core.exceptions import UntestableError
+from .._core.types import Array
+from .time_spellings import TextTimes, TimeError, calendar_of
 
 _TIME_OBJECTS = ("date", "datetime", "datetime64", "period", "timedelta", "timedelta64")
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")

@@ -1,6 +1,6 @@
 """Any container to pandas, with its rows, names and types as they are."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from importlib.util import find_spec
 from typing import Any
 
@@ -33,7 +33,14 @@ def as_pandas(data: Any, name: str = "the series") -> Any:
 
 def has_labels(data: Any, table: Any) -> bool:
     """Whether the row labels of ``table = as_pandas(data)`` are the user's, not our numbering."""
-    return table is data or not isinstance(table.index, pd.RangeIndex)
+    return table is data or not isinstance(table.index, pd.RangeIndex) or _has_sktime_index(data)
+
+
+def _has_sktime_index(data: Any) -> bool:
+    foreign = nw.from_native(data, pass_through=True, eager_only=True)
+    return isinstance(foreign, nw.DataFrame) and any(
+        str(name).startswith(SKTIME_INDEX) for name in foreign.columns
+    )
 
 
 def same_names(first: Collection[Any], second: Collection[Any]) -> bool:
@@ -89,3 +96,24 @@ def _from_array(data: Any, name: str) -> Any:
     if array.ndim == 1 and not array.dtype.names:
         return pd.Series(array, copy=False)
     return pd.DataFrame(array, copy=False)
+
+
+def matching_columns(later: pd.DataFrame, names: Sequence[Any], what: str) -> pd.DataFrame:
+    """Return the columns with these names. Only unnamed ones, on either side, go by position."""
+    numbered = [list(each) == list(range(len(each))) for each in (later.columns, names)]
+    if any(numbered):
+        if later.shape[1] != len(names):
+            raise ValueError(f"the model has {len(names)} {what}; got {later.shape[1]}")
+        return later.set_axis(list(names), axis=1)
+    missing = [name for name in names if name not in later]
+    if missing:
+        raise ValueError(f"the model's {what} {missing} are not among {list(later.columns)}")
+    return later[list(names)]
+
+
+def in_column_order(frame: Any, names: Collection[Any]) -> Any:
+    """Put the columns of any library's frame in this order, if these are their names."""
+    foreign = nw.from_native(frame, pass_through=True, eager_only=True)
+    if isinstance(foreign, nw.DataFrame) and same_names(foreign.columns, names):
+        return foreign.select(list(names)).to_native()
+    return frame

@@ -1,20 +1,20 @@
-"""One series as users have it, to frozen float64 observations in time order."""
+"""A series, a panel or their regressors as users have them, to float64 values in time order."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from .._exceptions import UntestableError
-from .._types import Array
+from .._core.exceptions import UntestableError
+from .._core.types import Array
 from .columns import floats, is_numeric, is_temporal
 from .frames import as_pandas, has_labels, same_names
-from .tables import Roles, Table, arrange
-from .timeline import Timeline, read_clock, timeline
-
-__all__ = ["Observations", "as_pandas", "extended", "matching_rows", "read", "to_pandas"]
+from .roles import Roles
+from .tables import Table, arrange, time_of
+from .timeline import REORDERED, Clock, Timeline, read_clock, timeline
 
 
 @dataclass(frozen=True)
@@ -193,3 +193,138 @@ def _shaped_like(earlier: Any, later: Any) -> Any:
         raise ValueError(f"the new observations have {n_later} variables, not {n_earlier}")
     column = pd.DataFrame(later).iloc[:, 0]
     return column.rename(earlier.name) if earlier.ndim == 1 else column.to_frame(earlier.columns[0])
+
+
+def take_rows(features: Any, positions: Array | list[int]) -> Any:
+    """Return rows of a pandas, Polars or Arrow frame, a sparse matrix or an array."""
+    if isinstance(features, pd.DataFrame | pd.Series):
+        return features.iloc[positions]
+    foreign = nw.from_native(features, pass_through=True, eager_only=True)
+    if isinstance(foreign, nw.DataFrame):
+        return foreign[np.asarray(positions), :].to_native()
+    return features[positions]
+
+
+def matching_features(exog: Any, data: Observations, name: str = "exog") -> Any:
+    """Return the features that go with ``data``, in its order."""
+    if isinstance(exog, pd.DataFrame | pd.Series):
+        features = pd.DataFrame(exog)
+        table = Table(features)
+        if data.roles.time and all(column in features for column in data.roles.time):
+            timed = features.set_axis(time_of(features, data.roles.time))
+            table = Table(timed, is_time=True, roles=data.roles)
+        rows = take_rows(features, row_positions(table, data, name))
+        return rows.set_axis(data.index) if exog.ndim == 2 else rows.to_numpy()
+    foreign = nw.from_native(exog, pass_through=True)
+    if isinstance(foreign, nw.LazyFrame):
+        features = foreign.collect().to_native()
+    elif isinstance(foreign, nw.DataFrame):
+        features = exog
+    elif hasattr(exog, "tocsr"):
+        features = exog.tocsr()
+    else:
+        features = np.asarray(exog).reshape(len(exog), -1)
+    unlabelled = Table(pd.DataFrame(index=range(features.shape[0])), labelled=False)
+    return take_rows(features, row_positions(unlabelled, data, name))
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Series in order of first appearance; for one that cannot be read, the reason."""
+
+    keys: pd.Index
+    series: tuple[Observations | UntestableError, ...]
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The keys of a panel in order of first appearance, and the rows of each."""
+
+    keys: pd.Index
+    rows: list[Array]
+
+
+def groups(index: pd.MultiIndex) -> Groups:
+    """Group rows by every level but the last."""
+    codes = index.codes[0]
+    for level in range(1, index.nlevels - 1):
+        # Missing keys have code -1, so a level has one value more than it lists.
+        paired = codes.astype(np.int64) * (len(index.levels[level]) + 1) + index.codes[level]
+        codes = pd.factorize(paired)[0]
+    codes = pd.factorize(codes)[0]
+    order = np.argsort(codes, kind="stable")
+    ends = np.bincount(codes).cumsum()
+    starts = np.r_[0, ends][:-1]
+    keys = index[order[starts]].droplevel(-1)
+    if isinstance(keys, pd.CategoricalIndex) and not keys.hasnans:
+        keys = keys.astype(keys.categories.dtype)
+    return Groups(keys, [order[start:end] for start, end in zip(starts, ends, strict=True)])
+
+
+def split_panel(frame: Any) -> dict[Any, Any]:
+    """Return each series of a pandas panel by its key, unread."""
+    grouped = groups(frame.index)
+    flat = frame.set_axis(frame.index.get_level_values(-1))
+    return {key: flat.take(rows) for key, rows in zip(grouped.keys, grouped.rows, strict=True)}
+
+
+def read_panel(table: Table, name: str = "the series") -> Panel:
+    """Read every series. Labels are parsed once, and series with the same ones share a grid."""
+    if not table.frame.size:
+        raise UntestableError("the panel is empty")
+    index = table.frame.index.remove_unused_levels()
+    grouped = groups(index)
+    clock = read_clock(index.levels[-1], is_time=table.is_time or _counts_steps(index, grouped))
+    label_codes = np.asarray(index.codes[-1])
+    columns = column_names(table.frame)
+    try:
+        values = matrix(table.frame, name)
+    except UntestableError:  # a bad value rules out its own series only
+        values = None
+    timelines = _Timelines(clock)
+    series: list[Observations | UntestableError] = []
+    for rows in grouped.rows:
+        try:
+            line = timelines.of(label_codes[rows])
+            rows = rows[line.order]
+            if values is None:
+                part = matrix(table.frame.iloc[rows].set_axis(line.labels), name)
+            else:
+                part = values[rows]
+            series.append(Observations(part, line, columns, table.labelled))
+        except UntestableError as error:
+            series.append(error)
+    return Panel(grouped.keys, tuple(series))
+
+
+class _Timelines:
+    """Works out a timeline once for all series that have its labels, in whatever order."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._ranks = None if clock.times is None else clock.times.argsort().argsort()
+        self._known: dict[bytes, Timeline] = {}
+
+    def of(self, codes: Array) -> Timeline:
+        """Return the timeline of rows that have these of the clock's labels."""
+        if codes.min() < 0:
+            raise UntestableError(f"the time index has a missing label at row {codes.argmin()}")
+        if self._ranks is None or codes.tobytes() in self._known:
+            return self._shared(codes)
+        order = self._ranks[codes].argsort()
+        line = self._shared(codes[order])
+        if (order[:-1] < order[1:]).all():
+            return line
+        return replace(line, order=order, notes=(*line.notes, REORDERED))
+
+    def _shared(self, codes: Array) -> Timeline:
+        signature = codes.tobytes()
+        if signature not in self._known:
+            self._known[signature] = timeline(self._clock.take(codes))
+        return self._known[signature]
+
+
+def _counts_steps(index: pd.MultiIndex, grouped: Groups) -> bool:
+    """Whether unnamed numbers are steps: shuffled series share theirs, as row numbers cannot."""
+    interleaved = any(rows[-1] - rows[0] >= len(rows) for rows in grouped.rows)
+    return interleaved and len(index.levels[-1]) < len(index)

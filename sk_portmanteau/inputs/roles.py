@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .._exceptions import UntestableError
+from .._core.exceptions import UntestableError
+from .._core.results import Note, Remark
 from .columns import is_numeric, is_temporal, native, times
 from .names import names_series, names_time, words
-from .text_times import looks_like_date
-from .time_grid import grid
-from .time_parts import COMBINATIONS, combined, part_named
+from .time_spellings import looks_like_date
+from .timeline import COMBINATIONS, combined, grid, part_named
 
 #: The names in the long tables of statsforecast, mlforecast, neuralforecast and Prophet.
 _USUAL_TIME = "ds"
@@ -31,6 +31,22 @@ class Roles:
     values: Names | None = None
 
 
+@dataclass(frozen=True)
+class TestedTogether(Note):
+    """Several columns were taken as the variables of one series."""
+
+    columns: Names
+    beside_others: bool
+
+    def __str__(self) -> str:
+        remedy = "column= picks among them" if self.beside_others else "see time= and group="
+        return f"{_listed(self.columns)} are tested together; {remedy}."
+
+
+def _listed(columns: Names) -> str:
+    return ", ".join(map(repr, columns))
+
+
 def find_roles(frame: pd.DataFrame, named: Roles, name: str) -> Roles:
     """Complete the roles that the user named. Time and keys may be in the index, or nowhere."""
     taken = (*(named.time or ()), *(named.group or ()), *(named.values or ()))
@@ -49,23 +65,19 @@ def find_roles(frame: pd.DataFrame, named: Roles, name: str) -> Roles:
     return Roles(time, group, values)
 
 
-def describe_roles(frame: pd.DataFrame, named: Roles, used: Roles) -> tuple[str, ...]:
+def describe_roles(frame: pd.DataFrame, named: Roles, used: Roles) -> tuple[Remark, ...]:
     """Return a note for each role that was not named."""
-
-    def listed(columns: Names) -> str:
-        return ", ".join(map(repr, columns))
-
-    notes = []
+    notes: list[Remark] = []
     if used.time and not named.time:
-        notes.append(f"The time is in {listed(used.time)}.")
+        notes.append(f"The time is in {_listed(used.time)}.")
     if used.group and not named.group:
-        notes.append(f"The series are named in {listed(used.group)}.")
+        notes.append(f"The series are named in {_listed(used.group)}.")
     values = used.values or ()
     if len(values) > 1 and not named.values:
         if len(values) < frame.shape[1]:
-            notes.append(f"{listed(values)} are tested together; column= picks among them.")
+            notes.append(TestedTogether(values, beside_others=True))
         elif any(names_time(column) or names_series(column) for column in values):
-            notes.append(f"{listed(values)} are tested together; see time= and group=.")
+            notes.append(TestedTogether(values, beside_others=False))
     return tuple(notes)
 
 

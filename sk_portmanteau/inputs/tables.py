@@ -5,13 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from .._core.results import Remark
 from .columns import floats, is_numeric, is_temporal, times
 from .frames import as_pandas, has_labels, same_names
 from .names import names_rows, names_series, names_time
 from .roles import Names, Roles, describe_roles, find_roles, holds_dates
-from .time_parts import COMBINATIONS, combined
-
-__all__ = ["Names", "Roles", "Table", "arrange", "time_of"]
+from .timeline import COMBINATIONS, combined
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Table:
     labelled: bool = True
     is_time: bool = False
     roles: Roles = field(default_factory=Roles)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property

@@ -1,12 +1,24 @@
-"""The seam between models and inference."""
+"""The interface between models and tests: a fitted model, and what an adapter says about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._compile import WIDTH
-from .._types import Array
+from .._core.exceptions import UntestableError, describe
+from .._core.results import Note, Remark
+from .._core.types import Array
+from .._core.warnings import recorded_warnings
 
 #: A singular value below this share of the largest marks a redundant column.
 RANK_TOLERANCE = 1e-11
+
+#: No residual is enlarged more than tenfold.
+_LEAST_KEPT = 0.1
+
+MIN_POINTS = 6
 
 
 class FittedModel:
@@ -58,7 +70,7 @@ class FittedModel:
         """Fit the model to each series of a batch and return the residuals."""
         raise NotImplementedError
 
-    def unshrunk(self) -> Array:
+    def leverage_adjusted(self) -> Array:
         """Return the residuals, enlarged where the fit was drawn towards its own points."""
         return self.residuals
 
@@ -112,3 +124,156 @@ def orthonormal(regressors: Array, n_fit: int) -> Array:
     _, values, right = np.linalg.svd(scaled[:n_fit], full_matrices=False)
     kept = values > RANK_TOLERANCE * values[0]
     return scaled @ (right[kept].T / values[kept])
+
+
+@dataclass(frozen=True)
+class NoSeason(Note):
+    """Neither the model nor the times have a season; a test may still be given one."""
+
+    def __str__(self) -> str:
+        return "No season could be read from the time labels, so none is tested; sp gives one."
+
+
+class EstimationError(NamedTuple):
+    """The lags at which a model has coefficients, and how many points they were estimated on."""
+
+    lags: tuple[int, ...]
+    n_points: int
+
+
+@dataclass(frozen=True)
+class AdaptedModel:
+    """A user's model as a `FittedModel`, with what a report says about it.
+
+    Attributes
+    ----------
+    index, columns
+        The labels of the residuals' rows and variables.
+    source
+        Which residuals these are, in words.
+    refitted
+        Completes "each replicate is ..."; None if replicates are not refitted.
+    sp
+        The model's season or, failing that, the data's.
+    other_seasons
+        Further seasons of the data, such as the week of hourly values.
+    n_params
+        All estimated parameters, if known.
+    size
+        The typical size of the data in the units of the residuals, to tell rounding errors from
+        residuals.
+    warnings
+        Caveats, which are raised as well as reported.
+    notes
+        What was assumed on the way, which is reported only.
+    convergence_advice
+        If the library's fit did not converge and a clearly better one exists: a sentence that
+        says what to try. A rejection is then blamed on the fit, not on the model.
+    as_given
+        Whether the user passed the residuals themselves, with no model.
+    estimation_error
+        For held-out errors: the estimates, whose own errors correlate them even in a true model.
+    """
+
+    model: FittedModel
+    index: Any
+    source: str
+    refitted: str | None = None
+    columns: tuple[Any, ...] = (None,)
+    sp: int | None = None
+    n_params: int | None = None
+    size: Array | float = 0.0
+    warnings: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
+    other_seasons: tuple[int, ...] = ()
+    convergence_advice: str | None = None
+    as_given: bool = False
+    estimation_error: EstimationError | None = None
+
+
+def adjust_for_leverage(
+    residuals: Array, series: Array, lags: Array, regressors: Array, n_fit: int
+) -> Array:
+    """Divide the first ``n_fit`` residuals by one minus their leverage, keeping their mean size.
+
+    The many coefficients of a vector model soak up a volatile stretch, so its residuals would
+    drive replicates that are too calm. With one variable the level holds without this.
+    """
+    n, k = residuals.shape
+    if k == 1 or not len(lags) or n_fit <= 0:
+        return residuals
+    # Measured from its mean, a gap or a point before the start is a zero.
+    centred = np.nan_to_num(series - np.nanmean(series, axis=0))
+    padded = np.pad(centred, ((max(lags), 0), (0, 0)))
+    lagged = [padded[-n - lag : -lag] for lag in lags]
+    design = orthonormal(np.hstack([*lagged, regressors]), n_fit)[:n_fit]
+    leverages = (design**2).sum(axis=1, keepdims=True)
+    kept = np.maximum(1 - leverages, _LEAST_KEPT)
+    return np.vstack([residuals[:n_fit] * (kept.mean() / kept), residuals[n_fit:]])
+
+
+def check_residuals(values: Array, size: Array | float = 0.0) -> None:
+    """Refuse residuals, without their gaps, that no autocorrelation can be taken of."""
+    n, k = values.shape
+    needed = max(MIN_POINTS, k + 3)
+    if n < needed:
+        raise UntestableError(f"a test needs at least {needed} residuals; got {n}")
+    if not np.isfinite(values).all():
+        raise UntestableError("the residuals contain infinite values")
+    unit = magnitude(values)
+    scaled = (values / unit).T.copy()
+    if (scaled.std(axis=1) <= 1e-14 * np.maximum(1, size / unit)).any():
+        raise UntestableError("the residuals are constant, so they have no autocorrelation")
+    if k > 1 and np.linalg.eigvalsh(np.corrcoef(scaled))[0] < 1e-11:
+        raise UntestableError("the columns are collinear: one is a combination of the others")
+
+
+#: Adapts one series when called, so that the work happens on a worker.
+Member = Callable[[], AdaptedModel]
+
+
+class LibraryModel(FittedModel):
+    """A model given as two functions.
+
+    ``simulate`` maps a batch of innovations to a sequence of series, and ``fit`` maps one series
+    to its residuals.
+    """
+
+    slow = True
+
+    def __init__(
+        self,
+        residuals: Array,
+        simulate: Callable[[Array], Array],
+        fit: Callable[[Array], Array],
+        model_df: int = 0,
+        gradients: Callable[[int], Array | None] | None = None,
+        leverage_adjusted: Array | None = None,
+    ) -> None:
+        self.residuals = residuals
+        self.model_df = model_df
+        self.adjusted_residuals = residuals if leverage_adjusted is None else leverage_adjusted
+        self._simulate = simulate
+        self._fit = fit
+        self._gradients = gradients
+
+    def simulate(self, innovations: Array) -> Array:
+        return self._simulate(innovations)
+
+    def refit(self, series: Array) -> Array:
+        n, k = self.residuals.shape
+        refitted = np.full((len(series), n, k), np.nan)
+        for residuals, replicate in zip(refitted, series, strict=True):
+            # A thousand convergence warnings would say nothing about the user's own fit.
+            with recorded_warnings():
+                try:
+                    residuals[:] = np.asarray(self._fit(replicate), float).reshape(-1, k)[-n:]
+                except Exception as error:  # counted by the caller, who also quotes it
+                    self.last_error = describe(error)
+        return refitted
+
+    def leverage_adjusted(self) -> Array:
+        return self.adjusted_residuals
+
+    def gradients(self, length: int) -> Array | None:
+        return self._gradients(length) if self._gradients else None

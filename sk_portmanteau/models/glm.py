@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .base import FittedModel, orthonormal
 
 _MAX_STEPS = 25

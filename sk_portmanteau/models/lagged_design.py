@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .base import FittedModel, orthonormal
-from .gradients import arma_gradients
-from .polynomials import Factor
+from .polynomials import Factor, arma_gradients
 
 
 @dataclass(frozen=True)

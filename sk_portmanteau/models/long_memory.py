@@ -1,16 +1,17 @@
-"""ARFIMA and fractional Gaussian noise: exact likelihood about the sample mean."""
+"""ARFIMA and fractional Gaussian noise: exact likelihood and exact forecasts."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
-from .gradients import arma_gradients
-from .kernels.long_memory import autocovariances, levinson
-from .kernels.tasks import FILTER, SIMULATE
-from .likelihood import LikelihoodModel
-from .polynomials import Factor, from_partials
-from .quasi_newton import Box
+from .._compile.loops import Indices, Matrix, OutMatrix, Vector, compiled_sum, step
+from .._core.types import Array
+from .likelihood import FILTER, SIMULATE, Box, LikelihoodModel
+from .polynomials import Factor, arma_gradients, from_partials
+
+#: An impulse response has died once its recent squares sum to less than this.
+_NEGLIGIBLE = 1e-22
+_LONGEST_RESPONSE = 100_000
 
 #: The search stays this far inside the stationary, invertible region.
 _LARGEST_D = 0.499
@@ -18,6 +19,114 @@ _LARGEST_PARTIAL = 0.995
 #: Starts for (d, the first AR partial): d and a large AR root can trade places.
 _STARTS = [(0.0, 0.0), (0.35, 0.0)]
 _STARTS_WITH_AR = [*_STARTS, (-0.3, 0.8), (0.3, 0.8)]
+
+
+@step
+def _response_length(ar: Array) -> int:
+    """Count the lags until the autoregression's impulse response has died."""
+    p = len(ar)
+    recent = np.zeros(p + 1)
+    recent[0] = 1.0
+    for length in range(_LONGEST_RESPONSE):
+        value = 0.0
+        energy = 0.0
+        for j in range(p - 1, -1, -1):
+            value += ar[j] * recent[j]
+            energy += recent[j] ** 2
+            recent[j + 1] = recent[j]
+        recent[0] = value
+        if not energy > _NEGLIGIBLE:
+            return length + 1
+    return _LONGEST_RESPONSE
+
+
+@step
+def _noise_autocovariances(d: float, n: int) -> Array:
+    powers = np.arange(n + 1.0) ** (2 * d + 1)
+    gamma = np.ones(n)
+    for lag in range(1, n):
+        gamma[lag] = (powers[lag + 1] - 2 * powers[lag] + powers[lag - 1]) / 2
+    return gamma
+
+
+@step
+def _arfima_autocovariances(d: float, ar: Array, ma: Array, n: int) -> Array:
+    """Run the ARMA filter both ways over the fractional autocovariances (Hosking, 1981)."""
+    p = len(ar)
+    q = len(ma)
+    margin = q + _response_length(ar)  # lag 0 is at this position
+    gamma = np.ones(n + 2 * margin)
+    for lag in range(1, n + margin):
+        gamma[margin + lag] = gamma[margin + lag - 1] * ((lag - 1 + d) / (lag - d))
+    for lag in range(1, margin + 1):
+        gamma[margin - lag] = gamma[margin + lag]
+    for _ in range(2):
+        for t in range(len(gamma) - 1, q - 1, -1):
+            for j in range(q):
+                gamma[t] += ma[j] * gamma[t - 1 - j]
+        for t in range(p, len(gamma)):
+            for j in range(p):
+                gamma[t] += ar[j] * gamma[t - 1 - j]
+        gamma = gamma[::-1].copy()
+    return gamma[margin : margin + n]
+
+
+@compiled_sum
+def autocovariances(d: Vector, ar: Matrix, ma: Matrix, noise: bool, n: int) -> Array:
+    """Return those at lags 0..n-1, up to a constant factor. Each process has a row throughout."""
+    gammas = np.empty((len(d), n))
+    for i in range(len(d)):
+        if noise:
+            gamma = _noise_autocovariances(d[i], n)
+        else:
+            gamma = _arfima_autocovariances(d[i], ar[i], ma[i], n)
+        for lag in range(n):
+            gammas[i, lag] = gamma[lag]
+    return gammas
+
+
+@compiled_sum
+def levinson(
+    task: int, series: Matrix, rows: Indices, gammas: Matrix, out: OutMatrix, variances: OutMatrix
+) -> None:
+    """Filter or simulate ``series[rows[i]]`` by the autocovariances ``gammas[i]``, lags 0..n.
+
+    This is Durbin and Levinson's recursion, whose cost is quadratic in n. Errors are
+    standardized, and ``variances`` receives what they were divided by, squared.
+    """
+    n = series.shape[1]
+    # The predictor is kept in both orders, so that every loop runs forwards.
+    newest_first = np.empty(n)
+    oldest_first = np.empty(n)
+    values = np.empty(n)
+    for i in range(len(rows)):
+        given = series[rows[i]]
+        from_lag_one = gammas[i, 1:]
+        variance = gammas[i, 0]
+        forecast = 0.0
+        explained = 0.0
+        for t in range(n):
+            variances[i, t] = variance
+            if task == SIMULATE:
+                values[t] = out[i, t] = forecast + given[t] * np.sqrt(variance)
+            else:
+                values[t] = given[t]
+                out[i, t] = (given[t] - forecast) / np.sqrt(variance)
+
+            partial = (from_lag_one[t] - explained) / variance
+            variance *= 1 - partial * partial
+            newest_first[t] = oldest_first[n - 1 - t] = partial
+            forecast = partial * values[0]
+            explained = partial * from_lag_one[0]
+            reversed_weights = oldest_first[n - t :]
+            for j in range(t):
+                weight = newest_first[j]
+                mirrored = reversed_weights[j]
+                newest_first[j] = weight - partial * mirrored
+                mirrored -= partial * weight
+                reversed_weights[j] = mirrored
+                forecast += mirrored * values[j + 1]
+                explained += mirrored * from_lag_one[j + 1]
 
 
 @dataclass(frozen=True)
@@ -151,3 +260,64 @@ def fit_long_memory(series: Array, process: Process) -> Array:
         estimates.append(params[:, 0])
         values.append(model.objective(centred, np.zeros(1, int), params)[0])
     return estimates[int(np.nan_to_num(values, nan=np.inf).argmin())]
+
+
+@dataclass(frozen=True)
+class Forecasts:
+    """The mean and the standard deviation of each of some forecasts."""
+
+    means: Array
+    deviations: Array
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A fitted process about ``mean``, which the ``differences``-th differences follow."""
+
+    process: Process
+    params: Array
+    mean: float
+    differences: int
+
+    def _filter(self, levels: Array) -> Filtered:
+        centred = np.diff(levels, self.differences) - self.mean
+        batch = self.process.filter(centred[None], np.zeros(1, int), self.params[:, None])
+        return Filtered(batch.errors[0], batch.variances[0])
+
+    def scale(self, levels: Array, unit: float) -> float:
+        """Estimate the factor of every deviation; ``unit`` keeps the squares from overflowing."""
+        return float(np.sqrt(np.mean((self._filter(levels).errors / unit) ** 2))) * unit
+
+    def log_likelihood(self, levels: Array, scale: float) -> float:
+        """Return that of the differences, at the `scale` that maximizes it."""
+        variances = self._filter(levels).variances
+        per_point = np.log(2 * np.pi) + 2 * np.log(scale) + 1
+        return -0.5 * float(len(variances) * per_point + np.log(variances).sum())
+
+    def forecast(self, levels: Array, steps: Array, scale: float) -> Forecasts:
+        """Forecast so many steps past the last level. Steps up to 0 are one-step fitted values."""
+        filtered = self._filter(levels)
+        past = self._within_sample(levels, filtered)
+        future = self._ahead(levels, filtered.errors, max(int(steps.max()), 0))
+        # Position 0 stands for all times before the series.
+        positions = np.maximum(steps + len(levels), 0)
+        means = np.r_[np.nan, past.means, future.means]
+        deviations = np.r_[np.nan, past.deviations, future.deviations]
+        return Forecasts(means[positions], deviations[positions] * scale)
+
+    def _within_sample(self, levels: Array, filtered: Filtered) -> Forecasts:
+        start_up = np.full(self.differences, np.nan)
+        deviations = np.r_[start_up, np.sqrt(filtered.variances)]
+        return Forecasts(levels - np.r_[start_up, filtered.errors] * deviations, deviations)
+
+    def _ahead(self, levels: Array, errors: Array, ahead: int) -> Forecasts:
+        if not ahead:
+            return Forecasts(np.empty(0), np.empty(0))
+        # The forecast is the path on which all future errors are zero.
+        continued = self.process.simulate(np.r_[errors, np.zeros(ahead)][None], self.params)
+        path = continued[0, -ahead:] + self.mean
+        weights = self.process.forecast_weights(self.params, len(errors), ahead)
+        for order in range(self.differences - 1, -1, -1):
+            path = np.diff(levels, order)[-1] + path.cumsum()
+            weights = weights.cumsum(axis=0)
+        return Forecasts(path, np.linalg.norm(weights, axis=1))

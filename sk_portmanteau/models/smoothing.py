@@ -1,21 +1,289 @@
-"""Exponential smoothing, with any additive or multiplicative error, trend and season."""
+"""Exponential smoothing, with any additive or multiplicative error, trend and season.
 
-import copy
+The gradient comes from one pass back through the recursion (its adjoint), which costs as much
+for 50 initial seasons as for one.
+"""
+
+from copy import copy as shallow_copy
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
-from .kernels.smoothing import ALPHA, BETA, GAMMA, LEVEL, PHI, SEASONS, TREND, smooth
-from .kernels.tasks import FILTER, SCORE, SIMULATE
-from .likelihood import LikelihoodModel
-from .quasi_newton import Box, Evaluation
+from .._compile.functions import copy, log
+from .._compile.lanes import (
+    LaneList,
+    Lanes,
+    absolute,
+    blocks,
+    chosen_rows_of,
+    columns_of,
+    empty,
+    repeated,
+    rows_of,
+    zeros,
+)
+from .._compile.loops import Indices, Matrix, OutMatrix, OutVector, compiled, step
+from .._core.types import Array
+from .likelihood import FILTER, SCORE, SIMULATE, Box, Evaluation, LikelihoodModel
+
+#: The rows of the parameters. The initial seasons come last, in order of use.
+ALPHA, BETA, GAMMA, PHI, LEVEL, TREND, SEASONS = range(7)
+#: Forecasts are multiplied over so many steps, to take fewer logarithms without overflow.
+_STEPS_A_LOG = 16
+#: A step's entry on the tape: the level, trend and season before it, and its observation.
+_ENTRY = 4
+#: The tape holds so many steps, to stay in the cache; earlier stretches are run again.
+_STRETCH = 1024
 
 #: A long step for an initial state, in standard deviations of the errors.
 _STATE_STEP = 10
 #: A seasonal weight from here up may hide a second optimum, which is sought from the lower one.
 _MOVING_SEASON = 0.05
 _STEADY_SEASON = 0.01
+
+
+class _Recipe(NamedTuple):
+    period: int
+    unit: float
+    relative_error: bool
+    growth_trend: bool
+    ratio_season: bool
+    new_level: bool
+    damped: bool
+
+
+class _Sums(NamedTuple):
+    squares: Lanes
+    log_forecasts: Lanes
+
+
+@step
+def _times(stretch: int, n: int) -> range:
+    return range(stretch * _STRETCH, min((stretch + 1) * _STRETCH, n))
+
+
+@step
+def _with(value: Lanes, component: Lanes, is_ratio: bool) -> Lanes:
+    return value * component if is_ratio else value + component
+
+
+@step
+def _without(value: Lanes, component: Lanes, is_ratio: bool) -> Lanes:
+    return value / component if is_ratio else value - component
+
+
+@step
+def _damped(trend: Lanes, phi: Lanes, growth_trend: bool, damped: bool) -> Lanes:
+    if not damped:
+        return trend
+    return trend**phi if growth_trend else trend * phi
+
+
+@step
+def _forwards(
+    task: int, recipe: _Recipe, state: LaneList, times: range, given: LaneList, record: LaneList
+) -> _Sums:
+    """Move ``state``, which is laid out as the parameters are, through these times.
+
+    ``record`` is the output or, to score, the tape from which `_backwards` reads.
+    """
+    period, unit, relative_error, growth_trend, ratio_season, new_level, damped = recipe
+    alpha = state[ALPHA]
+    beta = state[BETA]
+    gamma = state[GAMMA]
+    phi = state[PHI]
+    level = state[LEVEL]
+    trend = state[TREND]
+    squares = log_forecasts = repeated(0.0)
+    forecast_product = repeated(1.0)
+    for t in times:
+        season = state[SEASONS + t % period]
+        slope = _damped(trend, phi, growth_trend, damped)
+        base = _with(level, slope, growth_trend)
+        forecast = _with(base, season, ratio_season)
+        value = given[t]
+        if task == SIMULATE:
+            shock = value * forecast if relative_error else value
+            value = record[t] = forecast + shock
+        error = value - forecast
+        if relative_error:
+            error /= forecast
+        if task == FILTER:
+            record[t] = error
+        elif task == SCORE:
+            entry = _ENTRY * (t - times.start)
+            record[entry] = level
+            record[entry + 1] = trend
+            record[entry + 2] = season
+            record[entry + 3] = value
+            if relative_error:
+                forecast_product *= forecast * unit
+                if (t + 1) % _STEPS_A_LOG == 0 or t + 1 == times.stop:
+                    log_forecasts += log(absolute(forecast_product))
+                    forecast_product = repeated(1.0)
+            else:
+                error *= unit
+            squares += error * error
+
+        next_level = base + alpha * (_without(value, season, ratio_season) - base)
+        trend = slope + beta * (_without(next_level, level, growth_trend) - slope)
+        seasonal_part = _without(value, next_level if new_level else base, ratio_season)
+        state[SEASONS + t % period] = season + gamma * (seasonal_part - season)
+        level = next_level
+    state[LEVEL] = level
+    state[TREND] = trend
+    return _Sums(squares, log_forecasts)
+
+
+@step
+def _backwards(
+    recipe: _Recipe,
+    state: LaneList,
+    times: range,
+    tape: LaneList,
+    weight: Lanes,
+    by_params: LaneList,
+) -> None:
+    """Carry the derivatives back through the times that led to ``state``.
+
+    by_x is the derivative of the objective by x. Each line of `_forwards` is undone, last first.
+    """
+    period, unit, relative_error, growth_trend, ratio_season, new_level, damped = recipe
+    alpha = state[ALPHA]
+    beta = state[BETA]
+    gamma = state[GAMMA]
+    phi = state[PHI]
+    level = state[LEVEL]
+    by_level = by_params[LEVEL]
+    by_trend = by_params[TREND]
+    for t in range(times.stop - 1, times.start - 1, -1):
+        next_level = level
+        entry = _ENTRY * (t - times.start)
+        level = tape[entry]
+        trend = tape[entry + 1]
+        season = tape[entry + 2]
+        value = tape[entry + 3]
+        slope = _damped(trend, phi, growth_trend, damped)
+        base = _with(level, slope, growth_trend)
+        forecast = _with(base, season, ratio_season)
+
+        # The new season.
+        by_season = by_params[SEASONS + t % period]
+        seen = next_level if new_level else base
+        seasonal_part = _without(value, seen, ratio_season)
+        by_params[GAMMA] += by_season * (seasonal_part - season)
+        by_seen = -gamma * by_season
+        if ratio_season:
+            by_seen *= seasonal_part / seen
+        by_season *= 1.0 - gamma
+        by_next_level = by_level + by_seen if new_level else by_level
+        by_base = repeated(0.0) if new_level else by_seen
+
+        # The new trend.
+        growth = _without(next_level, level, growth_trend)
+        by_params[BETA] += by_trend * (growth - slope)
+        by_slope = by_trend * (1.0 - beta)
+        by_growth = beta * by_trend
+        if growth_trend:
+            by_growth /= level
+        by_next_level += by_growth
+        by_level = -by_growth * growth if growth_trend else -by_growth
+
+        # The new level.
+        adjusted = _without(value, season, ratio_season)
+        by_params[ALPHA] += by_next_level * (adjusted - base)
+        by_base += by_next_level * (1.0 - alpha)
+        by_adjusted = alpha * by_next_level
+        by_season -= by_adjusted * adjusted / season if ratio_season else by_adjusted
+
+        # The likelihood of this step.
+        if relative_error:
+            inverse = 1.0 / forecast
+            ratio = value * inverse
+            by_forecast = inverse * (1.0 - weight * (ratio - 1.0) * ratio)
+        else:
+            by_forecast = weight * (unit * (forecast - value)) * unit
+
+        # The forecast, and what it was made from.
+        if ratio_season:
+            by_base += by_forecast * season
+            by_season += by_forecast * base
+        else:
+            by_base += by_forecast
+            by_season += by_forecast
+        by_params[SEASONS + t % period] = by_season
+        if growth_trend:
+            by_level += by_base * slope
+            by_slope += by_base * level
+        else:
+            by_level += by_base
+            by_slope += by_base
+        if not damped:
+            by_trend = by_slope
+        elif growth_trend:
+            by_params[PHI] += by_slope * slope * log(trend)
+            by_trend = by_slope * phi * slope / trend
+        else:
+            by_params[PHI] += by_slope * trend
+            by_trend = by_slope * phi
+    by_params[LEVEL] = by_level
+    by_params[TREND] = by_trend
+
+
+@compiled
+def smooth(
+    task: int,
+    series: Matrix,
+    rows: Indices,
+    params: Matrix,
+    unit: float,
+    relative_error: bool,
+    growth_trend: bool,
+    ratio_season: bool,
+    new_level: bool,
+    damped: bool,
+    out: OutMatrix,
+    objectives: OutVector,
+    gradients: OutMatrix,
+) -> None:
+    """Run column i of ``params`` on ``series[rows[i]]``; `Form` explains the flags.
+
+    To score is to fill ``objectives`` with the negative log likelihoods of the series times
+    ``unit``, and ``gradients`` with their slopes.
+    """
+    n = series.shape[1]
+    size = params.shape[0]
+    period = size - SEASONS
+    recipe = _Recipe(period, unit, relative_error, growth_trend, ratio_season, new_level, damped)
+    n_stretches = (n + _STRETCH - 1) // _STRETCH
+    tape = empty(_ENTRY * min(n, _STRETCH))
+    checkpoints = empty(n_stretches * size)
+    state = empty(size)
+    for first in blocks(rows.shape[0]):
+        given = chosen_rows_of(series, rows, first)
+        copy(columns_of(params, first), state, size)
+        if task != SCORE:
+            _forwards(task, recipe, state, range(n), given, rows_of(out, first))
+            continue
+
+        squares = log_forecasts = repeated(0.0)
+        for stretch in range(n_stretches):
+            for i in range(size):
+                checkpoints[stretch * size + i] = state[i]
+            sums = _forwards(SCORE, recipe, state, _times(stretch, n), given, tape)
+            squares += sums.squares
+            log_forecasts += sums.log_forecasts
+        columns_of(objectives, first)[0] = log_forecasts + 0.5 * n * log(squares)
+
+        by_params = zeros(size)
+        for stretch in range(n_stretches - 1, -1, -1):
+            if stretch < n_stretches - 1:  # the tape holds a later one
+                for i in range(size):
+                    state[i] = checkpoints[stretch * size + i]
+                _forwards(SCORE, recipe, state, _times(stretch, n), given, tape)
+            _backwards(recipe, state, _times(stretch, n), tape, n / squares, by_params)
+        copy(by_params, columns_of(gradients, first), size)
 
 
 @dataclass(frozen=True)
@@ -124,9 +392,9 @@ class Smoothing(LikelihoodModel):
             return nearby
         start = self.box.start.copy()
         start[GAMMA] = max(self.box.lower[GAMMA], _STEADY_SEASON)
-        restarted = copy.copy(self)
+        restarted = shallow_copy(self)
         restarted.box = replace(self.box, start=start)
-        steady = LikelihoodModel.estimate(restarted, series)
+        winsorized = LikelihoodModel.estimate(restarted, series)
         rows = np.arange(len(series))
-        is_better = self.objective(series, rows, steady) < self.objective(series, rows, nearby)
-        return np.where(is_better, steady, nearby)
+        is_better = self.objective(series, rows, winsorized) < self.objective(series, rows, nearby)
+        return np.where(is_better, winsorized, nearby)

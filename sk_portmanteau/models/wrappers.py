@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .base import FittedModel, complete_rows
 
 
@@ -63,8 +63,8 @@ class Aligned(_Wrapper):
             batches.append(part.replicate(shocks))
         return self._place(batches)
 
-    def unshrunk(self) -> Array:
-        return self._place([part.unshrunk()[None] for part in self.parts])[0]
+    def leverage_adjusted(self) -> Array:
+        return self._place([part.leverage_adjusted()[None] for part in self.parts])[0]
 
 
 class Adjusted(_Wrapper):
@@ -84,8 +84,8 @@ class Adjusted(_Wrapper):
     def refit(self, series: Array) -> Array:
         return self.parts[0].refit(series)
 
-    def unshrunk(self) -> Array:
-        return self.parts[0].unshrunk()
+    def leverage_adjusted(self) -> Array:
+        return self.parts[0].leverage_adjusted()
 
 
 class Shifted(_Wrapper):
@@ -128,3 +128,29 @@ def remove_season(series: Array, sp: int, level: Array | None) -> Array:
     season = np.stack([detrended[:, (i - half) % sp :: sp].mean(axis=1) for i in range(sp)], 1)
     season -= season.mean(axis=1, keepdims=True)
     return series - season[:, np.arange(n) % sp] * scale
+
+
+class Settling(FittedModel):
+    """Errors that are white noise plus the fading trace of a start, which replicates get too.
+
+    ``settled`` are the errors that the recursion would have had from a typical start.
+    """
+
+    batch_width = 1
+
+    def __init__(self, residuals: Array, settled: Array) -> None:
+        self.residuals = residuals
+        self.settled = settled
+        self.location = settled.mean(axis=0)
+
+    def simulate(self, innovations: Array) -> Array:
+        return innovations
+
+    def refit(self, series: Array) -> Array:
+        return series + (self.residuals - self.settled)
+
+    def gradients(self, length: int) -> Array:
+        return np.zeros((length, 1, 1, 0))
+
+    def leverage_adjusted(self) -> Array:
+        return self.settled

@@ -1,1 +1,1 @@
-"""A diagnosis as text, JSON, HTML or a figure."""
+"""A report as text, JSON, HTML or a figure."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ..inference.diagnosis import Outcome
+from .._core.results import Result
+from .._core.types import Array
 from .text import printable
 
 BLUE = "#2b5d9b"
@@ -17,6 +17,7 @@ GREY = "#c9ced6"
 #: Smaller p-values are drawn as this one.
 PVALUE_FLOOR = 1e-10
 _MOST_POINTS = 2_000
+_SIZE = (10, 6.6)
 
 
 def label(name: Any, width: int = 40, lines: int = 1) -> str:
@@ -118,17 +119,17 @@ def threshold_line(line: Any, threshold: float) -> None:
     line(threshold, color=RED, linestyle="--", linewidth=1, label=f"threshold {threshold:g}")
 
 
-def null_distribution(ax: Any, outcome: Outcome) -> None:
+def null_distribution(ax: Any, result: Result) -> None:
     """Draw the null of the row with the smallest p-value, and mark what was observed."""
-    table = outcome.table
+    table = result.table
     row = int(np.nanargmin(table["pvalue"]))
     name = label(table["statistic"][row], 24)
     if table["statistic"][row] != "bias":
         name += f" at lag {table['lag'][row]}"
     ax.set(title="What a sound model would give", xlabel=name, ylabel="how often")
-    if outcome.null is not None:
-        _histogram(ax, outcome.null[:, row])
-    elif outcome.chi_square and np.isfinite(table["df"][row]):
+    if result.null is not None:
+        _histogram(ax, result.null[:, row])
+    elif result.chi_square and np.isfinite(table["df"][row]):
         from scipy.stats import chi2
 
         law = chi2(table["df"][row])
@@ -137,7 +138,7 @@ def null_distribution(ax: Any, outcome: Outcome) -> None:
     else:
         ax.text(0.5, 0.3, "no replicates: a limiting law", ha="center", transform=ax.transAxes)
     value = table["value"][row]
-    ax.axvline(value, color=BLUE if outcome.passed else RED, label=f"observed {value:.4g}")
+    ax.axvline(value, color=BLUE if result.passed else RED, label=f"observed {value:.4g}")
     ax.set_yticks([])
     ax.legend(loc="upper center")
 
@@ -152,13 +153,12 @@ def _histogram(ax: Any, null: Array) -> None:
     ax.hist(null, bins=40, range=(low, high), histtype="stepfilled", color=GREY, edgecolor="grey")
 
 
-def poincare(ax: Any, ordered: Array, color: str) -> None:
-    """Draw each residual against the one before it, with a robust loess line."""
-    from statsmodels.nonparametric.smoothers_lowess import lowess
+def new_figure(*, managed: bool = True) -> Any:
+    """Return an empty figure; pyplot knows it, and can show it, only if it is ``managed``."""
+    if managed:
+        from matplotlib.pyplot import figure
 
-    step = int(np.ceil(len(ordered) / (2 * _MOST_POINTS)))
-    x = ordered[:-1:step]
-    y = ordered[1::step]
-    ax.scatter(x, y, s=9, color=color, alpha=0.5 if len(x) < 1000 else 0.2, linewidths=0)
-    with np.errstate(all="ignore"):
-        ax.plot(*lowess(y, x, delta=0.01 * np.ptp(x)).T, color=RED)
+        return figure(figsize=_SIZE, layout="constrained")
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=_SIZE, layout="constrained")

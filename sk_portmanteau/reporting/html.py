@@ -5,12 +5,12 @@ import io
 import os
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from .._core.atomic import write_whole
 from .._version import __version__
-from .atomic import write_whole
 from .report import Report
 from .text import cells, printable
 
@@ -39,6 +39,8 @@ def _facts(pairs: list[tuple[str, str]]) -> str:
 
 
 def _table(table: pd.DataFrame) -> str:
+    if table.columns.empty:
+        return ""
     header, *rows = cells(table)
     body = "".join(_row(["td"] * len(row), row) for row in rows)
     return f"<table>{_row(['th'] * len(header), header)}{body}</table>"
@@ -59,16 +61,38 @@ def fragment(report: Report) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def page(report: Report, figure: Any, path: str | os.PathLike[str] | None) -> str:
-    """Return a page with the figure inside it, and write it to ``path`` if there is one."""
+class Section(NamedTuple):
+    """A verdict as plain text, and the HTML that belongs to it."""
+
+    title: str
+    body: str
+
+
+def section(report: Report, figure: Any) -> Section:
+    """Return a report with its figure inside it."""
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return Section(
+        report.headline, f'{fragment(report)}<img alt="Diagnostic plots" src="{source}">'
+    )
+
+
+def joined(title: str, sections: dict[str, Section | str]) -> Section:
+    """Put named sections, or plain sentences, one under another."""
+    parts = [f"<h1>{escape(title)}</h1>"]
+    for name, content in sections.items():
+        body = content.body if isinstance(content, Section) else f"<p>{escape(content)}</p>"
+        parts.append(f"<h2>{escape(name)}</h2>{body}")
+    return Section(title, "".join(parts))
+
+
+def page(title: str, body: str, path: str | os.PathLike[str] | None) -> str:
+    """Return a whole page, and write it to ``path`` if there is one."""
     html = (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(report.headline)}</title><style>{_STYLE}</style></head><body>"
-        f'{fragment(report)}<img alt="Diagnostic plots" '
-        f'src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>{body}"
         f"<footer>sk_portmanteau {__version__}</footer></body></html>\n"
     )
     if path is not None:

@@ -53,6 +53,8 @@ def _labelled(pairs: Iterable[tuple[str, str]]) -> list[str]:
 
 
 def _aligned(table: pd.DataFrame) -> list[str]:
+    if table.columns.empty:
+        return []
     rows = cells(table)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

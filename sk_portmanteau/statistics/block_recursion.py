@@ -1,11 +1,11 @@
-"""Kernels for several variables: lagged products, and the block Levinson recursion."""
+"""Compiled loops for several variables: lagged products, and the block Levinson recursion."""
 
 import numpy as np
 
 from .._compile.functions import clip, log
-from .._compile.kernels import Cube, Matrix, OutMatrix, kernel, step, summing_kernel
 from .._compile.lanes import LaneList, blocks, empty, repeated, rows_of, sqrt
-from .._types import Array
+from .._compile.loops import Cube, Matrix, OutMatrix, compiled, compiled_sum, step
+from .._core.types import Array
 from .correlogram import LARGEST_CORRELATION, LEAST_VARIANCE
 
 
@@ -33,7 +33,7 @@ def _whiten(strip: LaneList, k: int, width: int) -> None:
             strip[head + j] = rest * root[j * k + j]
 
 
-@kernel
+@compiled
 def block_terms(correlations: Matrix, k: int, squares: OutMatrix, steps: OutMatrix) -> None:
     """Fill in, at lags 1..m, the whitened sums of squares and the steps in log det.
 
@@ -80,7 +80,7 @@ def block_terms(correlations: Matrix, k: int, squares: OutMatrix, steps: OutMatr
             rows_of(steps, first)[lag - 1] = log(unexplained + LEAST_VARIANCE)
 
 
-@summing_kernel
+@compiled_sum
 def block_products(padded: Cube, n: int) -> Array:
     """Do what `lagged_products` does, four lags in each pass, which saves most of the loads."""
     size, k, length = padded.shape

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._types import Array
+from .._core.types import Array
 
 #: Rescaling for gaps can push the correlations of a near-deterministic series past one.
 LARGEST_CORRELATION = 1 - 1e-12
@@ -135,3 +135,26 @@ def correlogram(batch: Array, m: int, observed: Array | None = None) -> Correlog
         inverse = np.einsum("bii->bi", products[:, 0]) ** -0.5
         products *= (inverse[:, :, None] * inverse[:, None, :])[:, None]
     return Correlogram(products, n)
+
+
+def at_lags(batch: Array, lags: list[int], observed: Array | None) -> Correlogram:
+    """Return the correlations at lag 0 and then at each of ``lags``, as `correlogram` gives them.
+
+    Of the result's properties only ``squares`` has a meaning.
+    """
+    length = batch.shape[1]
+    if observed is None:
+        observed = np.ones(length, bool)
+        centred = batch - batch.mean(axis=1, keepdims=True)
+    else:
+        mean = batch[:, observed].mean(axis=1, keepdims=True)
+        centred = np.where(observed[:, None], batch - mean, 0.0)
+    n = int(observed.sum())
+    products = []
+    for lag in [0, *lags]:
+        pairs = max(int((observed[lag:] & observed[: length - lag]).sum()), 1)
+        sums = centred[:, lag:].swapaxes(1, 2) @ centred[:, : length - lag]
+        products.append(sums * np.sqrt((n - lag) / pairs))
+    inverse = np.einsum("bii->bi", products[0]) ** -0.5
+    scale = inverse[:, :, None] * inverse[:, None, :]
+    return Correlogram(np.stack(products, axis=1) * scale[:, None], n)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 
 CROSS_STATISTICS = ("haugh", "haugh_adjusted", "hong", "hong_adjusted")
 #: The midpoint rule integrates a kernel over this many bandwidths, with so many points in each.

@@ -5,8 +5,8 @@ SciPy's takes one series a call, and its overhead is many times the count itself
 
 import numpy as np
 
-from .._compile.kernels import IndexMatrix, kernel, step
-from .._types import Array
+from .._compile.loops import IndexMatrix, compiled, step
+from .._core.types import Array
 
 
 @step
@@ -43,7 +43,7 @@ def _insert(tree: Array, rank: int) -> None:
         node += node & -node
 
 
-@kernel
+@compiled
 def neighbour_taus(ranks: IndexMatrix, orders: IndexMatrix) -> Array:
     """Return tau-b of each row of ``ranks`` (from 1, equal if tied) in each of the ``orders``."""
     size, n = ranks.shape

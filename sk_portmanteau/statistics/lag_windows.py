@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 
 #: Below this, the quadratic spectral kernel's closed form cancels, so its series is used.
 _NEAR_ZERO = 1e-2

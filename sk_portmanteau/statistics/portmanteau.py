@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .correlogram import Correlogram
 
 

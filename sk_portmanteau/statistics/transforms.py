@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 
 #: Keeps a count such as 100 * 0.29 from being rounded down.
 _ROUNDING = 1e-9

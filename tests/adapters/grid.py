@@ -143,7 +143,7 @@ JOINT = {
         [("b", AutoREG(1), 1), ("a", NaiveForecaster(sp=SP), 0)]
     ),
 }
-LEAVES = ONE_VARIABLE | NEEDS_EXOG | JOINT
+ADAPTERS = ONE_VARIABLE | NEEDS_EXOG | JOINT
 #: The transformations that some leaves make by themselves.
 INNER_SCALES = {
     "smoothing log": LogTransformer(),
@@ -268,7 +268,7 @@ class Case:
         return WRAPPERS[wrapper](leaf if transformer is None else transformer * leaf).clone()
 
     def fitted(self, y, exog):
-        forecaster = self.build(LEAVES[self.leaf], self.wrapper)
+        forecaster = self.build(ADAPTERS[self.leaf], self.wrapper)
         if self.data != "updated":
             return forecaster.fit(y.copy(), X=exog, fh=[1])
         for rows in (slice(GAP), slice(GAP, GAP + 5), slice(GAP + 5, N)):
@@ -280,7 +280,7 @@ class Case:
         return forecaster
 
     def expected(self, forecaster, y, exog):
-        leaf = LEAVES[self.leaf]
+        leaf = ADAPTERS[self.leaf]
         if "auto" in self.leaf.split():
             leaf = _settled(leaf, forecaster)
         # These two only choose or add intervals, by further fits that the oracle cannot replay.
@@ -332,7 +332,7 @@ class Case:
 def cases():
     """Every leaf on every kind of data; typical leaves behind every transformer and wrapper."""
     grid = []
-    for leaf, data in product(LEAVES, DATA):
+    for leaf, data in product(ADAPTERS, DATA):
         repeats_another = leaf in JOINT and "two" in data
         searches = "auto" in leaf.split() and "two" in data
         if not (repeats_another or searches):

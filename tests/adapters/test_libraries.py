@@ -17,7 +17,7 @@ from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothin
 from support import fitted_model, quick, series
 
 from sk_portmanteau import DiagnosticWarning, PortmanteauTest
-from sk_portmanteau.adapters.libraries.own_lags import own_lags
+from sk_portmanteau.adapters.libraries.regression import own_lags
 
 pytestmark = pytest.mark.filterwarnings("ignore", "error::sk_portmanteau.DiagnosticWarning")
 Y = series(100, ar=[0.6], mean=20)

@@ -46,7 +46,7 @@ def test_a_seeded_sample_of_the_grid_equals_the_oracle():
 
 
 def test_the_oracle_notices_errors_that_are_one_step_off(monkeypatch):
-    from sk_portmanteau.adapters.sktime import formulas
+    from sk_portmanteau.adapters.sktime import final_estimators as formulas
 
     monkeypatch.setattr(formulas, "naive_forecasts", lambda y, *_: y.shift(2))
     with pytest.raises(AssertionError, match="Not equal"):

@@ -23,7 +23,7 @@ from sktime.transformations.fourier import FourierFeatures
 from support import panel, series
 
 from sk_portmanteau import GatedSearchCV, PortmanteauTest
-from sk_portmanteau._exceptions import UntestableError
+from sk_portmanteau._core.exceptions import UntestableError
 from sk_portmanteau.adapters import rolling
 
 pytestmark = pytest.mark.filterwarnings("error::sk_portmanteau.DiagnosticWarning")

@@ -32,7 +32,7 @@ from statsmodels.tsa.forecasting.theta import ThetaModel
 from support import panel, series
 
 from sk_portmanteau import DiagnosticWarning
-from sk_portmanteau.adapters.sktime.leaves import LEAVES
+from sk_portmanteau.adapters.sktime.registry import ADAPTERS
 
 pytestmark = pytest.mark.filterwarnings("error::sk_portmanteau.DiagnosticWarning")
 Y = series(18, ar=[0.5], mean=20)
@@ -103,16 +103,16 @@ def test_a_subclass_that_changes_nothing_keeps_its_adapter():
 def test_regressors_made_from_the_target_are_rolled():
     lagged = YtoX() * Lag(1, index_out="original") * Imputer("mean")
     forecaster = compose.ForecastingPipeline([lagged, compose.YfromX(LinearRegression())])
-    from sk_portmanteau.adapters.sktime.compositions import parts
+    from sk_portmanteau.adapters.sktime.compositions import branches
 
-    assert "YtoX is not known" in str(parts(forecaster.fit(Y), None)[0].obstacle)
+    assert "YtoX is not known" in str(branches(forecaster.fit(Y), None)[0].obstacle)
 
 
 def test_every_listed_class_exists():
     from sktime.registry import all_estimators
 
     installed = {f"sktime.{name}" for name, _ in all_estimators("forecaster")}
-    assert {name for name in LEAVES if name.startswith("sktime.")} <= installed
+    assert {name for name in ADAPTERS if name.startswith("sktime.")} <= installed
 
 
 def test_a_pipeline_step_that_sees_later_rows_is_rolled():

@@ -36,4 +36,4 @@ def test_varmax_replicates_are_driven_by_errors_corrected_for_leverage():
     design = np.column_stack([np.ones(60), (y - y.mean()).shift(fill_value=0)])
     unexplained = 1 - np.diag(design @ np.linalg.pinv(design))[:, None]
     expected = model.residuals * unexplained.mean() / unexplained
-    np.testing.assert_allclose(model.unshrunk(), expected)
+    np.testing.assert_allclose(model.leverage_adjusted(), expected)

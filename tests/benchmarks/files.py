@@ -22,7 +22,8 @@ PIECE = 50_000
 SERIES_LENGTH = 5000
 READING = """
 import sys
-from sk_portmanteau.cli import columns, main
+from sk_portmanteau.cli import columns
+from sk_portmanteau.cli import main
 columns.read_errors(main._parser().parse_args(sys.argv[1:]))
 """
 

@@ -24,7 +24,7 @@ import numpy as np, pandas as pd, sk_portmanteau as skp
 from arch import arch_model
 from numba.core import event
 from statsmodels.tsa.api import ARIMA, VAR, AutoReg, ETSModel
-from sk_portmanteau._compile.catalogue import all_kernels
+from sk_portmanteau._compile.loops import all_loops
 rng = np.random.default_rng(0)
 y, x = pd.Series(rng.standard_normal(200)), rng.standard_normal((200, 2))
 subjects = [
@@ -41,8 +41,8 @@ with event.install_recorder("numba:compile") as compilations:
     skp.ResidualMonitor().fit(y)
     skp.PoincareTest().fit(y, x)
     skp.HiddenCorrelationRegressor().fit(x, y)
-used = [kernel for kernel in all_kernels() if kernel.dispatcher.signatures]
-print(len(used), len(all_kernels()), len(compilations.buffer))
+used = [kernel for kernel in all_loops() if kernel.dispatcher.signatures]
+print(len(used), len(all_loops()), len(compilations.buffer))
 """
 ORDERS = {
     "ARIMA(1,1,1)": "--order 1,1,1",

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -236,3 +237,13 @@ def test_help_imports_nothing_heavy():
 def test_every_option_of_the_test_has_a_flag():
     missing = PortmanteauTest().get_params().keys() - TEST_OPTIONS.keys()
     assert missing == {"progress", "backend", "backend_params", "time", "group", "column"}
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-such-flag"]])
+def test_output_that_cannot_be_written_never_reads_as_a_rejection(tmp_path, flags):
+    np.savetxt(path := tmp_path / "errors.csv", series(), header="error", comments="")
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "sk_portmanteau", "check", path, *flags]
+    assert subprocess.run(command, stdout=writer, stderr=writer).returncode == 2
+    os.close(writer)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LinearRegression
 from sktime.forecasting.naive import NaiveForecaster
-from sktime.split import SingleWindowSplitter
+from sktime.split import ExpandingWindowSplitter, SingleWindowSplitter
 
 import sk_portmanteau as skp
 from sk_portmanteau.cli.main import main
@@ -80,6 +80,10 @@ def fitted():
         "arfima": skp.ARFIMA((1, 0)).fit(Y),
         "fractional_noise": skp.FractionalGaussianNoise().fit(Y),
         "diagnosed": skp.DiagnosedForecaster(skp.ARFIMA(), test, "ignore").fit(Y),
+        "diagnosed_untested": skp.DiagnosedForecaster(NaiveForecaster(), test, "ignore").fit(0 * Y),
+        "search_with_a_short_series": search.clone()
+        .set_params(tune_by_instance=True, if_none_pass="warn", cv=ExpandingWindowSplitter(1, 70))
+        .fit(pd.concat({"a": 50 + NOISE, "short": 50 + NOISE[:30]}).to_frame("y")),
         "search": search.fit(50 + NOISE),
         "search_by_series": search.clone()
         .set_params(tune_by_instance=True, combine=2)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from sk_portmanteau.inputs.files import delimited, sources, typed
-from sk_portmanteau.inputs.files.options import Options
+from sk_portmanteau.inputs.files.numbers import Options
 from sk_portmanteau.inputs.files.reading import Request, open_sheet, read_columns
 
 RANDOM = np.random.default_rng(0)

@@ -15,7 +15,7 @@ from support import series
 
 from sk_portmanteau import CrossCorrelationTest, DiagnosticWarning, PoincareTest, PortmanteauTest
 from sk_portmanteau.inputs import frames
-from sk_portmanteau.inputs.panels import read_panel
+from sk_portmanteau.inputs.observations import read_panel
 from sk_portmanteau.inputs.tables import arrange
 
 DAYS = pd.date_range("2021-03-01", periods=60, name="ds")
@@ -167,7 +167,7 @@ OLS = sm.OLS(B, sm.add_constant(A.rename("a"))).fit()
         (new(bandwidth=4), {"X": A}, "bandwidth has no effect"),
         (new(n_replicates=99), {"X": A}, 'n_replicates has no effect.*use method="mc"'),
         (new(innovations="t"), {"X": A}, "innovations has no effect"),
-        (new(backend_params={"n_jobs": 2}), {"X": A}, "without a backend"),
+        (new(backend="None", backend_params={"n_jobs": 2}), {"X": A}, "without a backend"),
         (PortmanteauTest(refit="library"), {"X": A}, "without a model"),
         (CrossCorrelationTest(kernel="parzen"), {"X": A, "y": B}, "kernel has no effect"),
         (CrossCorrelationTest("hong", "asymptotic", n_replicates=9), {"X": A, "y": B}, "n_repl"),

@@ -95,7 +95,7 @@ def test_estimates_match_statsmodels(options, other):
 def test_results_ignore_chunks_and_workers(name, monkeypatch):
     results = MODELS[name]()
     whole = quick().fit(results)
-    monkeypatch.setattr("sk_portmanteau.inference.resampling.monte_carlo.CHUNK_CELLS", 2000)
+    monkeypatch.setattr("sk_portmanteau._core.monte_carlo.CHUNK_CELLS", 2000)
     parts = quick(n_jobs=2).fit(results)
     assert parts.pvalue_ == whole.pvalue_
     np.testing.assert_allclose(parts.null_distribution_, whole.null_distribution_, rtol=1e-5)

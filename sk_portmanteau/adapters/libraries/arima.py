@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array
-from ..._warnings import recorded_warnings
-from ...models.adapted import AdaptedModel
+from ..._core.types import Array
+from ..._core.warnings import recorded_warnings
 from ...models.arima import Arima, BurgAutoregression
+from ...models.base import AdaptedModel
 from ...models.polynomials import Factor, differencing
 from . import state_space
-from .convergence import awkward_units, with_misfit, with_scale_misfit
-from .filtering import rebuilt
+from .results import awkward_units, with_convergence_advice, with_rescaling_advice
+from .state_space import rebuilt
 
 BY_LIKELIHOOD = "simulated from the model and refitted by exact likelihood (compiled)"
 _BY_BURG = "simulated from the model and refitted by Burg's method (compiled)"
@@ -103,11 +103,11 @@ def _starts_as_usual(model: Any, compiled: Arima) -> bool:
     return compiled.burn == n_unknown_states and "initialization" not in model._init_keys
 
 
-def _checked_for_misfit(filtered: state_space.Filtered, compiled: Arima) -> AdaptedModel:
+def _checked_for_convergence(filtered: state_space.Filtered, compiled: Arima) -> AdaptedModel:
     gain = compiled.shortfall()
     if filtered.refit.start_variance or awkward_units(filtered.spread):
-        return with_scale_misfit(filtered.adapted, gain, "statsmodels", filtered.spread)
-    return with_misfit(filtered.adapted, gain, "statsmodels", _TRY_HARDER)
+        return with_rescaling_advice(filtered.adapted, gain, "statsmodels", filtered.spread)
+    return with_convergence_advice(filtered.adapted, gain, "statsmodels", _TRY_HARDER)
 
 
 def adapt(results: Any, *, library: bool, n_fit: int | None = None) -> AdaptedModel:
@@ -117,11 +117,10 @@ def adapt(results: Any, *, library: bool, n_fit: int | None = None) -> AdaptedMo
     if n_fit is None:
         n_fit = state_space.estimation_sample(results)
     options = None if method == "statespace" else {"method": method}
-    filtered = state_space.filter_results(results, n_fit, options)
     title = describe_order(model.order, model.seasonal_order)
-    source = filtered.adapted.source.replace(type(model).__name__, title)
+    filtered = state_space.filter_results(results, n_fit, title, options)
     if not n_fit:
-        return replace(filtered.adapted, source=source)
+        return filtered.adapted
 
     family = BurgAutoregression if method == "burg" else Arima
     compiled = family(
@@ -136,10 +135,9 @@ def adapt(results: Any, *, library: bool, n_fit: int | None = None) -> AdaptedMo
     covered = _is_plain(model) and _starts_as_usual(model, compiled)
     by_likelihood = method in _LIKELIHOOD_ESTIMATORS
     if covered and by_likelihood:
-        adapted = _checked_for_misfit(filtered, compiled)
+        adapted = _checked_for_convergence(filtered, compiled)
     else:
         adapted = state_space.checked_for_scale(filtered)
-    adapted = replace(adapted, source=source)
 
     if covered and not library and by_likelihood:
         return replace(adapted, model=compiled, refitted=BY_LIKELIHOOD)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._exceptions import UntestableError
-from ..._types import Array
-from ...models.adapted import AdaptedModel
+from ..._core.exceptions import UntestableError
+from ..._core.types import Array
+from ...models.base import AdaptedModel
 from ...models.least_squares import LeastSquares
 from ..common import UnknownModel, class_names, column, labels, names, through_library
-from .least_squares import described, estimation_sample, refitted_by_ols
+from .regression import described, estimation_sample, refitted_by_ols
 
 _VECM_OPTIONS = [
     "exog",

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._types import Array
-from ...inference.workers import Workers
+from ..._core.types import Array
+from ..._core.workers import Workers
 from ...inputs.frames import as_pandas, has_labels
-from ...inputs.observations import Observations, matrix, read
-from ...inputs.regressors import matching_features
-from ...models.adapted import AdaptedModel
-from ...models.base import WhiteNoise
+from ...inputs.observations import Observations, matching_features, matrix, read
+from ...models.base import AdaptedModel, WhiteNoise
 from .. import rolling
 from ..alignment import on_grid
 from ..common import (
@@ -28,18 +26,23 @@ from ..common import (
     with_note,
     with_warning,
 )
-from ..frozen import holds_frozen, is_frozen, roll_frozen
-from . import training
-from .refitting import roller_of
-from .results import adapt_results
+from ..rolling import holds_frozen, is_frozen, roll_frozen
+from .results import (
+    adapt_results,
+    check_is_fitted,
+    in_training_order,
+    is_training_series,
+    library_of,
+    training_values,
+)
 
 
 def _check_series(results: Any, given: Array | None) -> None:
     try:
-        values = training.training_values(results)
+        values = training_values(results)
         if values is None:
             return
-        same = given is None or training.is_training_series(results, given, values)
+        same = given is None or is_training_series(results, given, values)
     except (UnknownModel, *MOVED_ATTRIBUTE):  # the adapter meets this too, and says so
         return
     check_varies(values)
@@ -58,22 +61,24 @@ def _own_labels(results: Any, n: int) -> pd.Index:
 
 def _rolled(results: Any, given: Array | None, exog: Any, workers: Workers) -> AdaptedModel | None:
     """Roll the model, if its library lets us fit it again."""
+    from .forecasts import refittable_of  # it imports numba
+
     values = given
     # A pipeline keeps only the series that its transformers made.
-    if training.library_of(results) == "statsmodels" or (
+    if library_of(results) == "statsmodels" or (
         given is None and "pmdarima.Pipeline" not in class_names(results)
     ):
-        values = training.training_values(results)
+        values = training_values(results)
     if values is None:
         raise ValueError(
             f"{type(results).__name__} does not keep its training series; call fit(y, model=...)"
         )
     regressors = None if exog is None else column(as_pandas(exog, "exog"))
-    roller = roller_of(results, values, regressors)
-    if roller is None:
+    refittable = refittable_of(results, values, regressors)
+    if refittable is None:
         return None
     n, k = values.shape
-    forecasts = rolling.roll(roller, rolling.single_blocks(n), k, workers)
+    forecasts = rolling.roll(refittable, rolling.single_blocks(n), k, workers)
     columns = (None,) if k == 1 else tuple(range(k))
     title = type(results).__name__.removesuffix("Wrapper").removesuffix("Results")
     return rolling.adapt_errors(values, _own_labels(results, n), columns, forecasts, title)
@@ -115,7 +120,7 @@ def _adapt_or_roll(
 
 def _has_own_labels(results: Any) -> bool:
     """Whether the library kept labels, and does not merely count the rows."""
-    if training.library_of(results) != "statsmodels":
+    if library_of(results) != "statsmodels":
         return False
     data = getattr(results.model, "data", None)
     return getattr(data, "row_labels", None) is not None
@@ -125,8 +130,8 @@ def from_results(
     results: Any, y: Any, *, library: bool, exog: Any, workers: Workers
 ) -> AdaptedModel:
     """Adapt results that keep their own data; ``y``, if given, must be that series."""
-    training.check_is_fitted(results)
-    series = None if y is None else training.in_training_order(results, as_pandas(y, "y"))
+    check_is_fitted(results)
+    series = None if y is None else in_training_order(results, as_pandas(y, "y"))
     given = None if series is None else matrix(series, "y")
     _check_series(results, given)
     adapted = _adapt_or_roll(results, given, exog, workers, library=library)
@@ -147,13 +152,16 @@ def _with_labels_of(adapted: AdaptedModel, index: pd.Index) -> AdaptedModel:
 def _rolled_regressor(
     estimator: Any, features: Any, data: Observations, workers: Workers
 ) -> AdaptedModel:
-    from .regressors import RegressorRoller
+    from .regressors import RefittableRegressor
 
-    roller = RegressorRoller(estimator, features, data.values)
+    refittable = RefittableRegressor(estimator, features, data.values)
     blocks = rolling.spaced_blocks(len(data.index))
-    forecasts = rolling.roll(roller, blocks, len(data.columns), workers)
-    title = type(estimator.estimator if is_frozen(estimator) else estimator).__name__
-    return rolling.adapt_errors(data.values, data.index, data.columns, forecasts, title)
+    forecasts = rolling.roll(refittable, blocks, len(data.columns), workers)
+    return rolling.adapt_errors(data.values, data.index, data.columns, forecasts, _title(estimator))
+
+
+def _title(estimator: Any) -> str:
+    return type(estimator.estimator if is_frozen(estimator) else estimator).__name__
 
 
 def _linear_regressor(
@@ -179,7 +187,7 @@ def from_regressor(
     """Adapt a scikit-learn regressor."""
     from sklearn.utils.validation import check_is_fitted
 
-    from .regressors import RegressorRoller
+    from .regressors import RefittableRegressor
 
     check_is_fitted(model)
     if exog is None:
@@ -193,8 +201,8 @@ def from_regressor(
     except UnknownModel as reason:
         errors_of = partial(_rolled_regressor, features=features, data=data, workers=workers)
         if holds_frozen(model):
-            roller = partial(RegressorRoller, features=features, target=data.values)
-            adapted = roll_frozen(model, data.values, roller, errors_of)
+            refittable = partial(RefittableRegressor, features=features, target=data.values)
+            adapted = roll_frozen(model, data.values, refittable, errors_of, _title(model))
         else:
             adapted = errors_of(model)
         adapted = with_note(adapted, rolling.reason_note(reason))

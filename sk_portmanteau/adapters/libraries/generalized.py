@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array
-from ...models.adapted import AdaptedModel
-from ...models.base import WhiteNoise
-from ...models.gradients import arma_gradients
+from ..._core.types import Array
+from ...models.base import AdaptedModel, LibraryModel, WhiteNoise
 from ...models.lagged_design import LaggedDesign
-from ...models.library import LibraryModel
-from ...models.polynomials import Factor
-from ..common import BY_LIBRARY, ROUNDING_GROWTH, UnknownModel, after_start_up, labels, names
-from ..vetting import known_base
-from .own_lags import own_lags
-from .regression import adapt_ols, row_times
+from ...models.polynomials import Factor, arma_gradients
+from ..common import (
+    BY_LIBRARY,
+    ROUNDING_GROWTH,
+    UnknownModel,
+    after_start_up,
+    known_base,
+    labels,
+    names,
+)
+from .regression import adapt_ols, own_lags, row_times
 
 #: GLSAR's rho counts as estimated if it is this near to what its residuals give, in standard
 #: errors. A loop written by hand leaves no other trace.

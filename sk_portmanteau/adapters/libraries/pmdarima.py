@@ -5,10 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..._types import Array
-from ...models.adapted import AdaptedModel
-from ..common import UnknownModel, class_names, column
-from ..vetting import known_base
+from ..._core.types import Array
+from ...models.base import AdaptedModel
+from ..common import UnknownModel, class_names, column, known_base
 from . import arima
 from .results import adapt_results, unwrapped
 

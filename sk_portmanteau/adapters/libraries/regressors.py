@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._types import Array
-from ...inputs.regressors import take_rows
-from ...models.adapted import AdaptedModel
-from ...models.base import complete_rows
-from ..common import UnknownModel, class_name, column
-from ..frozen import is_frozen
-from ..vetting import known_base
+from ..._core.types import Array
+from ...inputs.observations import take_rows
+from ...models.base import AdaptedModel, complete_rows
+from ..common import UnknownModel, class_name, column, known_base
+from ..rolling import is_frozen
 from .regression import LinearFit, adapt_design
 
 #: Two predictions are the same within this share of the largest, which allows for float32.
@@ -122,7 +120,7 @@ def predict_rows(estimator: Any, features: Any, rows: Array, width: int = 1) -> 
 
 
 @dataclass(frozen=True)
-class RegressorRoller:
+class RefittableRegressor:
     """Rolls a regressor over rows of features, in time order."""
 
     estimator: Any

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._types import Array
-from ...models.adapted import AdaptedModel
+from ..._core.types import Array
 from ...models.arima import Arima
+from ...models.base import AdaptedModel
 from ...models.polynomials import Factor, differencing
 from ...models.smoothing import Form
 from ..common import after_start_up, column, through_library
 from . import smoothing
 from .arima import BY_LIKELIHOOD, describe_order
-from .convergence import with_misfit
+from .results import with_convergence_advice
 from .smoothing import DAMPING_BOUNDS, WEIGHT_BOUNDS, Parameter, Parameters, fixed
 
 _ARIMA_ADVICE = 'Fit again with method="ML", or fit the same order with sktime\'s StatsModelsARIMA.'
@@ -84,7 +84,7 @@ def adapt_arima(model: Any, *, library: bool) -> AdaptedModel:
         sp=sp if sp > 1 else None,
         n_params=int(np.sum(fit["mask"])) + 1,
     )
-    adapted = with_misfit(adapted, compiled.shortfall(), "statsforecast", _ARIMA_ADVICE)
+    adapted = with_convergence_advice(adapted, compiled.shortfall(), "statsforecast", _ARIMA_ADVICE)
     if not library:
         return adapted
     options = {

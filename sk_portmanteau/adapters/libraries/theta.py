@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._types import Array
-from ...models.adapted import AdaptedModel
+from ..._core.types import Array
+from ...models.base import AdaptedModel
 from ...models.smoothing import Form
 from ...models.wrappers import Shifted
-from ..adjustments import through_season
-from ..common import column, left_untested, through_library
+from ..common import column, left_untested, through_library, through_season
 from . import arima
 from .results import unwrapped
 from .smoothing import WEIGHT_BOUNDS, Parameter, Parameters, adapt_smoothing, fixed

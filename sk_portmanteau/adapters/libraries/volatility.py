@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array
-from ...models.adapted import AdaptedModel
-from ...models.base import FittedModel
+from ..._core.types import Array
+from ...models.base import AdaptedModel, FittedModel, LibraryModel
 from ...models.garch import Garch
-from ...models.library import LibraryModel
 from ..common import BY_LIBRARY, class_name, unestimated
-from .convergence import awkward_units, with_misfit, with_scale_misfit
+from .results import awkward_units, with_convergence_advice, with_rescaling_advice
 
 _LINEAR_MEANS = {"arch.ZeroMean", "arch.ConstantMean", "arch.ARX", "arch.HARX", "arch.LS"}
 _COMPILED_LAWS = {"arch.Normal", "arch.StudentsT"}
@@ -108,12 +106,12 @@ def _by_library(results: Any, span: slice, lags: Array, residuals: Array) -> Fit
     return fitted
 
 
-def _checked_for_misfit(adapted: AdaptedModel, compiled: Garch, results: Any) -> AdaptedModel:
+def _checked_for_convergence(adapted: AdaptedModel, compiled: Garch, results: Any) -> AdaptedModel:
     gain = compiled.shortfall()
     spread = float(np.nanstd(results.resid))
     if awkward_units(spread):
-        return with_scale_misfit(adapted, gain, "arch", spread)
-    return with_misfit(adapted, gain, "arch", _ADVICE)
+        return with_rescaling_advice(adapted, gain, "arch", spread)
+    return with_convergence_advice(adapted, gain, "arch", _ADVICE)
 
 
 def adapt(results: Any, *, library: bool) -> AdaptedModel:
@@ -141,4 +139,4 @@ def adapt(results: Any, *, library: bool) -> AdaptedModel:
     )
     if not hasattr(results, "optimization_result"):
         return unestimated(adapted)
-    return adapted if compiled is None else _checked_for_misfit(adapted, compiled, results)
+    return adapted if compiled is None else _checked_for_convergence(adapted, compiled, results)

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._exceptions import UntestableError
+from ..._core.exceptions import UntestableError
 
 
 @dataclass(frozen=True)

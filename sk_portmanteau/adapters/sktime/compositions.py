@@ -3,12 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..._exceptions import UntestableError
-from ..common import UnknownModel, class_name
-from ..vetting import check_options, known_base
+from ..._core.exceptions import UntestableError
+from ..common import UnknownModel, check_options, class_name, known_base
 from .broadcast import copies_of, rows_of
-from .causal import check_regressor_transformer
-from .transformers import Transform, transforms
+from .transformers import Transform, check_regressor_transformer, transforms
 
 TARGET_PIPELINE = "sktime.TransformedTargetForecaster"
 EXOG_PIPELINE = "sktime.ForecastingPipeline"
@@ -51,7 +49,7 @@ class Select:
 
 
 @dataclass(frozen=True)
-class Part:
+class Branch:
     """A forecaster that composes no others that we know, and the way that the series takes to it.
 
     ``seen`` is the series as it remembers it, if it does. ``pooled`` says that it also saw other
@@ -64,13 +62,13 @@ class Part:
     steps: tuple[Transform | Select, ...] = ()
     obstacle: UnknownModel | None = None
 
-    def after(self, *steps: Transform | Select) -> "Part":
+    def after(self, *steps: Transform | Select) -> "Branch":
         """Put steps before those that it has."""
         return replace(self, steps=(*steps, *self.steps))
 
 
 def composite_kind(forecaster: Any) -> str | None:
-    """Return which known composite this is; None for a leaf, or a subclass that may differ."""
+    """Return which known composite this is; None for any other, or a subclass that may differ."""
     try:
         kind = known_base(forecaster, _COMPOSITES.keys() | _DELEGATES.keys())
         if kind in _COMPOSITES:
@@ -103,7 +101,7 @@ def delegate(forecaster: Any) -> Any:
 
 
 def check_not_overridden(forecaster: Any) -> None:
-    """Say why a leaf that extends a known composite was not taken apart."""
+    """Say why a final estimator that extends a known composite was not taken apart."""
     kind = known_base(forecaster, _COMPOSITES.keys() | _DELEGATES.keys())
     if kind in _COMPOSITES:
         check_options(forecaster, _COMPOSITES[kind])
@@ -122,20 +120,20 @@ def remembered_series(forecaster: Any, key: Any) -> Any:
     return rows_of(series, key) if hasattr(series, "iloc") else None
 
 
-def _blocked(inner: list[Part], obstacle: UnknownModel) -> list[Part]:
-    return [replace(part, obstacle=part.obstacle or obstacle) for part in inner]
+def _blocked(inner: list[Branch], obstacle: UnknownModel) -> list[Branch]:
+    return [replace(branch, obstacle=branch.obstacle or obstacle) for branch in inner]
 
 
-def _target_pipeline_parts(pipeline: Any, key: Any) -> list[Part]:
+def _target_pipeline_branches(pipeline: Any, key: Any) -> list[Branch]:
     steps = [step for _, each in pipeline.transformers_pre_ for step in transforms(each, key)]
-    inner = [part.after(*steps) for part in parts(pipeline.forecaster_, key)]
+    inner = [branch.after(*steps) for branch in branches(pipeline.forecaster_, key)]
     if pipeline.transformers_post_:
         return _blocked(inner, UnknownModel("a transformer after the forecaster changes forecasts"))
     return inner
 
 
-def _exog_pipeline_parts(pipeline: Any, key: Any) -> list[Part]:
-    inner = parts(pipeline.steps_[-1][1], key)
+def _exog_pipeline_branches(pipeline: Any, key: Any) -> list[Branch]:
+    inner = branches(pipeline.steps_[-1][1], key)
     if pipeline.skip_trafos_:
         return inner
     try:
@@ -146,39 +144,39 @@ def _exog_pipeline_parts(pipeline: Any, key: Any) -> list[Part]:
     return inner
 
 
-def _column_ensemble_parts(ensemble: Any, key: Any) -> list[Part]:
+def _column_ensemble_branches(ensemble: Any, key: Any) -> list[Branch]:
     collected = []
     for _, inner, _ in ensemble.forecasters_:
         columns = inner._y_metadata["feature_names"]
         step = Select(tuple(ensemble.y_columns.index(name) for name in columns))
-        collected += [part.after(step) for part in parts(inner, key)]
+        collected += [branch.after(step) for branch in branches(inner, key)]
     return collected
 
 
-def parts(forecaster: Any, key: Any) -> list[Part]:
-    """Descend to the leaves that model the series ``key`` of a panel, or the only series."""
+def branches(forecaster: Any, key: Any) -> list[Branch]:
+    """Descend to the final estimators of the series ``key`` of a panel, or of the only series."""
     copies = copies_of(forecaster, "forecasters_", key)
     if copies is not None and len(copies.estimators) == 1:
-        return parts(copies.estimators[0], copies.key)
+        return branches(copies.estimators[0], copies.key)
     if copies is not None:
         return [
-            part.after(Select((i,)))
+            branch.after(Select((i,)))
             for i, each in enumerate(copies.estimators)
-            for part in parts(each, copies.key)
+            for branch in branches(each, copies.key)
         ]
     if (inner := delegate(forecaster)) is not None:
-        return parts(inner, key)
+        return branches(inner, key)
     kind = composite_kind(forecaster)
     if kind == TARGET_PIPELINE:
-        return _target_pipeline_parts(forecaster, key)
+        return _target_pipeline_branches(forecaster, key)
     if kind == EXOG_PIPELINE:
-        return _exog_pipeline_parts(forecaster, key)
+        return _exog_pipeline_branches(forecaster, key)
     if kind == BY_COLUMN:
-        return _column_ensemble_parts(forecaster, key)
+        return _column_ensemble_branches(forecaster, key)
     pooled = key is not None
     if members := combined(forecaster):
-        pooled = any(part.pooled for member in members for part in parts(member, key))
-    return [Part(forecaster, remembered_series(forecaster, key), pooled)]
+        pooled = any(branch.pooled for member in members for branch in branches(member, key))
+    return [Branch(forecaster, remembered_series(forecaster, key), pooled)]
 
 
 def template(forecaster: Any, key: Any) -> Any:

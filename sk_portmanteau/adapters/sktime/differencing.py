@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from sktime.transformations.difference import Differencer
 
-from ...models.adapted import AdaptedModel
-from ..common import with_note, with_warning
-from ..vetting import with_parts_replaced
+from ...models.base import AdaptedModel
+from ..common import with_note, with_parts_replaced, with_warning
 
 
 class OneStepDifferencer(Differencer):

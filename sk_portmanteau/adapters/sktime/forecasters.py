@@ -1,15 +1,16 @@
-"""One series' share of an sktime forecaster: its leaves' innovations, or else rolling errors."""
+"""A fitted sktime forecaster, checked against its series or panel and adapted."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ...inference.workers import Workers
-from ...inputs.observations import Observations
-from ...models.adapted import AdaptedModel
-from ...models.base import complete_rows
+from ..._core.exceptions import UntestableError
+from ..._core.workers import Workers
+from ...inputs.observations import Observations, matching_rows, read
+from ...models.base import AdaptedModel, Member, complete_rows
 from ..alignment import on_grid
 from ..common import (
     MOVED_ATTRIBUTE,
@@ -21,62 +22,76 @@ from ..common import (
     with_note,
     with_warning,
 )
-from ..frozen import holds_frozen, roll_frozen
-from ..rolling import reason_note
-from . import causal, compositions, regressors, rollers, transformers
-from .compositions import Part
-from .leaf import Leaf, reach
-from .leaves import adapter_of
+from ..rolling import THAWED_NOTE, holds_frozen, reason_note, roll_frozen, thawed
+from . import compositions, regressors, transformers
+from .compositions import Branch
+from .final_estimators import FinalEstimator, reach
+from .registry import adapter_of
 from .regressors import FittedExog
-from .transformers import Transform
+from .rolling_origin import (
+    Rolled,
+    errors_of,
+    refittable_series,
+    roll_panel,
+    roll_series,
+    usable_labels,
+)
+from .transformers import DIFFERENCER, Transform, missing
 
 
 @dataclass(frozen=True)
-class Share:
+class SeriesModel:
     """What models one series; small enough to send to a worker.
 
-    ``template`` is an unfitted copy to roll. ``parts`` is empty if the forecaster could not be
+    ``template`` is an unfitted copy to roll. ``branches`` is empty if the forecaster could not be
     taken apart, and ``warning`` then says why. ``horizon`` is how many steps the forecaster was
     last asked for, if any.
     """
 
     template: Any
-    parts: tuple[Part, ...]
+    branches: tuple[Branch, ...]
     exog: FittedExog
     pooled: bool
     warning: str | None = None
     horizon: int | None = None
 
 
-def share_of(forecaster: Any, key: Any = None) -> Share:
+def model_of_series(forecaster: Any, key: Any = None) -> SeriesModel:
     """Find what models the series ``key`` of a panel, or the only series."""
     try:
-        parts = compositions.parts(forecaster, key)
+        branches = compositions.branches(forecaster, key)
         template = compositions.template(forecaster, key)
         exog = regressors.fitted_exog(forecaster, key)
     except MOVED_ATTRIBUTE as error:
         # It may or may not pool the series; rolling the whole panel is right either way.
         warning = moved_warning(forecaster, error)
-        return Share(forecaster.clone(), (), FittedExog(used=None), key is not None, warning)
-    pooled = any(part.pooled for part in parts)
+        return SeriesModel(forecaster.clone(), (), FittedExog(used=None), key is not None, warning)
+    pooled = any(branch.pooled for branch in branches)
     if pooled:  # only what it remembers of this series is of use
-        parts = [replace(part, forecaster=None) for part in parts]
+        branches = [replace(branch, forecaster=None) for branch in branches]
     asked = getattr(forecaster, "_fh", None)
     horizon = None if asked is None else len(asked)
-    return Share(template, tuple(parts), exog, pooled, horizon=horizon)
+    return SeriesModel(template, tuple(branches), exog, pooled, horizon=horizon)
 
 
 def with_differencer_caveats(
-    adapted: AdaptedModel, share: Share, data: Observations
+    adapted: AdaptedModel, series_model: SeriesModel, data: Observations
 ) -> AdaptedModel:
-    """Warn of the faults of any `Differencer` on the way to the leaves."""
-    steps = [step for part in share.parts for step in part.steps if isinstance(step, Transform)]
+    """Warn of the faults of any `Differencer` on the way to the final estimators."""
+    steps = [
+        step
+        for branch in series_model.branches
+        for step in branch.steps
+        if isinstance(step, Transform)
+    ]
     for step in steps:
-        if causal.DIFFERENCER in class_names(step.first):
+        if DIFFERENCER in class_names(step.first):
             from .differencing import with_caveats
 
             updated = step.missed_updates(data)
-            adapted = with_caveats(adapted, step.first, horizon=share.horizon, updated=updated)
+            adapted = with_caveats(
+                adapted, step.first, horizon=series_model.horizon, updated=updated
+            )
     return replace(
         adapted,
         notes=tuple(dict.fromkeys(adapted.notes)),
@@ -84,16 +99,16 @@ def with_differencer_caveats(
     )
 
 
-def _adapt_leaf(leaf: Leaf) -> AdaptedModel:
-    adapter = adapter_of(leaf.forecaster)
-    check_varies(leaf.training.values)
-    adapted = replace(adapter.adapt(leaf), columns=leaf.data.columns)
-    adapted = transformers.adjusted(adapted, leaf.transforms, leaf.training.values)
-    n_filled = transformers.n_filled(leaf.transforms)
-    if not leaf.imputed[n_filled:].any():
+def _adapt_final(final: FinalEstimator) -> AdaptedModel:
+    adapter = adapter_of(final.forecaster)
+    check_varies(final.training.values)
+    adapted = replace(adapter.adapt(final), columns=final.data.columns)
+    adapted = transformers.adjusted(adapted, final.transforms, final.training.values)
+    n_filled = transformers.n_filled(final.transforms)
+    if not final.imputed[n_filled:].any():
         return adapted
-    rows = leaf.data.index.get_indexer(adapted.index)
-    imputed = np.asarray(leaf.imputed[rows].any(axis=1))
+    rows = final.data.index.get_indexer(adapted.index)
+    imputed = np.asarray(final.imputed[rows].any(axis=1))
     return with_note(
         left_untested(adapted, imputed),
         f"The {imputed.sum()} imputed points are not tested, but the forecasts after them rest on "
@@ -101,14 +116,16 @@ def _adapt_leaf(leaf: Leaf) -> AdaptedModel:
     )
 
 
-def _from_leaves(share: Share, data: Observations, *, library: bool) -> AdaptedModel:
-    leaves = [reach(part, data, library=library) for part in share.parts]
-    for part in share.parts:
-        if part.obstacle:
-            raise part.obstacle
-    adapted_models = [_adapt_leaf(leaf) for leaf in leaves]
+def _from_final_estimators(
+    series_model: SeriesModel, data: Observations, *, library: bool
+) -> AdaptedModel:
+    finals = [reach(branch, data, library=library) for branch in series_model.branches]
+    for branch in series_model.branches:
+        if branch.obstacle:
+            raise branch.obstacle
+    adapted_models = [_adapt_final(final) for final in finals]
     # A differencer fills its start-up with zeros, which are not residuals.
-    start = max(transformers.n_filled(leaf.transforms) for leaf in leaves)
+    start = max(transformers.n_filled(final.transforms) for final in finals)
     first = [data.index[min(start, len(data.index) - 1)]] if start else []
     adapted = on_grid(adapted_models, first, data=data)
 
@@ -123,53 +140,194 @@ def _from_leaves(share: Share, data: Observations, *, library: bool) -> AdaptedM
     )
 
 
-def check_series(share: Share, data: Observations) -> None:
+def check_series(series_model: SeriesModel, data: Observations) -> None:
     """Refuse another series than the fitted one, as far as the forecaster's parts can tell."""
-    for part in share.parts:
+    for branch in series_model.branches:
         try:
-            reach(part, data, library=False)
+            reach(branch, data, library=False)
         except (UnknownModel, *MOVED_ATTRIBUTE):
             continue
 
 
-def finish_rolling(adapted: AdaptedModel, share: Share, data: Observations) -> AdaptedModel:
+def finish_rolling(
+    adapted: AdaptedModel, series_model: SeriesModel, data: Observations
+) -> AdaptedModel:
     """Leave out values that only mark a gap, and place rolling errors on the series' times."""
-    for part in share.parts:
-        first = part.steps[0] if part.steps else None
+    for branch in series_model.branches:
+        first = branch.steps[0] if branch.steps else None
         if isinstance(first, Transform) and type(first.first).__name__ == "Imputer":
-            markers = causal.missing(first.first, data.values[-len(adapted.index) :])
+            markers = missing(first.first, data.values[-len(adapted.index) :])
             adapted = left_untested(adapted, np.asarray(markers.any(axis=1)))
-    sp = share.template.get_params(deep=False).get("sp")
+    sp = series_model.template.get_params(deep=False).get("sp")
     if isinstance(sp, int | np.integer) and sp > 1:
         adapted = replace(adapted, sp=int(sp))
     return on_grid([adapted], data=data)
 
 
-def _rolled(share: Share, data: Observations, exog: Any, workers: Workers) -> AdaptedModel:
-    chosen = regressors.to_roll_with(share.exog, exog, data, type(share.template).__name__)
-    errors_of = partial(rollers.roll_series, data=data, exog=chosen.frame, workers=workers)
-    if holds_frozen(share.template):
-        index = rollers.usable_labels(data)
-        roller = partial(rollers.series_roller, data=data, exog=chosen.frame, index=index)
-        adapted = roll_frozen(share.template, data.values, roller, errors_of)
+def _rolled(
+    series_model: SeriesModel, data: Observations, exog: Any, workers: Workers
+) -> AdaptedModel:
+    chosen = regressors.to_roll_with(
+        series_model.exog, exog, data, type(series_model.template).__name__
+    )
+    errors_of = partial(roll_series, data=data, exog=chosen.frame, workers=workers)
+    if holds_frozen(series_model.template):
+        index = usable_labels(data)
+        refittable = partial(refittable_series, data=data, exog=chosen.frame, index=index)
+        title = type(series_model.template).__name__
+        adapted = roll_frozen(series_model.template, data.values, refittable, errors_of, title)
     else:
-        adapted = errors_of(share.template)
-    return chosen.reported_in(finish_rolling(adapted, share, data))
+        adapted = errors_of(series_model.template)
+    return chosen.reported_in(finish_rolling(adapted, series_model, data))
 
 
 def adapt(
-    share: Share, data: Observations, exog: Any, workers: Workers, *, library: bool
+    series_model: SeriesModel, data: Observations, exog: Any, workers: Workers, *, library: bool
 ) -> AdaptedModel:
     """Adapt one series' forecaster; ``exog`` has the rows of ``data``."""
-    if share.warning:
-        return with_warning(_rolled(share, data, exog, workers), share.warning)
+    if series_model.warning:
+        return with_warning(_rolled(series_model, data, exog, workers), series_model.warning)
     try:
-        adapted = _from_leaves(share, data, library=library)
+        adapted = _from_final_estimators(series_model, data, library=library)
     except UnknownModel as unknown:
         note = reason_note(unknown)
     except MOVED_ATTRIBUTE as error:
-        warning = moved_warning(share.template, error)
-        return with_warning(_rolled(share, data, exog, workers), warning)
+        warning = moved_warning(series_model.template, error)
+        return with_warning(_rolled(series_model, data, exog, workers), warning)
     else:
-        return regressors.caveats(share.exog, exog).reported_in(adapted)
-    return with_note(_rolled(share, data, exog, workers), note)
+        return regressors.caveats(series_model.exog, exog).reported_in(adapted)
+    return with_note(_rolled(series_model, data, exog, workers), note)
+
+
+def ending_at_cutoff(data: Observations, forecaster: Any) -> Observations:
+    """Give bare values the labels that end at the forecaster's cutoff."""
+    end = forecaster.cutoff
+    n = len(data.index)
+    if isinstance(end, pd.PeriodIndex):
+        return data.relabelled(pd.period_range(end=end[0], periods=n))
+    if isinstance(end, pd.DatetimeIndex) and end.freq:
+        return data.relabelled(pd.date_range(end=end[0], periods=n, freq=end.freq))
+    if end.dtype.kind in "iu":
+        return data.relabelled(pd.RangeIndex(end[0] + 1 - n, end[0] + 1))
+    return data
+
+
+def _check_cutoff(forecaster: Any, times: pd.Index) -> None:
+    cutoff = forecaster.cutoff[0]
+    if cutoff not in times:
+        raise ValueError(
+            f"y is not the series that the forecaster was fitted to, which ends at {cutoff}"
+        )
+    if times[-1] > cutoff:
+        raise ValueError(
+            f"y runs to {times[-1]}, past {cutoff} where the forecaster's training series "
+            "ends; pass that series, or update the forecaster first"
+        )
+
+
+def fitted_columns(forecaster: Any) -> list[Any]:
+    """Return the names of the variables that a forecaster was fitted to."""
+    return list(getattr(forecaster, "_y_metadata", {}).get("feature_names", ()))
+
+
+def _adapt_series(
+    series_model: SeriesModel,
+    columns: list[Any],
+    data: Observations,
+    exog: Any,
+    workers: Workers,
+    *,
+    library: bool,
+) -> AdaptedModel:
+    """Adapt a series whose variables the forecaster has in the order ``columns``."""
+    data = data.in_order_of(columns)
+    rows = matching_rows(exog, None, data)
+    adapted = adapt(series_model, data, rows, workers, library=library)
+    return with_differencer_caveats(adapted, series_model, data)
+
+
+def from_forecaster(
+    model: Any, y: Any, exog: Any, *, library: bool, workers: Workers
+) -> AdaptedModel:
+    """Adapt a forecaster of one series."""
+    model.check_is_fitted()
+    data = read(y, "y")
+    if not data.labelled:
+        data = ending_at_cutoff(data, model)
+    _check_cutoff(model, data.index)
+    series_model = model_of_series(model)
+    return _adapt_series(series_model, fitted_columns(model), data, exog, workers, library=library)
+
+
+def _refuse(error: UntestableError) -> AdaptedModel:
+    raise error
+
+
+def _adapt_pooled(
+    series_model: SeriesModel, columns: list[Any], data: Observations, rolled: Rolled
+) -> AdaptedModel:
+    check_series(series_model, data.in_order_of(columns))
+    adapted = errors_of(rolled, data, type(series_model.template).__name__)
+    if holds_frozen(series_model.template):
+        adapted = with_note(adapted, THAWED_NOTE)
+    if series_model.warning:
+        adapted = with_warning(adapted, series_model.warning)
+    else:
+        adapted = with_note(
+            adapted, "Rolling errors are tested because it sees the whole panel at once."
+        )
+    adapted = finish_rolling(adapted, series_model, data)
+    return with_differencer_caveats(adapted, series_model, data)
+
+
+def _pooled_exog(
+    series_models: dict[Any, SeriesModel], series: dict[Any, Observations], exog: Any
+) -> Any:
+    """Return the panel of regressors to roll with: the user's, or those that the model kept."""
+    if all(series_model.exog.used is False for series_model in series_models.values()):
+        return None
+    if exog is not None:
+        return exog
+    kept = {
+        key: regressors.to_roll_with(series_model.exog, None, series[key], "the forecaster").frame
+        for key, series_model in series_models.items()
+    }
+    return None if any(frame is None for frame in kept.values()) else pd.concat(kept)
+
+
+def forecaster_members(
+    model: Any,
+    y: Any,
+    exog: Any,
+    series: dict[Any, Observations],
+    exog_by_series: dict[Any, Any],
+    *,
+    library: bool,
+    workers: Workers,
+) -> list[Member]:
+    """Return, for each series of the panel ``y``, a function that adapts its forecaster."""
+    members: dict[Any, Member] = {}
+    pooled = {}
+    adapt_alone = partial(_adapt_series, workers=Workers(), library=library)
+    columns = fitted_columns(model)
+    for key, data in series.items():
+        try:
+            series_model = model_of_series(model, key)
+        except UntestableError as error:
+            members[key] = partial(_refuse, error)
+            continue
+        if series_model.pooled:
+            pooled[key] = series_model
+        else:
+            members[key] = partial(
+                adapt_alone, series_model, columns, data, exog_by_series.get(key)
+            )
+    if pooled:
+        template = thawed(next(iter(pooled.values())).template)
+        rolled = roll_panel(template, y, _pooled_exog(pooled, series, exog), workers)
+        for key, series_model in pooled.items():
+            data = series[key]
+            members[key] = partial(
+                _adapt_pooled, series_model, columns, data, rolled.of_series(key, data)
+            )
+    return [members[key] for key in series]

@@ -7,11 +7,11 @@ import pandas as pd
 
 from ...inputs.frames import columns_like
 from ...inputs.observations import Observations
-from ...models.adapted import AdaptedModel
+from ...models.base import AdaptedModel
 from ..common import UnknownModel, class_names, same_values
 from .broadcast import copies_of, rows_of
-from .causal import first_copy, flattened, kind_of
 from .compositions import TARGET_PIPELINE, combined, composite_kind, delegate, remembered_series
+from .transformers import first_copy, flattened, kind_of
 
 
 @dataclass(frozen=True)

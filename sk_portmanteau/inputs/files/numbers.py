@@ -1,21 +1,119 @@
 """Columns of cells to float64. Both decimal marks are tried, and only one reading may fit."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from numbers import Number
 
 import numpy as np
 import pandas as pd
 
-from ..._types import Array
-from ..text_times import MISSING
-from .cells import TO_PLAIN, is_accounting_zero, looks_like_number, shapes, spelling
-from .options import Options
+from ..._core.types import Array
+from ..time_spellings import MISSING
+
+_SPACES = " '\u00a0\u202f\u2009\u2019"
+_MINUS = "-\u2212\u2013"
+_CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|ZAR"
+_CURRENCY = r"[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20bf\uffe5]|" + _CODES + r"|kr\.?|zł|Kč|Rs\.?|Fr\."
+_CURRENCY_SIGN = re.compile(_CURRENCY)
+_SIGNS = {
+    ("", ""): 1.0,
+    ("+", ""): 1.0,
+    ("(", ")"): -1.0,  # an accountant's negative
+    **{(minus, ""): -1.0 for minus in _MINUS},
+    **{("", minus): -1.0 for minus in _MINUS},
+}
+_FULL_WIDTH_DIGITS = "".join(map(chr, range(0xFF10, 0xFF1A)))  # East Asian keyboards type these
+_TO_SHAPE = str.maketrans(dict.fromkeys("0123456789" + _FULL_WIDTH_DIGITS, "9"))
+#: Turns the digits of a number with this decimal mark into what `float` reads.
+TO_PLAIN = {
+    ".": str.maketrans("\u2212", "-", _SPACES + ","),
+    ",": str.maketrans("\u2212,", "-.", _SPACES + "."),
+}
 
 #: Where prices carry these signs, a comma never stands for a decimal point.
 _POINT_CURRENCIES = frozenset({"$", "US$", "USD", "£", "GBP", "¥", "₹"})
 #: 995 beside 1.035 is this many times larger, or more, only if the point marks thousands.
 _SUSPICIOUS_RATIO = 10
+
+
+@dataclass(frozen=True)
+class Options:
+    """The command line's flags for reading, under the same names."""
+
+    encoding: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    percent: str | None = None
+    missing: tuple[str, ...] = ()
+    zero: tuple[str, ...] = ()
+    footer: int | None = None
+
+
+def _digits_pattern(mark: str) -> re.Pattern[str]:
+    separator = f"[{'.' if mark == ',' else ','}{_SPACES}]"
+    in_threes = rf"9{{1,3}}(?:{separator}999)+"
+    indian = rf"99?(?:{separator}99)+{separator}999"
+    whole = rf"(?P<grouped>{in_threes}|{indian})|9+"
+    digits = rf"(?:(?:{whole})(?:[{mark}]9*)?|[{mark}]9+)(?P<exponent>[eE][-+\u2212]?9+)?"
+    return re.compile(rf"(?P<before>[^9]*?)(?P<digits>{digits})(?P<after>[^9]*)")
+
+
+_NUMBER = {mark: _digits_pattern(mark) for mark in ".,"}
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What all cells of one shape share.
+
+    ``least`` is the smallest size that such a number has if its thousands are grouped, since
+    nobody writes 0,123 for 123.
+    """
+
+    digits: slice
+    sign: float
+    unit: str
+    least: float
+
+
+def shapes(texts: list[str]) -> list[str]:
+    """Write every digit as 9. A column has few shapes, so each is examined once."""
+    return "\0".join(texts).translate(_TO_SHAPE).split("\0")
+
+
+@lru_cache(maxsize=4096)
+def spelling(shape: str, mark: str) -> Spelling | None:
+    """Return how to read cells of a shape with this decimal mark; None if they are no number."""
+    match = _NUMBER[mark].fullmatch(shape)
+    if match is None:
+        return None
+    units = _CURRENCY_SIGN.findall(shape) + re.findall("%", shape)
+    before, after = (
+        "".join(_CURRENCY_SIGN.sub("", match[side]).replace("%", "").split())
+        for side in ("before", "after")
+    )
+    if len(units) > 1 or (before, after) not in _SIGNS:
+        return None
+    least = 0.0
+    if match["grouped"]:
+        if match["exponent"]:
+            return None
+        least = 10.0 ** (match["grouped"].count("9") - 1)
+    return Spelling(slice(*match.span("digits")), _SIGNS[before, after], "".join(units), least)
+
+
+def is_accounting_zero(cell: str) -> bool:
+    """Whether a cell is a currency sign and a dash, as a spreadsheet shows zero."""
+    rest, n_signs = _CURRENCY_SIGN.subn("", cell)
+    return n_signs == 1 and rest.strip() in tuple(_MINUS)
+
+
+def looks_like_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
+    shape = cell.translate(_TO_SHAPE)
+    return any(spelling(shape, mark) for mark in ".,")
 
 
 class _NotANumber(ValueError):
@@ -112,25 +210,28 @@ class NumberColumns:
         values[stated.isin(self._options.zero)] = 0.0
         shape_of, distinct = pd.factorize(np.array(shapes(texts.tolist()), object))
         shape_of[stated.isin([*self._options.missing, *self._options.zero])] = -1
-        misfit = np.zeros(len(texts), bool)
+        convergence_advice = np.zeros(len(texts), bool)
         for code, rows in pd.Series(shape_of).groupby(shape_of).indices.items():
             if code < 0 or distinct[code].upper() in MISSING:
                 continue
             spelled = spelling(distinct[code], mark)
             if spelled is None:
-                misfit[rows] = not is_accounting_zero(distinct[code])
+                convergence_advice[rows] = not is_accounting_zero(distinct[code])
                 values[rows] = 0.0
                 continue
             digits = "\0".join([text[spelled.digits] for text in texts[rows]])
             sizes = np.array(digits.translate(TO_PLAIN[mark]).split("\0"), float)
-            misfit[rows] = sizes < spelled.least
+            convergence_advice[rows] = sizes < spelled.least
             if sizes.any():
                 column.units.setdefault(spelled.unit, _where(cells, rows[sizes.argmax()]))
             if spelled.unit == "%" and self._options.percent != "points":
                 sizes /= 100
             values[rows] = spelled.sign * sizes
-        if misfit.any():
-            raise _NotANumber(self._misfit(cells, int(misfit.argmax()), mark), int(misfit.sum()))
+        if convergence_advice.any():
+            raise _NotANumber(
+                self._misfit(cells, int(convergence_advice.argmax()), mark),
+                int(convergence_advice.sum()),
+            )
         return values
 
     def _misfit(self, cells: pd.Series, position: int, mark: str) -> str:

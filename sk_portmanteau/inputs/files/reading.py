@@ -1,6 +1,7 @@
-"""Open a file of any format, and read the columns in use."""
+"""Open a file of any format, and read the columns in use, without any rows of totals."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -8,16 +9,24 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..._types import Array
+from ..._core.types import Array
 from ..columns import times
-from ..text_times import TextTimes, TimeError
-from . import totals
+from ..time_spellings import TextTimes, TimeError, looks_like_date
 from .delimited import DelimitedSheet
-from .numbers import NumberColumns
-from .options import Options
+from .numbers import NumberColumns, Options, looks_like_number
 from .sheets import Block, FrameBlock, Sheet
 from .sources import as_utf8, open_bytes, peek
 from .typed import ParquetSheet, is_json, json_sheet, workbook_sheet
+
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt|all|overall|mean|average)"
+    r"\b.{0,20}",
+    re.IGNORECASE,
+)
+#: How many rows at the end are compared with those above them.
+_LAST_ROWS = 8
+#: Below this many values, one may well equal the sum of the others by chance.
+_ENOUGH_VALUES = 10
 
 
 @dataclass(frozen=True)
@@ -174,7 +183,7 @@ def read_columns(sheet: Sheet, request: Request, options: Options) -> pd.DataFra
     finds_totals = options.footer is None and len(end) > 1
     if finds_totals:
         end = _without_named_totals(end, sheet)
-    unlabelled = finds_totals and totals.lacks_label(end, request.numbers)
+    unlabelled = finds_totals and lacks_label(end, request.numbers)
     reader.feed(FrameBlock(end), last_has_time=not unlabelled)
     if not reader.rows:
         raise ValueError("the file has a header but no rows")
@@ -198,15 +207,15 @@ def read_columns(sheet: Sheet, request: Request, options: Options) -> pd.DataFra
 
 
 def _without_named_totals(end: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
-    n_kept = len(end) - totals.count_named_totals(end, sheet.top)
+    n_kept = len(end) - count_named_totals(end, sheet.top)
     sheet.notes.extend(f"Row {row} is a total, and was left out." for row in end.index[n_kept:])
     return end.iloc[:n_kept]
 
 
 def _ends_in_total(end: pd.DataFrame, numbers: dict[str, Array], *, unlabelled: bool) -> bool:
     if unlabelled:
-        return totals.sums_up(numbers.values())
-    if totals.is_dated(end) or not all(map(totals.is_exact_sum, numbers.values())):
+        return sums_up(numbers.values())
+    if is_dated(end) or not all(map(is_exact_sum, numbers.values())):
         return False
     if len(numbers) == 1:
         raise ValueError(
@@ -231,3 +240,72 @@ def _times(
                 raise ValueError(f"{error}; {remedy}") from error
             sheet.warnings.append(f"The rows keep their order, as {error}; {remedy}.")
     return columns
+
+
+def _texts(frame: pd.DataFrame) -> list[list[str]]:
+    rows = frame.to_numpy(object).tolist()
+    return [["" if pd.isna(cell) is True else str(cell).strip() for cell in row] for row in rows]
+
+
+def count_named_totals(end: pd.DataFrame, top: pd.DataFrame) -> int:
+    """Count the last rows that are called "Total" or the like.
+
+    A row with a date, or with a label that other rows have, belongs to a series of that name.
+    """
+    rows = _texts(end.iloc[-_LAST_ROWS:])
+    earlier = top[top.index < end.index[-len(rows)]]
+    labels = {cell for row in _texts(earlier) for cell in row}
+    count = 0
+    while len(rows) > 1:
+        cells = rows.pop()
+        # A remark such as "all good" stands in a column that is mostly blank, after other cells.
+        first = next((cell for cell in cells if cell), "")
+        in_labels = [cell for cell, above in zip(cells, rows[0], strict=True) if above]
+        names = set(filter(_SUMMARY.fullmatch, [first, *in_labels])) - labels
+        names -= {cell for row in rows for cell in row}
+        if not names or any(map(looks_like_date, cells)):
+            break
+        count += 1
+    return count
+
+
+def is_dated(end: pd.DataFrame) -> bool:
+    """Whether the last row has a date, and so is data whatever its numbers are."""
+    return any(map(looks_like_date, _texts(end.iloc[-1:])[0]))
+
+
+def lacks_label(end: pd.DataFrame, number_columns: Collection[str]) -> bool:
+    """Whether the last row has no time or name where the rows above it have one."""
+    labels = end.iloc[-_LAST_ROWS:].loc[:, ~end.columns.isin(number_columns)]
+    *above, last = _texts(labels)
+    if not above or is_dated(end):
+        return False
+    for column, cell in zip(zip(*above, strict=True), last, strict=True):
+        if all(map(looks_like_date, column)) or (all(column) and not cell):
+            return True
+        if all(map(looks_like_number, column)) and not looks_like_number(cell):
+            return True
+    return False
+
+
+def sums_up(columns: Iterable[Array]) -> bool:
+    """Whether the last values are missing or, up to rounding, the others' sums or means."""
+    for values in columns:
+        others = values[:-1][~np.isnan(values[:-1])]
+        if np.isnan(values[-1]) or not len(others):
+            continue
+        # Displayed values are rounded, here to about a hundredth of their spread.
+        rounding = 0.01 * others.std()
+        is_sum = abs(values[-1] - others.sum()) <= rounding * np.sqrt(len(others))
+        if not is_sum and abs(values[-1] - others.mean()) > rounding:
+            return False
+    return True
+
+
+def is_exact_sum(values: Array) -> bool:
+    """Whether the last value is the sum of the others, beyond what chance would explain."""
+    others = np.nan_to_num(values[:-1])
+    if np.count_nonzero(others) < _ENOUGH_VALUES:
+        return False
+    equal = np.isclose(values[-1], others.sum(), rtol=1e-7, atol=0)
+    return bool(equal and (values[-1] % 1 or abs(values[-1]) > np.abs(others).max()))

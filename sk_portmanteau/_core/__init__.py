@@ -1,0 +1,1 @@
+"""What every feature shares: errors, results, the Monte-Carlo loop and workers."""

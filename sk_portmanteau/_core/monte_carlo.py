@@ -1,0 +1,325 @@
+"""The Monte-Carlo loop that every resampling test calls."""
+
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import checks
+from .exceptions import UntestableError
+from .pvalues import as_extreme, row_pvalues
+from .types import Array
+from .workers import Workers, workers_of
+
+Draw = Callable[[np.random.Generator, int], Array]
+
+#: Values simulated at a time, which bounds memory.
+CHUNK_CELLS = 2**19
+#: To fill a model's `batch_width`, a chunk of long series may be this many times as large.
+_LARGEST_OVERSHOOT = 16
+#: Replicates between two looks at a slow model's count.
+_SLOW_STEP = 5
+#: A large panel looks at each series after this many replicates, and stops it if its p-value is
+#: this many times the threshold.
+_PANEL_CHECKS = (40, 200)
+_MARGIN = 1.5
+_FEWEST_HITS = 10
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Random arrays of ``cells`` values, such that replicate i depends on the seed and i alone."""
+
+    draw: Draw
+    cells: int
+    seed: int
+    stream: int = 0
+
+    def __call__(self, replicates: range) -> Array:
+        # Each block of replicates has its own generator.
+        block = min(max(2**16 // self.cells, 1), 100)
+        first = replicates.start // block
+        last = (replicates.stop - 1) // block
+        drawn = self._block(first, block)
+        if last > first:
+            # One array is filled block by block; a list of blocks would double the fresh memory.
+            head = drawn
+            drawn = np.empty_like(head, shape=((last + 1 - first) * block, *head.shape[1:]))
+            drawn[:block] = head
+            for i in range(1, last + 1 - first):
+                drawn[i * block : (i + 1) * block] = self._block(first + i, block)
+        return drawn[replicates.start - first * block :][: len(replicates)]
+
+    def _block(self, number: int, size: int) -> Array:
+        return self.draw(np.random.default_rng([self.seed, self.stream, number]), size)
+
+
+def _signs(n: int, rng: np.random.Generator, size: int) -> Array:
+    count = size * n
+    random_bytes = np.frombuffer(rng.bytes((count + 7) // 8), np.uint8)
+    bits = np.unpackbits(random_bytes, count=count)
+    return (1 - 2 * bits.view(np.int8)).reshape(size, n)
+
+
+def random_signs(n: int) -> Draw:
+    """Draw rows of n signs."""
+    return partial(_signs, n)
+
+
+class Checkpoint(NamedTuple):
+    """After this many replicates, stop if ``hits`` of them are as extreme as the data.
+
+    Checkpoints are fixed beforehand, so that the result ignores chunks and workers.
+    """
+
+    replicates: int
+    hits: int
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """The options that every simulated test has."""
+
+    n_replicates: int
+    threshold: float
+    seed: int
+    workers: Workers = field(default_factory=Workers)
+    ties_by_size: bool = False
+    checkpoints: tuple[Checkpoint, ...] = ()
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Statistics of shape (series, replicate, row), NaN where a replicate failed.
+
+    ``detail`` has what the plots need of the first replicates, and ``error`` says why one failed.
+    """
+
+    values: Array
+    detail: Array | None = None
+    error: str | None = None
+
+    def __getitem__(self, series: int | None) -> "Chunk":
+        detail = None if self.detail is None else self.detail[series]
+        return Chunk(self.values[series], detail, self.error)
+
+
+class EarlyStop(NamedTuple):
+    """Where a run ended, and Besag and Clifford's (1991) sequential p-value."""
+
+    replicates: int
+    pvalue: float
+    why: str
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The outcome of the loop. ``null`` and ``detail`` hold the replicates that did not fail."""
+
+    pvalue: float
+    row_pvalues: Array
+    null: Array
+    detail: Array | None
+    n_failed: int
+    text: str
+    warnings: tuple[str, ...]
+
+    def fields(self, table: dict[str, Any], how: str) -> dict[str, Any]:
+        """Return this part of a `Result`, with the p-values added to its table."""
+        errors = np.sqrt(self.row_pvalues * (1 - self.row_pvalues) / len(self.null))
+        return {
+            "pvalue": self.pvalue,
+            "table": {**table, "pvalue": self.row_pvalues, "pvalue_se": errors},
+            "null_text": f"Monte Carlo, {self.text}, {how}",
+            "null": self.null,
+            "n_failed": self.n_failed,
+            "warnings": self.warnings,
+        }
+
+
+class _Task(NamedTuple):
+    replicates: range
+    series: Array
+
+
+def simulate_many(
+    job: Callable[[range, Array], Chunk],
+    observed: Array,
+    cells: int,
+    run: MonteCarlo,
+    *,
+    slow: bool = False,
+    stop_early: bool = False,
+    width: int = 1,
+) -> list[Simulation]:
+    """Rank each series' ``observed`` statistics, of shape (series, row), among its replicates.
+
+    ``job(replicates, series)`` returns those of the series at these positions. A replicate of one
+    series holds ``cells`` values, and ``width`` of them cost the job no more than one. With
+    ``stop_early`` a series ends once so many replicates are as extreme as its data that the rest
+    could not bring a rejection.
+    """
+    _reuse_freed_memory()
+    size = _chunk_size(cells, width, slow=slow)
+    checkpoints = sorted([*run.checkpoints, *(_hopeless_checkpoints(run) if stop_early else ())])
+    chunks: list[list[Chunk]] = [[] for _ in observed]
+    stops: dict[int, EarlyStop] = {}
+    # A series that stops at one of the run's checkpoints is left out of the later stages.
+    edges = [0, *(point.replicates for point in run.checkpoints), run.n_replicates]
+    for start, end in pairwise(edges):
+        running = np.array([i for i in range(len(observed)) if i not in stops], int)
+        tasks = _tasks(range(start, end), running, size, cells)
+        counts = [len(task.replicates) * len(task.series) for task in tasks]
+        options = {"threads": not slow, "may_stop": stop_early}
+        done = run.workers.run(partial(_do, job), tasks, "replicates", counts=counts, **options)
+        with closing(done):
+            for (replicates, series), chunk in zip(tasks, done, strict=True):
+                due = [point for point in checkpoints if point.replicates - 1 in replicates]
+                for place, i in enumerate(series.tolist()):
+                    chunks[i].append(chunk[place])
+                    if i not in stops and (stop := _early_stop(observed[i], chunks[i], due, run)):
+                        stops[i] = stop
+                if len(stops) == len(observed):
+                    break
+        if len(stops) == len(observed):
+            break
+    return [_conclude(row, chunks[i], run, stops.get(i)) for i, row in enumerate(observed)]
+
+
+def simulate(
+    job: Callable[[range], Chunk], observed: Array, cells: int, run: MonteCarlo, **options: Any
+) -> Simulation:
+    """Do the same for one series, whose arrays have no axis for series."""
+    return simulate_many(partial(_as_many, job), observed[None], cells, run, **options)[0]
+
+
+def _as_many(job: Callable[[range], Chunk], replicates: range, series: Array) -> Chunk:
+    return job(replicates)[None]
+
+
+def _do(job: Callable[[range, Array], Chunk], task: _Task) -> Chunk:
+    return job(*task)
+
+
+def _tasks(replicates: range, series: Array, size: int, cells: int) -> list[_Task]:
+    """Cut the replicates into runs of ``size``, and take as many series at once as fit a chunk."""
+    together = max(CHUNK_CELLS // (cells * min(size, len(replicates))), 1)
+    return [
+        _Task(replicates[low : low + size], series[first : first + together])
+        for first in range(0, len(series), together)
+        for low in range(0, len(replicates), size)
+    ]
+
+
+def _conclude(
+    observed: Array, chunks: list[Chunk], run: MonteCarlo, stop: EarlyStop | None
+) -> Simulation:
+    """Rank the data among the replicates that did not fail."""
+    values = np.concatenate([chunk.values for chunk in chunks])
+    if stop:
+        values = values[: stop.replicates]
+    succeeded = np.isfinite(values).all(axis=1)
+    null = values[succeeded]
+    n_failed = len(values) - len(null)
+    warnings = _failure_warnings(len(null), n_failed, chunks)
+    text = f"{len(null):,} replicates"
+    if n_failed:
+        text += f" ({n_failed:,} more failed)"
+    if stop:
+        pvalue = stop.pvalue
+        text += f", stopped early because {stop.why}"
+    else:
+        hits = as_extreme(observed, null, ties_by_size=run.ties_by_size)
+        pvalue = (1 + int(hits.sum())) / (len(null) + 1)
+        warnings += resolution_warnings(len(null), run.threshold)
+    detail = _details(chunks, succeeded)
+    return Simulation(pvalue, row_pvalues(observed, null), null, detail, n_failed, text, warnings)
+
+
+def _reuse_freed_memory() -> None:
+    """Freeing one large block makes glibc reuse memory; page faults were a third of the time."""
+    np.empty(31 * 2**20, np.uint8)
+
+
+def _chunk_size(cells: int, width: int, *, slow: bool) -> int:
+    whole_widths = max(CHUNK_CELLS // cells // width, 1) * width
+    size = max(min(whole_widths, _LARGEST_OVERSHOOT * CHUNK_CELLS // cells), 1)
+    return min(size, _SLOW_STEP) if slow else size
+
+
+def clear_pass_checkpoints(n_replicates: int, threshold: float) -> tuple[Checkpoint, ...]:
+    """Return where to stop a series whose p-value is well above the threshold.
+
+    A rejection is then one that all the replicates would give too, so the level still holds.
+    """
+    counts = [count for count in _PANEL_CHECKS if count < n_replicates]
+    return tuple(Checkpoint(n, max(_FEWEST_HITS, int(_MARGIN * threshold * n) + 1)) for n in counts)
+
+
+def _hopeless_checkpoints(run: MonteCarlo) -> list[Checkpoint]:
+    hits = max(_FEWEST_HITS, int(run.threshold * (run.n_replicates + 1)) + 1)
+    counts = range(_SLOW_STEP, run.n_replicates + 1, _SLOW_STEP)
+    return [Checkpoint(count, hits) for count in counts]
+
+
+def _early_stop(
+    observed: Array, chunks: list[Chunk], checkpoints: Sequence[Checkpoint], run: MonteCarlo
+) -> EarlyStop | None:
+    """Return the first of the checkpoints at which the chunks so far end the run."""
+    for point in checkpoints:
+        values = np.concatenate([chunk.values for chunk in chunks])[: point.replicates]
+        null = values[np.isfinite(values).all(axis=1)]
+        places = np.flatnonzero(as_extreme(observed, null, ties_by_size=run.ties_by_size))
+        if len(places) >= point.hits:
+            pvalue = point.hits / (int(places[point.hits - 1]) + 1)
+            why = f"{run.n_replicates:,} could no longer reject"
+            if point in run.checkpoints:
+                why = "it clearly passes"
+            return EarlyStop(point.replicates, pvalue, why)
+    return None
+
+
+def _details(chunks: list[Chunk], succeeded: Array) -> Array | None:
+    parts = [chunk.detail for chunk in chunks if chunk.detail is not None]
+    if not parts:
+        return None
+    details = np.concatenate(parts)[: len(succeeded)]
+    return details[succeeded[: len(details)]]
+
+
+def _failure_warnings(n_good: int, n_failed: int, chunks: list[Chunk]) -> tuple[str, ...]:
+    """Say how many refits failed; if most did, there is no p-value."""
+    if not n_failed:
+        return ()
+    failure = f"{n_failed} of {n_good + n_failed} replicates failed"
+    errors = [chunk.error for chunk in chunks if chunk.error]
+    if errors:
+        failure += f", for example with {errors[0]}"
+    if n_failed > n_good:
+        raise UntestableError(f"{failure}; too few are left for a p-value")
+    return (f"{failure}; the p-value rests on the other {n_good}.",)
+
+
+def resolution_warnings(n_replicates: int, threshold: float) -> tuple[str, ...]:
+    """Warn if the smallest possible p-value is above the threshold."""
+    if 1 / (n_replicates + 1) <= threshold:
+        return ()
+    needed = int(np.ceil(1 / threshold)) - 1
+    return (
+        f"With {n_replicates} replicates no p-value can reach p_threshold={threshold:g}, so the "
+        f"test cannot reject; set n_replicates to at least {needed}.",
+    )
+
+
+def monte_carlo_of(test: Any) -> MonteCarlo:
+    """Check a test's ``n_replicates``, ``p_threshold``, ``random_state`` and workers."""
+    return MonteCarlo(
+        checks.replicates(test.n_replicates),
+        checks.between("p_threshold", test.p_threshold, 0, 1),
+        checks.seed(test.random_state),
+        workers_of(test),
+    )

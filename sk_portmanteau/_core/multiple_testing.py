@@ -1,0 +1,72 @@
+"""The test of many series, with false discoveries controlled. Panels and backtests both call it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .checks import MAX_REPLICATES
+from .results import Failure, Result
+from .types import Array
+
+_REMARKS_SHOWN = 5
+_Found = TypeVar("_Found", bound=Result | Failure)
+
+
+def each_series(
+    test: Callable[[list[int], int], list[_Found]],
+    n_series: int,
+    n_replicates: int,
+    threshold: float,
+    *,
+    share_of_level: float = 1.0,
+) -> tuple[list[_Found], Array]:
+    """Return each series' result from ``test(positions, n_replicates)``, and the q-values.
+
+    Among N series, one alone is rejected only at p <= threshold / N, which B replicates may be
+    unable to give. Series near the smallest possible p-value are therefore run again with ten
+    times as many replicates, until that no longer limits the verdict. Another test may take all
+    but ``share_of_level`` of the threshold.
+    """
+    enough = min(int(4 * n_series / threshold), MAX_REPLICATES)
+    pending = list(range(n_series))
+    results = test(pending, n_replicates)
+    while True:
+        qvalues = _qvalues(np.array([result.pvalue for result in results]))
+        passing = qvalues > share_of_level * threshold
+        pending = [i for i in pending if passing[i] and results[i].at_the_floor]
+        if not pending or n_replicates >= enough:
+            return results, qvalues
+        n_replicates = min(10 * n_replicates + 9, enough)
+        for position, result in zip(pending, test(pending, n_replicates), strict=True):
+            results[position] = result
+
+
+def _qvalues(pvalues: Array) -> Array:
+    """Return Benjamini-Hochberg q-values; NaN stays NaN and is not counted."""
+    from scipy.stats import false_discovery_control
+
+    qvalues = np.full(len(pvalues), np.nan)
+    known = ~np.isnan(pvalues)
+    if known.any():
+        qvalues[known] = false_discovery_control(pvalues[known])
+    return qvalues
+
+
+def remarks(by_series: Sequence[tuple[Any, Iterable[str]]], kind: str) -> list[str]:
+    """List each remark once, the commonest first; name its series unless all have it."""
+    keys_by_text: dict[str, list[Any]] = {}
+    for key, texts in by_series:
+        for text in texts:
+            keys_by_text.setdefault(text, []).append(key)
+    remarks = []
+    for text, keys in sorted(keys_by_text.items(), key=lambda item: -len(item[1])):
+        if len(keys) == len(by_series):
+            remarks.append(text)
+        elif len(keys) == 1:
+            remarks.append(f"For {keys[0]!r}: {text}")
+        else:
+            remarks.append(f"For {keys[0]!r} and {len(keys) - 1} more: {text}")
+    if len(remarks) > _REMARKS_SHOWN:
+        remarks[_REMARKS_SHOWN:] = [f"{len(remarks) - _REMARKS_SHOWN} more {kind} are not shown."]
+    return remarks

@@ -1,0 +1,86 @@
+"""Monte-Carlo p-values for each row of a test, and one for all rows together."""
+
+from typing import Any
+
+import numpy as np
+
+from .types import Array
+
+#: Statistics this close are ties: they differ by the order of a sum, not by the data.
+_TIE = 1e-9
+#: Up to this many values, comparing all pairs is quicker than sorting.
+_FEW = 50
+#: Within this factor of the smallest possible p-value, the replicates are what limits it.
+NEAR_THE_FLOOR = 3.5
+
+
+def _just_below(values: Array) -> Array:
+    return values - _TIE * np.abs(values)
+
+
+def row_pvalues(observed: Array, null: Array) -> Array:
+    """Return (1 + #{replicate >= observed}) / (B + 1) for each column of ``null``."""
+    return (1 + (null >= _just_below(observed)).sum(axis=0)) / (len(null) + 1)
+
+
+def _ranks(rows: Array) -> Array:
+    """Count, for each value, those in its row that are at least as large."""
+    floors = _just_below(rows)
+    if rows.shape[1] <= _FEW:
+        return (rows[:, :, None] >= floors[:, None, :]).sum(axis=1)
+    pairs = zip(np.sort(rows, axis=1), floors, strict=True)
+    return rows.shape[1] - np.array([ordered.searchsorted(floor) for ordered, floor in pairs])
+
+
+def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> Array:
+    """Mark the replicates that are at least as extreme as the data over all rows.
+
+    Each is judged by its smallest row p-value, and the sum of log p-values breaks ties. Every
+    row gives some replicate the first rank, so among many rows one alone could then never be
+    decisive: ``ties_by_size`` breaks ties by the largest standardized value instead.
+    """
+    if null.shape[1] == 1:
+        return null[:, 0] >= _just_below(observed[0])
+    pooled = np.concatenate([observed[:, None], null.T], axis=1)
+    ranks = _ranks(pooled)
+    smallest = ranks.min(axis=0)
+    if ties_by_size:
+        centred = pooled - pooled.mean(axis=1, keepdims=True)
+        spread = np.maximum(np.abs(centred).mean(axis=1, keepdims=True), 1e-300)
+        mildness = -(centred / spread).max(axis=0)
+    else:
+        mildness = np.log(ranks).sum(axis=0)
+    tied = (smallest[1:] == smallest[0]) & (mildness[1:] <= mildness[0] + _TIE)
+    return (smallest[1:] < smallest[0]) | tied
+
+
+def bonferroni(pvalues: Array) -> float:
+    """Combine the rows that have a p-value."""
+    known = pvalues[~np.isnan(pvalues)]
+    return float(min(1.0, known.min() * len(known)))
+
+
+def simes(pvalues: Array) -> float:
+    """Combine the known p-values of tests that are independent or positively dependent."""
+    ordered = np.sort(pvalues[~np.isnan(pvalues)])
+    return float((ordered * len(ordered) / np.arange(1, len(ordered) + 1)).min())
+
+
+def fewest_for_sign_flips(threshold: float) -> int:
+    """Return how many values, or windows, sign flips need before they can reject.
+
+    The products of neighbours among n values have 2^(n-2) patterns, up to an overall sign.
+    """
+    return 2 + int(np.ceil(np.log2(1 / threshold)))
+
+
+def limiting_fields(table: dict[str, Any], pvalues: Array, law: str) -> dict[str, Any]:
+    """Return the part of a `Result` that `Simulation.fields` does, for a limiting law."""
+    if len(pvalues) > 1:
+        law += "; rows combined by Bonferroni"
+    return {
+        "pvalue": bonferroni(pvalues),
+        "table": {**table, "pvalue": pvalues, "pvalue_se": np.full(len(pvalues), np.nan)},
+        "null_text": law,
+        "warnings": (),
+    }

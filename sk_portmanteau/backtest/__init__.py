@@ -1,0 +1,1 @@
+"""The tests of a table of backtest forecasts. Start at `validator`."""

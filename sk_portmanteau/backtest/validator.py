@@ -1,0 +1,160 @@
+"""The validator of a table of backtest forecasts that users construct."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+import pandas as pd
+
+from .._core.checks import names
+from .._core.pickles import public
+from .._core.workers import workers_of
+from ..inputs.frames import as_pandas
+from ..inputs.tables import Table
+from ..portmanteau.estimator import PortmanteauTest, checked_test
+from ..portmanteau.settings import Settings, checked_settings
+from ..portmanteau.validator import Validator, unused_parameters, without_effect
+from .report import model_table, series_table, step_table
+from .results import BacktestResult
+from .table import Backtest, Columns, read_backtest
+from .verdicts import diagnose_backtest
+from .window_tests import is_one_series_of_errors
+
+_FROM_THE_TABLE = ("horizon", "time", "group", "column", "model_df", "refit")
+_FOR_ONE_SERIES = (
+    "statistic",
+    "method",
+    "lags",
+    "innovations",
+    "kernel",
+    "bandwidth",
+    "multiplier",
+    "residual_transform",
+    "trim",
+)
+
+
+@public
+class BacktestValidator(Validator):
+    """Test each model in a table of backtest forecasts, at any horizon and from any library.
+
+    A sound forecast's errors cannot be predicted from those known at its cutoff. ``fit(frame)``
+    takes the long table, in any row order, or the result of sktime's
+    ``evaluate(..., return_data=True)``. The defaults read the ``cross_validation`` output of
+    statsforecast, mlforecast, neuralforecast and Prophet. With too few cutoffs for any test to
+    reject, it raises a ``ValueError`` that says how many are needed.
+
+    Parameters
+    ----------
+    test : PortmanteauTest, optional
+        Gives ``p_threshold``, ``tolerance``, ``bias``, ``sp``, the replicates, the seed and the
+        workers. Its statistic, method and lags apply where each origin has one error.
+    actual : str, default="y"
+        The column of actual values.
+    predicted : str or list of str, optional
+        The models' columns. By default every other numeric one, except intervals and quantiles.
+    time : str, default="ds"
+        The time that each forecast is for.
+    group : str, list of str or None, default="unique_id"
+        Names the series. A table without the default column is one series.
+    cutoff : str, default="cutoff"
+        The last time that each forecast knew.
+
+    Attributes
+    ----------
+    passed_ : bool
+        Whether every model passed.
+    pvalue_ : float
+        The smallest of the models' p-values.
+    by_model_ : DataFrame
+        ``passed``, ``pvalue``, ``n_failed`` (series), ``mae``, ``bias``, ``removable_share`` and
+        ``reason`` of each model.
+    by_series_ : DataFrame
+        A row for each model and series, with false discoveries controlled within a model. A
+        series with too few windows to test alone has no p-value and is not marked as passed; it
+        still counts in its model's pooled verdict.
+    by_step_ : DataFrame
+        ``mae`` and ``bias`` for each model and step ahead.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from sk_portmanteau import BacktestValidator
+    >>> from sk_portmanteau.simulation import simulate_varima
+    >>> y = simulate_varima(301, ar=[0.8], random_state=0)
+    >>> ds = np.arange(1, 301)
+    >>> cutoff = (ds - 1) // 5 * 5
+    >>> frame = pd.DataFrame({"ds": ds, "cutoff": cutoff, "y": y[ds], "mean": 0.0})
+    >>> frame["ar"] = 0.8 ** (ds - cutoff) * y[cutoff]
+    >>> BacktestValidator().fit(frame).by_model_["passed"].to_dict()
+    {'mean': False, 'ar': True}
+    """
+
+    _usage = "frame"
+    _instead = "call BacktestValidator().fit(evaluate(forecaster, cv, y, return_data=True))"
+
+    def __init__(
+        self,
+        test: PortmanteauTest | None = None,
+        *,
+        actual: Any = "y",
+        predicted: Any = None,
+        time: Any = "ds",
+        group: Any = "unique_id",
+        cutoff: Any = "cutoff",
+    ) -> None:
+        self.test = test
+        self.actual = actual
+        self.predicted = predicted
+        self.time = time
+        self.group = group
+        self.cutoff = cutoff
+        super().__init__()
+
+    def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> BacktestResult:
+        if not (y is None and model is None and exog is None):
+            raise ValueError("the table holds all that a backtest needs: call fit(frame) alone")
+        test = checked_test(self.test)
+        settings = replace(checked_settings(test), horizon=1, model_df=None)
+        pool = workers_of(test, test.progress)
+        table = X if isinstance(X, Table) else Table(X)
+        backtest = read_backtest(table.frame, self._columns())
+        diagnosis = diagnose_backtest(backtest, settings, pool)
+        warnings = (*_unused(test, settings, backtest), *table.warnings, *diagnosis.warnings)
+        return replace(
+            diagnosis, notes=(*map(str, table.notes), *diagnosis.notes), warnings=warnings
+        )
+
+    def _columns(self) -> Columns:
+        predicted = names(self.predicted)
+        if predicted == ():
+            raise ValueError("predicted must name a column, or be None to take them all")
+        return Columns(self.actual, predicted, self.time, names(self.group) or (), self.cutoff)
+
+    def _attributes(self, diagnosis: BacktestResult) -> dict[str, Any]:
+        return {
+            "by_model_": model_table(diagnosis),
+            "by_series_": series_table(diagnosis),
+            "by_step_": step_table(diagnosis),
+        }
+
+    def update(self, X: Any, y: Any = None) -> Self:
+        """Append the rows of further cutoffs to the table given to `fit`, and test it again."""
+        self.check_is_fitted()
+        return self.fit(pd.concat([as_pandas(self._X), as_pandas(X)]), y)
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return two quick parameter sets for sktime's checks."""
+        return [{}, {"test": PortmanteauTest(n_replicates=99, bias=True)}]
+
+
+def _unused(test: PortmanteauTest, settings: Settings, backtest: Backtest) -> Iterator[str]:
+    yield from without_effect(test, _FROM_THE_TABLE, "on a backtest", "the table says it")
+    blocks = [windows for blocks in backtest.models.values() for windows in blocks]
+    if any(is_one_series_of_errors(windows, settings) for windows in blocks):
+        yield from unused_parameters(test, settings)
+    else:
+        remedy = "keep the rows of one step ahead, with enough cutoffs"
+        yield from without_effect(test, _FOR_ONE_SERIES, "on windows of errors", remedy)

@@ -1,0 +1,273 @@
+"""From a backtest's windows to a verdict for each model and series."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._core.exceptions import UntestableError
+from .._core.monte_carlo import resolution_warnings
+from .._core.multiple_testing import each_series, remarks
+from .._core.pvalues import fewest_for_sign_flips, simes
+from .._core.results import Failure, Result
+from .._core.types import Array
+from .._core.workers import Workers
+from ..portmanteau.settings import Settings
+from .results import BacktestResult, ModelResult, Profile
+from .table import Backtest, Windows
+from .window_tests import (
+    FEWEST_WINDOWS,
+    can_pool,
+    fewest_to_pool,
+    is_one_series_of_errors,
+    level_of_lags,
+    pooled_bias_pvalue,
+    pooled_result,
+    results_by_series,
+    seasons_for,
+)
+from .windows import layout, non_overlapping, spacing
+
+_LARGEST_TASK = 100
+_NO_FORECASTS = Failure("it has no forecasts")
+
+
+def diagnose_backtest(backtest: Backtest, settings: Settings, workers: Workers) -> BacktestResult:
+    """Test every model."""
+    for text in resolution_warnings(settings.n_replicates, level_of_lags(settings)):
+        raise ValueError(text)  # a pass would mean nothing
+    models = {
+        name: _model_result(blocks, backtest.keys, settings, workers)
+        for name, blocks in backtest.models.items()
+    }
+    failures = [model.failure for model in models.values() if model.failure]
+    if len(failures) == len(models):
+        raise UntestableError(failures[0].reason)
+    pvalues = np.array([model.pvalue for model in models.values()])
+    blocks = max(backtest.models.values(), key=lambda b: sum(w.errors.size for w in b))
+    return BacktestResult(
+        pvalue=float(np.nanmin(pvalues)),
+        threshold=settings.threshold,
+        table={
+            "model": list(models),
+            "value": np.array([model.removable_share for model in models.values()]),
+            "pvalue": pvalues,
+        },
+        source=f"{_coverage(blocks)}; {_season_text(blocks, settings)}",
+        null_text=_null_text(blocks, settings),
+        seed=settings.seed,
+        warnings=tuple(_warnings(backtest, models)),
+        notes=backtest.notes,
+        keys=backtest.keys,
+        models=models,
+        layouts=_layouts(blocks),
+        tolerance=settings.tolerance,
+        bias_tested=settings.bias,
+    )
+
+
+def _model_result(
+    blocks: list[Windows], keys: Any, settings: Settings, workers: Workers
+) -> ModelResult:
+    def test(positions: list[int], n_replicates: int) -> list[Result | Failure]:
+        tasks = _tasks(blocks, np.isin(np.arange(len(keys)), positions))
+        test_task = partial(
+            results_by_series, settings=replace(settings, n_replicates=n_replicates)
+        )
+        found: dict[int, Result | Failure] = {}
+        for task, results in zip(
+            tasks, workers.run(test_task, tasks, "groups of series"), strict=True
+        ):
+            found.update(zip(task.series.tolist(), results, strict=True))
+        return [found.get(position, _NO_FORECASTS) for position in positions]
+
+    # The pooled test may take the other half of the level.
+    series, qvalues = each_series(
+        test, len(keys), settings.n_replicates, settings.threshold, share_of_level=0.5
+    )
+    pooled = pooled_result(blocks, settings)
+    alone = _strongest_series(series, qvalues, settings)
+    overall: Result | Failure
+    if pooled and alone and _one_series_can_decide(blocks, qvalues, settings):
+        overall = _joined(pooled, alone, settings)
+    else:
+        overall = pooled or alone or Failure(_obstacle(blocks, series, settings))
+    return ModelResult.of(
+        overall,
+        keys=keys,
+        series=tuple(series),
+        qvalues=np.maximum(qvalues, overall.pvalue),  # no series fails in a model that passes
+        profile=profile(blocks, len(keys)),
+        threshold=settings.threshold,
+        tolerance=settings.tolerance,
+    )
+
+
+def _tasks(blocks: list[Windows], pending: Array) -> list[Windows]:
+    tasks = []
+    for windows in blocks:
+        rows = np.flatnonzero(pending[windows.series])
+        for low in range(0, len(rows), _LARGEST_TASK):
+            part = rows[low : low + _LARGEST_TASK]
+            tasks.append(replace(windows, series=windows.series[part], errors=windows.errors[part]))
+    return tasks
+
+
+def _strongest_series(series: list[Any], qvalues: Array, settings: Settings) -> Result | None:
+    """Return the smallest q-value, with the largest share among the series that stand out."""
+    if np.isnan(qvalues).all():
+        return None
+    smallest = float(np.nanmin(qvalues))
+    standing_out = np.flatnonzero(qvalues <= max(settings.threshold, smallest))
+    return replace(
+        max((series[i] for i in standing_out), key=lambda each: each.removable_share),
+        pvalue=smallest,
+    )
+
+
+def _one_series_can_decide(blocks: list[Windows], qvalues: Array, settings: Settings) -> bool:
+    """Whether some series has the windows to be rejected alone, among so many."""
+    level = settings.threshold / (2 * int((~np.isnan(qvalues)).sum()))
+    return max(map(_most_windows, blocks)) >= fewest_for_sign_flips(level)
+
+
+def _most_windows(windows: Windows) -> int:
+    return max(group.n_windows for group in non_overlapping(windows))
+
+
+def _joined(pooled: Result, alone: Result, settings: Settings) -> Result:
+    """Describe what the series have in common, unless only single ones stand out."""
+    pvalue = simes(np.array([pooled.pvalue, alone.pvalue]))
+    only_alone = alone.pvalue <= settings.threshold < pooled.pvalue
+    return replace(alone if only_alone else pooled, pvalue=pvalue)
+
+
+def _obstacle(blocks: list[Windows], series: list[Any], settings: Settings) -> str:
+    """Say why no test can reject: mostly, how many cutoffs there are and how many are needed."""
+    if not blocks:
+        return "there are no forecasts with an actual value"
+    windows = max(blocks, key=_most_windows)
+    several = sum(len(block.series) for block in blocks) > 1
+    stride = spacing(windows)
+    steps = windows.steps[windows.steps <= max(stride, windows.steps[0])]
+    needed = fewest_for_sign_flips(level_of_lags(settings))
+    if several:
+        needed = fewest_to_pool(len(steps), settings)
+    if _most_windows(windows) >= needed:
+        return series[windows.series[0]].reason
+    # Only every so many windows starts after the one before has ended.
+    skip = int(np.ceil(steps[-1] / stride))
+    needed = max((needed - 1) * skip + 1, len(windows.cutoffs) + 1)
+    return (
+        f"too few cutoffs for any test to reject at p_threshold={settings.threshold:g}: there "
+        f"are {len(windows.cutoffs)}, and at least {needed} are needed. Run the backtest with "
+        "more windows"
+    )
+
+
+def _layouts(blocks: list[Windows]) -> dict[str, int]:
+    counts: Counter[str] = Counter()
+    for windows in blocks:
+        counts[layout(windows)] += len(windows.series)
+    return dict(counts.most_common())
+
+
+def _span(values: list[int]) -> str:
+    if min(values) == max(values):
+        return f"{values[0]:,}"
+    return f"{min(values):,} to {max(values):,}"
+
+
+def _coverage(blocks: list[Windows]) -> str:
+    counts = [len(windows.cutoffs) for windows in blocks]
+    text = f"{sum(len(windows.series) for windows in blocks):,} series"
+    if min(counts) < max(counts):
+        text += " of unequal length"
+    steps = [int(step) for windows in blocks for step in windows.steps[[0, -1]]]
+    spacings = [spacing(windows) for windows in blocks]
+    return (
+        f"{text}, with {_span(counts)} cutoffs {_span(spacings)} apart, {_span(steps)} steps ahead"
+    )
+
+
+def _season_text(blocks: list[Windows], settings: Settings) -> str:
+    seasons = sorted({season for windows in blocks for season in seasons_for(windows, settings)})
+    return f"sp = {', '.join(map(str, seasons))}" if seasons else "no season (see sp)"
+
+
+def _null_text(blocks: list[Windows], settings: Settings) -> str:
+    texts = []
+    if any(is_one_series_of_errors(windows, settings) for windows in blocks):
+        texts.append("each series by a portmanteau test at its horizon")
+    elif max(map(_most_windows, blocks)) >= fewest_for_sign_flips(level_of_lags(settings)):
+        texts.append("each series against its windows with random signs")
+    if can_pool(blocks, settings):
+        texts.append("all series pooled, against their windows in other orders")
+    return "; ".join(texts)
+
+
+def _warnings(backtest: Backtest, models: dict[object, ModelResult]) -> list[str]:
+    warnings = []
+    keys = backtest.keys.to_list()
+    for name, verdict in models.items():
+        if verdict.failure:
+            warnings.append(f"{name!r} could not be tested: {verdict.failure.reason}.")
+            continue
+        by_series = [(key, f.warnings) for key, f in zip(keys, verdict.series, strict=True)]
+        warnings += [f"Model {name!r}. {text}" for text in remarks(by_series, "warnings")]
+        unseen = np.flatnonzero(verdict.profile.cutoffs_by_series < FEWEST_WINDOWS)
+        if len(unseen):
+            warnings.append(
+                f"For {name!r}, {len(unseen):,} series have fewer than {FEWEST_WINDOWS} cutoffs "
+                f"and play no part in the verdict, first {keys[unseen[0]]!r}."
+            )
+    return warnings
+
+
+def profile(blocks: list[Windows], n_series: int) -> Profile:
+    """Sum up one model's errors."""
+    steps = np.unique(np.concatenate([np.empty(0, int), *(windows.steps for windows in blocks)]))
+    # Rows: the sum of the errors' sizes, their sum, and their count.
+    by_step = np.zeros((3, len(steps)))
+    by_series = np.zeros((3, n_series))
+    cutoffs = np.zeros(n_series, int)
+    for windows in blocks:
+        errors = np.nan_to_num(windows.errors)
+        terms = np.array([np.abs(errors), errors, ~np.isnan(windows.errors)])
+        by_step[:, np.searchsorted(steps, windows.steps)] += terms.sum(axis=(1, 2))
+        by_series[:, windows.series] = terms.sum(axis=(2, 3))
+        cutoffs[windows.series] = len(windows.cutoffs)
+    overall = _means(by_step.sum(axis=1))
+    step_means = _means(by_step)
+    series_means = _means(by_series)
+    return Profile(
+        mae=float(overall[0]),
+        bias=float(overall[1]),
+        bias_pvalue=pooled_bias_pvalue(blocks) if blocks else np.nan,
+        steps=steps,
+        mae_by_step=step_means[0],
+        bias_by_step=step_means[1],
+        correlation=_correlation(blocks, steps),
+        mae_by_series=series_means[0],
+        bias_by_series=series_means[1],
+        cutoffs_by_series=cutoffs,
+    )
+
+
+def _means(sums: Array) -> Array:
+    """Divide by the counts in the last row."""
+    return sums[:-1] / np.where(sums[-1] > 0, sums[-1], np.nan)
+
+
+def _correlation(blocks: list[Windows], steps: Array) -> Array:
+    """Correlate each step's error with the last one before its window, over all series."""
+    sums = np.zeros((2, len(steps)))
+    for windows in blocks:
+        groups = [group for group in non_overlapping(windows) if group.n_windows > 2]
+        for group in [group for group in groups if group.whole] or groups:
+            places = np.searchsorted(steps, group.steps)
+            sums[0, places] += group.products(group.before_cutoff(1)).sum(axis=(0, 1))
+            sums[1, places] += group.varies.sum() * (group.n_windows - 1)
+    return np.clip(_means(sums)[0], -1, 1)

@@ -1,0 +1,1 @@
+"""Cross-correlation of two series, and correlation along a covariate."""

@@ -1,1 +1,0 @@
-"""What users construct: parameters, validation and the libraries' contracts."""

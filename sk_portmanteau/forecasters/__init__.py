@@ -1,0 +1,1 @@
+"""Long-memory forecasters for sktime."""

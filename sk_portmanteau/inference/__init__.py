@@ -1,1 +1,0 @@
-"""P-values: limiting laws, the Monte-Carlo loop, innovations and combining rows."""

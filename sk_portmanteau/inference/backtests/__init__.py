@@ -1,1 +1,0 @@
-"""Tests of a table of backtest forecasts."""

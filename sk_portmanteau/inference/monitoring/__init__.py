@@ -1,1 +1,0 @@
-"""Errors that arrive over time, watched by an e-detector."""

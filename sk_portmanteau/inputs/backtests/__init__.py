@@ -1,1 +1,0 @@
-"""A table of backtest forecasts to windows of errors."""

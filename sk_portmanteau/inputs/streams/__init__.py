@@ -1,1 +1,0 @@
-"""Errors that arrive in pieces, read so that the pieces fit together."""

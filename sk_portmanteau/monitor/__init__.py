@@ -1,0 +1,1 @@
+"""The monitor of errors that arrive over time. Start at `estimator`."""

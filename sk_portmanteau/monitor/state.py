@@ -1,0 +1,252 @@
+"""What a monitor holds between updates: its detectors, and the keys and times behind them."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.pickles import restore
+from .._core.types import Array
+from ..inputs.roles import Roles
+from ..reporting.report import Report
+from .detector import Buffer, DetectorState, Merged, Phases
+from .report import draw_monitor, monitor_report
+from .stream import Points, Season, TimeScale, find_season
+
+#: The latest points that each series of a panel keeps. One series alone keeps two periods.
+KEPT_IN_A_PANEL = 90
+_MOST_KEPT = 5_000
+#: The season is read from this many times. It is below every buffer's length, so that pieces and
+#: the whole give one season.
+_TIMES_FOR_A_SEASON = 60
+
+
+@dataclass(frozen=True)
+class MonitorState:
+    """``keys`` is None for one series.
+
+    Bare values follow the time ``latest_sent``. ``notes`` and ``warnings`` are about the
+    latest update.
+    """
+
+    period: int
+    threshold: float
+    sp: int | None
+    keys: pd.Index | None
+    scale: TimeScale
+    season: Season
+    detector: DetectorState
+    roles: Roles
+    latest_sent: float = -1.0
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def before(
+        cls, points: Points, period: int, threshold: float, sp: int | None
+    ) -> "MonitorState":
+        """Return the empty state that suits the first points."""
+        if points.keys is None:
+            keys = None
+            kept = int(np.clip(2 * period, KEPT_IN_A_PANEL, _MOST_KEPT))
+        else:
+            keys = points.keys[:0]
+            kept = KEPT_IN_A_PANEL
+        scale = TimeScale("steps") if points.times is None else TimeScale.of(points.times)
+        detector = DetectorState.empty(period / threshold, kept)
+        return cls(period, threshold, sp, keys, scale, Season(), detector, points.roles)
+
+    @property
+    def phases(self) -> Phases:
+        return partial(self.season.phases, self.scale)
+
+    def label(self, time: float) -> Any:
+        """Return a time as the user writes it."""
+        return self.scale.labels(np.array([time])).to_list()[0]
+
+    def report(self) -> Report:
+        return monitor_report(self)
+
+    def fields(self, report: Report) -> dict[str, Any]:
+        remarks = {"warnings": self.warnings, "notes": self.notes}
+        no_test: dict[str, Any] = {"pvalue": None, "results": [], "seed": None}
+        return {
+            "passed": report.passed,
+            "verdict": report.headline,
+            **report.details,
+            **remarks,
+            **no_test,
+        }
+
+    def draw(self, figure: Any) -> None:
+        draw_monitor(self, figure)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore(self, state, watch="detector")
+
+    def fed(self, points: Points) -> "MonitorState":
+        """Return the state after the points. This one stays as it is."""
+        state = self._with_keys_of(points)
+        times = state._times_of(points)
+        sent = state._numbered(points, times)
+        merged = state.detector.merged(sent)
+        if points.row_numbers:
+            state._check_row_numbers(sent, merged)
+        if state.detector.can_start_over:
+            state = replace(state, season=find_season(state.scale, _first_times(merged), state.sp))
+        n_series = 1 if state.keys is None else len(state.keys)
+        detector = state.detector.fed(merged, n_series, state.season.cycle, state.phases)
+        return replace(
+            state,
+            detector=detector,
+            latest_sent=times.max(initial=state.latest_sent),
+            notes=(*map(str, points.notes), *state._age_notes(sent)),
+            warnings=(
+                *points.warnings,
+                *state._revision_warnings(merged),
+                *state._unused_warnings(points, sent),
+            ),
+        )
+
+    def restarted(self, series: list[Any] | None, after: Any) -> "MonitorState":
+        """Return the state in which some series, or all, have forgotten up to a time."""
+        detector = self.detector
+        chosen = self._chosen(series)
+        times = detector.after.last_times
+        if after is not None:
+            times = np.full(detector.n_series, self.scale.numbers(after)[0])
+            chosen &= detector.before.restarted_after != times  # done already
+            if (times < detector.before.last_times)[chosen].any():
+                earliest = self.label(detector.before.last_times[chosen].max())
+                raise ValueError(f"the points up to {earliest} are no longer kept; restart later")
+        return replace(self, detector=detector.restarted(chosen, times, self.phases))
+
+    def _chosen(self, series: list[Any] | None) -> Array:
+        if series is None:
+            return np.ones(self.detector.n_series, bool)
+        if self.keys is None:
+            raise ValueError("this monitor watches one series; leave series out")
+        unknown = [key for key in series if key not in self.keys]
+        if unknown:
+            raise ValueError(f"the monitor has no series {unknown[0]!r}")
+        return self.keys.isin(series)
+
+    def _with_keys_of(self, points: Points) -> "MonitorState":
+        if self.keys is None and points.keys is None:
+            return self
+        if self.keys is None or points.keys is None:
+            watched = "one series" if self.keys is None else "a panel"
+            raise ValueError(f"this monitor watches {watched}, and the new errors are not that")
+        if points.keys.nlevels != self.keys.nlevels:
+            raise ValueError(
+                f"the series are named by {self.keys.nlevels} keys; got {points.keys.nlevels}"
+            )
+        joining = points.keys[self.keys.get_indexer(points.keys) < 0].unique()
+        if not len(joining):
+            return self
+        _check_spelling(self.keys, joining)
+        return replace(self, keys=self.keys.append(joining).set_names(self.keys.names))
+
+    def _numbered(self, points: Points, times: Array) -> Buffer:
+        """Return the points that have a value, with numbers for their keys and times."""
+        known = ~np.isnan(points.errors)
+        series = self._series_of(points)[known]
+        return self._without_repeats(Buffer.of(series, times[known], points.errors[known]))
+
+    def _series_of(self, points: Points) -> Array:
+        if self.keys is None:
+            return np.zeros(len(points.errors), np.int64)
+        return self.keys.get_indexer(points.keys)
+
+    def _times_of(self, points: Points) -> Array:
+        if points.times is not None:
+            return self.scale.numbers(points.times)
+        if self.scale.kind != "steps":
+            raise ValueError(f"the new errors need times, as the earlier ones had {self.scale}")
+        series = self._series_of(points)
+        return self.latest_sent + 1 + pd.Series(series).groupby(series).cumcount().to_numpy(float)
+
+    def _without_repeats(self, sent: Buffer) -> Buffer:
+        repeats = np.flatnonzero(np.diff(sent.keys) == 0) + 1
+        conflicts = repeats[sent.errors[repeats] != sent.errors[repeats - 1]]
+        if len(conflicts):
+            raise ValueError(
+                f"there are two different errors for {self._point(sent, conflicts[0])}"
+            )
+        return sent[np.delete(np.arange(len(sent)), repeats)]
+
+    def _point(self, buffer: Buffer, place: int) -> str:
+        time = self.label(buffer.times[place])
+        if self.keys is None:
+            return str(time)
+        return f"{self.keys[[buffer.series[place]]].to_list()[0]!r} at {time}"
+
+    def _check_row_numbers(self, sent: Buffer, merged: Merged) -> None:
+        """Refuse new errors that are numbered from 0 again: they would pass for revisions."""
+        n_retired = len(self.detector.retired(sent))
+        n_compared = len(sent) - len(merged.added) - n_retired
+        if len(merged.revised) > n_compared / 2 or n_retired == len(sent) > 0:
+            raise ValueError(
+                "the errors are numbered from 0 again, as earlier ones were. Give them their "
+                "times (--time), or pass bare values to append them"
+            )
+
+    def _unused_warnings(self, points: Points, sent: Buffer) -> list[str]:
+        if not len(sent) and len(points.errors) > 1:  # one alone is just a missed day
+            return ["Every new error is missing, so nothing was judged."]
+        retired = self.detector.retired(sent)
+        too_old = f"older than the {self.detector.kept} that each series keeps"
+        differing = self.detector.before.contradicted_by(retired)[retired.series]
+        if differing.any():
+            last = np.flatnonzero(retired.series == retired.series[differing][0])[-1]
+            return [
+                f"Some points up to {self._point(retired, last)} were revised or came late. They "
+                f"are {too_old}, and were not used; fit again to use them."
+            ]
+        if len(retired) == len(sent) > 0:
+            return [f"All {len(sent):,} points are {too_old}, so any revised or late one is lost."]
+        return []
+
+    def _age_notes(self, sent: Buffer) -> list[str]:
+        n_old = int(self.detector.is_too_old(sent).sum())
+        if not n_old:
+            return []
+        return [
+            f"{n_old:,} points are from before a restart or the {self.detector.kept} that each "
+            "series keeps, and were taken as already seen."
+        ]
+
+    def _revision_warnings(self, merged: Merged) -> list[str]:
+        revised = merged.revised
+        if not len(revised):
+            return []
+        return [
+            f"{len(revised):,} point(s) came again with another value, first "
+            f"{self._point(revised, 0)}: {merged.replaced[0]:.6g} became {revised.errors[0]:.6g}. "
+            "The revised values are used."
+        ]
+
+
+def _check_spelling(known: pd.Index, joining: pd.Index) -> None:
+    """Refuse 7 for "7": it would start a second series, and stop the first in silence."""
+    spellings = {str(key): key for key in known}
+    for key in joining:
+        if str(key) in spellings:
+            raise ValueError(
+                f"series {key!r} came as {spellings[str(key)]!r} before; keep one type"
+            )
+
+
+def _first_times(merged: Merged) -> Array:
+    """Return the first times of the series that first had enough to show a season."""
+    buffer = merged.buffer
+    if not len(buffer):
+        return buffer.times
+    counts = np.bincount(buffer.series)
+    starts = counts.cumsum() - counts
+    enough = min(int(counts.max()), _TIMES_FOR_A_SEASON)
+    candidates = starts[counts >= enough]
+    first = candidates[buffer.times[candidates + enough - 1].argmin()]
+    return buffer.times[first : first + enough]

@@ -1,0 +1,106 @@
+"""A monitor's state as versioned JSON. A stored state must open in every later release."""
+
+import hashlib
+import json
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.types import Array
+from ..inputs.roles import Roles
+from .detector import Buffer, Detectors, DetectorState
+from .state import MonitorState
+from .stream import Season, TimeScale
+
+STATE_VERSION = 1
+
+
+def _compact(content: Any) -> str:
+    return json.dumps(content, separators=(",", ":"), sort_keys=True, allow_nan=False)
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(_compact(content).encode()).hexdigest()
+
+
+def _listed(values: Array) -> list[Any]:
+    """Return nested lists, with the numbers that JSON lacks as text that NumPy reads back."""
+    cells = values.astype(object)
+    odd = ~np.isfinite(values)
+    cells[odd] = values[odd].astype(str)
+    return cells.tolist()
+
+
+def to_json(state: MonitorState, settings: dict[str, Any]) -> str:
+    """Write a state whose keys are text, and the ``settings`` that made it."""
+    detector = state.detector
+    content = {
+        "schema_version": STATE_VERSION,
+        "settings": settings,
+        "keys": None if state.keys is None else state.keys.to_list(),
+        "key_names": None if state.keys is None else list(state.keys.names),
+        "time_scale": asdict(state.scale),
+        "season": asdict(state.season),
+        "kept": detector.kept,
+        "first_times": _listed(detector.first_times),
+        "detectors": [_listed(array) for array in detector.before.arrays],
+        "counts": np.bincount(detector.buffer.series, minlength=detector.n_series).tolist(),
+        "times": detector.buffer.times.tolist(),
+        "errors": detector.buffer.errors.tolist(),
+    }
+    return _compact({**content, "sha256": _checksum(content)}) + "\n"
+
+
+def from_json(text: bytes, settings: dict[str, Any]) -> MonitorState:
+    """Read a state. The ``ValueError`` for one that cannot be used completes "the state ..."."""
+    content = _verified(text)
+    changed = [name for name in settings if content["settings"].get(name) != settings[name]]
+    if changed:
+        made_with = ", ".join(f"{name}={content['settings'].get(name)!r}" for name in changed)
+        given = ", ".join(f"{name}={settings[name]!r}" for name in changed)
+        raise ValueError(f"was made with other settings: {made_with}, not {given}")
+    before = Detectors(*(np.array(rows, object).astype(float) for rows in content["detectors"]))
+    series = np.repeat(np.arange(len(content["counts"])), content["counts"])
+    buffer = Buffer.of(
+        series, np.array(content["times"], float), np.array(content["errors"], float)
+    )
+    period = settings["period"]
+    threshold = settings["p_threshold"]
+    first_times = np.array(content["first_times"], object).astype(float)
+    state = MonitorState(
+        period=period,
+        threshold=threshold,
+        sp=settings["sp"],
+        keys=_keys(content["keys"], content["key_names"]),
+        scale=TimeScale(**content["time_scale"]),
+        season=Season(**content["season"]),
+        detector=DetectorState(
+            period / threshold, content["kept"], first_times, before, buffer, before
+        ),
+        roles=Roles(),
+    )
+    return replace(state, detector=state.detector.replayed(state.phases))
+
+
+def _verified(text: bytes) -> dict[str, Any]:
+    try:
+        content = json.loads(text)
+        version = content["schema_version"]
+        intact = content.pop("sha256", None) == _checksum(content)
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
+        raise ValueError("is damaged, or is not a monitor's state") from None
+    if version != STATE_VERSION:
+        raise ValueError(f"has schema_version {version!r}, and this release reads {STATE_VERSION}")
+    if not intact:
+        raise ValueError("is damaged: its checksum does not match")
+    return content
+
+
+def _keys(keys: list[Any] | None, names: list[Any]) -> pd.Index | None:
+    if keys is None:
+        return None
+    if len(names) > 1:
+        return pd.MultiIndex.from_tuples(map(tuple, keys), names=names)
+    return pd.Index(keys, name=names[0])

@@ -1,0 +1,1 @@
+"""The test of one model or a panel. Start at `estimator`."""

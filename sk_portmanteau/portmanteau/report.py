@@ -1,0 +1,458 @@
+"""The report of a portmanteau test: what was found, how much it matters, and what to try."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtri
+
+from .._core.types import Array
+from ..models.base import complete_rows, magnitude
+from ..reporting.report import ASIDE, BIAS_STEP, CLEAR, ROWS_SHOWN, Report, percent
+from ..statistics.correlogram import Correlogram, correlogram
+from .innovations import HEAVY_KURTOSIS
+
+if TYPE_CHECKING:
+    from .results import PanelResult, SeriesResult
+
+
+_MOST_LAGS = 5
+_SHORT_LAGS = 5
+#: Correlations that start above the first and stay above the second are those of a trend.
+_TREND_START = 0.8
+_TREND_FLOOR = 0.45
+_SEASON_REPEATS = 0.6
+_OVERDIFFERENCED = -0.4
+_UNLIKE_AR = 0.1
+_STRETCHES = 5
+_VOLATILITY_LAGS = 10
+_MEANS_SHOWN = 6
+#: A remark on a longer series needs no more of it than this.
+_ENOUGH_POINTS = 100_000
+
+
+def series_report(diagnosis: SeriesResult) -> Report:
+    """Describe the test of one series."""
+    bias = bias_of(diagnosis)
+    facts = {
+        "Residuals": diagnosis.source,
+        "Covers": _coverage(diagnosis),
+        "Null": diagnosis.null_text,
+    }
+    if lags := blamed_lags(diagnosis):
+        facts["To blame"] = listed(lags)
+    bias_label = "Bias" if diagnosis.bias_tested else f"Bias {ASIDE}"
+    asides = {bias_label: bias.text}
+    if not diagnosis.transform:
+        asides[f"Variance {ASIDE}"] = variance_text(diagnosis)
+    asides[f"Tails {ASIDE}"] = tails_text(diagnosis)
+    details = _series_details(diagnosis)
+    details["residual_mean"] = bias.mean
+    details["bias_standard_errors"] = bias.distance
+    return Report(
+        passed=diagnosis.passed,
+        headline=headline(diagnosis, bias),
+        lead={
+            "How much": how_much(diagnosis, bias),
+            "What to try": what_to_try(diagnosis, bias),
+        },
+        facts=facts,
+        table=_rows_shown(diagnosis),
+        advice=asides,
+        warnings=diagnosis.warnings,
+        details=details,
+    )
+
+
+def _rows_shown(diagnosis: SeriesResult) -> pd.DataFrame:
+    """Errors further ahead have rows for each interleaved series: show the strongest of each."""
+    table = diagnosis.results_table()
+    if diagnosis.horizon == 1:
+        return table
+    return table.sort_values("pvalue").drop_duplicates(["statistic", "lag"]).sort_index()
+
+
+def _coverage(diagnosis: SeriesResult) -> str:
+    n = int(complete_rows(diagnosis.residuals).sum())
+    text = f"{n:,} points from {diagnosis.index[0]} to {diagnosis.index[-1]}"
+    if n < len(diagnosis.residuals):
+        text += f", with {len(diagnosis.residuals) - n:,} missing"
+    seasons = ", ".join(map(str, (diagnosis.sp, *diagnosis.other_seasons)))
+    return f"{text}; model_df = {diagnosis.model_df}, sp = {seasons}"
+
+
+def _series_details(diagnosis: SeriesResult) -> dict[str, Any]:
+    n = int(complete_rows(diagnosis.residuals).sum())
+    point = diagnosis.decisive_point
+    return {
+        "n_residuals": n,
+        "n_missing": len(diagnosis.residuals) - n,
+        "start": diagnosis.index[0],
+        "end": diagnosis.index[-1],
+        "columns": diagnosis.columns,
+        "model_df": diagnosis.model_df,
+        "sp": diagnosis.sp,
+        "other_seasons": diagnosis.other_seasons,
+        "horizon": diagnosis.horizon,
+        "removable_share": diagnosis.removable_share,
+        "tolerance": diagnosis.tolerance,
+        "blamed_lags": blamed_lags(diagnosis),
+        "next_step": next_step(diagnosis),
+        "decisive_point": point and asdict(point),
+    }
+
+
+def panel_report(panel: PanelResult) -> Report:
+    """Describe the tests of a panel, worst series first."""
+    table = panel.series_table()
+    table.insert(0, "series", pd.Series(panel.keys.to_list(), index=table.index, dtype=object))
+    ranked = table.assign(smaller=-table["removable_share"]).reset_index(drop=True)
+    order = ranked.sort_values(["passed", "qvalue", "pvalue", "smaller"], kind="stable").index
+    counted = f"{len(table):,}, with false discoveries controlled by Benjamini-Hochberg"
+    if len(table) > ROWS_SHOWN:
+        counted += f"; the worst {ROWS_SHOWN} are shown"
+    biases = {position: bias_of(diagnosis) for position, diagnosis in panel.diagnoses.items()}
+    farthest = max(biases, key=lambda position: biases[position].cautious_distance)
+    bias_text = f"for {table['series'].iloc[farthest]!r}, {biases[farthest].text}"
+    lead = _panel_lead(panel, next(i for i in order if i in biases))
+    if n_biased := sum(bias.is_clear(among=len(biases)) for bias in biases.values()):
+        lead["How much"] += f" The errors of {n_biased} series are biased: {bias_text}."
+        if not panel.rejected:
+            lead["What to try"] = BIAS_STEP
+    bias_label = "Bias" if panel.tested[0].bias_tested else f"Bias {ASIDE}"
+    return Report(
+        passed=panel.passed,
+        headline=panel.headline(panel.tally, "smallest q"),
+        lead=lead,
+        facts={"Residuals": panel.source, "Null": panel.null_text, "Series": counted},
+        table=table.iloc[order[:ROWS_SHOWN]],
+        advice={bias_label: f"largest {bias_text}"},
+        warnings=panel.warnings,
+        details={"tolerance": panel.tolerance, "by_series": table.to_dict("records")},
+    )
+
+
+def _panel_lead(panel: PanelResult, worst: int) -> dict[str, str]:
+    diagnosis = panel.diagnoses[worst]
+    key = panel.keys.to_list()[worst]
+    how_much = f"at worst, for {key!r}, {predicted_share(diagnosis)}."
+    if panel.rejected:
+        return {"How much": how_much, "What to try": f"For {key!r}: {next_step(diagnosis)}"}
+    if not panel.significant:
+        how_much = "no series stands out from chance."
+    if panel.untested.any():
+        return {"How much": how_much, "What to try": "Mend or drop the untested series below."}
+    return {"How much": how_much, "What to try": "Nothing; judge the models by their accuracy."}
+
+
+def blames_bias(diagnosis: SeriesResult) -> bool:
+    """Whether the bias row is among the strongest reasons for a small p-value."""
+    if not (diagnosis.bias_tested and diagnosis.significant):
+        return False
+    return _smallest(diagnosis, bias=True) <= _smallest(diagnosis, bias=False)
+
+
+def blames_lags(diagnosis: SeriesResult) -> bool:
+    """Whether the p-value is small, and would be without the bias row."""
+    if blames_bias(diagnosis):
+        n_rows = len(diagnosis.table["pvalue"])
+        return _smallest(diagnosis, bias=False) <= max(
+            diagnosis.threshold / n_rows, _smallest(diagnosis, bias=True)
+        )
+    return diagnosis.significant
+
+
+def _smallest(diagnosis: SeriesResult, *, bias: bool) -> float:
+    rows = (np.asarray(diagnosis.table["statistic"]) == "bias") == bias
+    return float(np.nanmin(diagnosis.table["pvalue"][rows]))
+
+
+def blamed_lags(diagnosis: SeriesResult) -> list[int]:
+    """Return the lags that stand out, strongest first; none if nothing was found."""
+    if not blames_lags(diagnosis):
+        return []
+    strongest, *others = np.argsort(-diagnosis.lag_scores, kind="stable")
+    # Among m innocent lags one often reaches 5%, so only the strongest gets in that cheaply.
+    cut = max(0.01, diagnosis.lag_pvalues.min())
+    kept = [strongest, *(i for i in others if diagnosis.lag_pvalues[i] <= cut)]
+    return diagnosis.lags[kept[:_MOST_LAGS]].tolist()
+
+
+def next_step(diagnosis: SeriesResult) -> str | None:
+    """Suggest the change to the model that a rejection points to."""
+    if not diagnosis.rejected:
+        return None
+    if diagnosis.convergence_advice:
+        return diagnosis.convergence_advice
+    steps = []
+    if blames_lags(diagnosis):
+        steps.append(_lag_step(diagnosis, blamed_lags(diagnosis)))
+    if blames_bias(diagnosis):
+        steps.append(BIAS_STEP)
+    if horizon := _apparent_horizon(diagnosis):
+        steps.append(
+            f"The correlation stops after lag {horizon - 1}, as for sound forecasts about "
+            f"{horizon} steps ahead: if that is what these are, set horizon= (--horizon)."
+        )
+    return " ".join(steps)
+
+
+def _lag_step(diagnosis: SeriesResult, lags: list[int]) -> str:
+    if diagnosis.transform:
+        return (
+            "The size of the errors is predictable: add a volatility model such as GARCH, or one "
+            "more term to the one in use."
+        )
+    if diagnosis.horizon > 1:
+        return (
+            f"The error {lags[0]} steps back was known when each forecast was made, and still "
+            "predicts its error: give the model more of the recent past, or a seasonal term."
+        )
+    autocorrelations = np.einsum("lii->li", diagnosis.correlations)
+    lowest = autocorrelations[:_SHORT_LAGS].min(axis=0)
+    if ((autocorrelations[0] > _TREND_START) & (lowest > _TREND_FLOOR)).any():
+        return "The correlations die out slowly: take a difference, or add a trend."
+    seasonal_lag = next((lag for lag in lags[:2] if _season_of(diagnosis, lag)), None)
+    if seasonal_lag is None:
+        return _plain_step(diagnosis, lags)
+    season = _season_of(diagnosis, seasonal_lag)
+    if autocorrelations[diagnosis.lags == season].max(initial=0) > _SEASON_REPEATS:
+        return f"The season repeats in the errors: take a seasonal difference at lag {season}."
+    if seasonal_lag == lags[0] or lags[0] > 3:
+        return f"Add a seasonal term (seasonal AR or MA) at lag {season}."
+    return f"{_plain_step(diagnosis, lags)} Lag {seasonal_lag} also asks for a seasonal term."
+
+
+def _season_of(diagnosis: SeriesResult, lag: int) -> int:
+    """Return the longest season that a lag is a multiple of, or 0."""
+    seasons = (diagnosis.sp, *diagnosis.other_seasons)
+    return max((season for season in seasons if season > 1 and lag % season == 0), default=0)
+
+
+def _plain_step(diagnosis: SeriesResult, lags: list[int]) -> str:
+    top = lags[0]
+    if len(diagnosis.columns) > 1:
+        strongest = np.abs(diagnosis.correlations[diagnosis.lags == top][0])
+        later, earlier = np.unravel_index(strongest.argmax(), strongest.shape)
+        return (
+            f"Add one more AR or MA lag: {diagnosis.columns[earlier]!r} still predicts "
+            f"{diagnosis.columns[later]!r} at lag {top}."
+        )
+    if min(lags[:2]) > max(3, diagnosis.model_df + 2):
+        return f"Add a term at lag {top}; if that is a season, add a seasonal term with sp={top}."
+    return _short_memory_step(_near_correlations(diagnosis)[:_SHORT_LAGS])
+
+
+def _near_correlations(diagnosis: SeriesResult) -> Array:
+    """Return the first variable's autocorrelations at lags 1, 2, 3 and so on."""
+    unbroken = diagnosis.lags == np.arange(1, len(diagnosis.lags) + 1)
+    return diagnosis.correlations[unbroken, 0, 0]
+
+
+def _partials(r: Array) -> Array:
+    return Correlogram(np.r_[1.0, r][None, :, None, None], 1).partials[0]
+
+
+def _short_memory_step(r: Array) -> str:
+    # An AR term leaves one partial autocorrelation, an MA term one autocorrelation.
+    likelier = "AR" if (_partials(r) ** 2).sum() < (r**2).sum() else "MA"
+    step = f"Add one more AR or MA term; the pattern is closer to {likelier}."
+    if r[0] < _OVERDIFFERENCED:
+        step += " If the series was differenced, try one difference fewer."
+    return step
+
+
+def _apparent_horizon(diagnosis: SeriesResult) -> int | None:
+    """Return h if errors given without a model correlate up to lag h - 1 and then stop."""
+    if not diagnosis.as_given or diagnosis.horizon > 1 or diagnosis.transform:
+        return None
+    r = _near_correlations(diagnosis)
+    # Bartlett's standard error of each correlation, if it and the later ones are zero.
+    errors = np.sqrt((1 + 2 * np.r_[0, np.cumsum(r**2)[:-1]]) / len(diagnosis.residuals))
+    n_clear = int((r > 2 * errors).argmin())
+    if n_clear == 0 or (np.abs(r[n_clear:]) > 3 * errors[n_clear]).any():
+        return None
+    # An AR(1) also fades into the noise, but it leaves no partial autocorrelation past lag 1.
+    later = _partials(r)[1 : n_clear + 2]
+    if chdtrc(len(later), len(diagnosis.residuals) * (later**2).sum()) > _UNLIKE_AR:
+        return None
+    return n_clear + 1
+
+
+@dataclass(frozen=True)
+class Bias:
+    """The mean of each variable, and how far the farthest is from zero in standard errors.
+
+    ``cautious_distance`` allows for autocorrelation, which makes a mean less certain.
+    """
+
+    mean: Array
+    distance: float
+    cautious_distance: float
+
+    def is_clear(self, among: int = 1) -> bool:
+        """Whether chance can be ruled out, for the worst ``among`` so many series."""
+        return bool(self.cautious_distance > -ndtri(CLEAR / (2 * among * len(self.mean))))
+
+    @property
+    def text(self) -> str:
+        means = ", ".join(f"{value:.3g}" for value in self.mean[:_MEANS_SHOWN])
+        if len(self.mean) > _MEANS_SHOWN:
+            means += ", ..."
+        limit = "at most " if len(self.mean) > 1 else ""
+        return f"the mean is {means}, {limit}{self.distance:.1f} standard errors from zero"
+
+
+def _scaled(diagnosis: SeriesResult) -> Array:
+    residuals = diagnosis.residuals[complete_rows(diagnosis.residuals)]
+    return residuals / magnitude(residuals)
+
+
+def bias_of(diagnosis: SeriesResult) -> Bias:
+    """Measure the residuals' mean against its standard error."""
+    residuals = diagnosis.residuals[complete_rows(diagnosis.residuals)]
+    unit = magnitude(residuals)
+    scaled = residuals / unit
+    mean = scaled.mean(axis=0)
+    distances = np.abs(mean) / scaled.std(axis=0) * np.sqrt(len(scaled))
+    cautious = distances / np.sqrt(_inflation(scaled[-_ENOUGH_POINTS:], diagnosis.horizon))
+    return Bias(mean * unit, float(distances.max()), float(cautious.max()))
+
+
+def _inflation(values: Array, horizon: int) -> Array:
+    """Return the factor by which autocorrelation raises the variance of each variable's mean."""
+    n = len(values)
+    # Bartlett's weights, over more lags than errors at this horizon share.
+    m = min(max(int(np.sqrt(n)), 2 * horizon), n - 1)
+    autocorrelations = correlogram(values.T[..., None], m).correlations[:, 1:, 0, 0]
+    return np.fmax(1 + 2 * autocorrelations @ (1 - np.arange(1, m + 1) / (m + 1)), 1)
+
+
+def variance_text(diagnosis: SeriesResult) -> str:
+    """Say whether the size of the errors changes, judged by the autocorrelation of its ranks."""
+    scaled = _scaled(diagnosis)
+    scaled = scaled[:: 1 + len(scaled) // _ENOUGH_POINTS]
+    sizes = np.abs(scaled - np.median(scaled, axis=0))
+    ranks = np.array([np.searchsorted(np.sort(column), column) for column in sizes.T], float)
+    first = diagnosis.horizon
+    m = min(first - 1 + _VOLATILITY_LAGS, len(sizes) // 3)
+    if m < first:
+        return "too few points to tell"
+    squares = np.nan_to_num(correlogram(ranks[..., None], m).squares[:, first - 1 :])
+    if chdtrc(m - first + 1, len(sizes) * squares.sum(axis=1).max()) * len(ranks) > CLEAR:
+        return "no clear change in the size of the errors"
+    typical = np.array([part.mean(axis=0) for part in np.array_split(sizes, _STRETCHES)])
+    if not typical.all():
+        return "the size of the errors changes, and is zero for a fifth of the series"
+    ratio = (typical.max(axis=0) / typical.min(axis=0)).max()
+    return f"the size of the errors changes; the wildest fifth is {ratio:.1f} times the calmest"
+
+
+def tails_text(diagnosis: SeriesResult) -> str:
+    """Say whether large errors are commoner than the normal law allows."""
+    scaled = _scaled(diagnosis)
+    squares = (scaled - scaled.mean(axis=0)) ** 2
+    kurtosis = ((squares**2).mean(axis=0) / squares.mean(axis=0) ** 2).max()
+    figure = f"(kurtosis {kurtosis:.1f}; the normal law has 3)"
+    if kurtosis < HEAVY_KURTOSIS:
+        return f"not heavy {figure}"
+    return f"heavy {figure}, so normal prediction intervals miss the large errors"
+
+
+def listed(lags: list[int]) -> str:
+    """Write "lag 1" or "lags 1, 12"."""
+    word = "lags" if len(lags) > 1 else "lag"
+    return f"{word} {', '.join(map(str, lags))}"
+
+
+def _structure(diagnosis: SeriesResult) -> str:
+    return "volatility clustering" if diagnosis.transform else "autocorrelation"
+
+
+def reason(result: SeriesResult) -> str:
+    """Say in a few words why a test did not pass."""
+    if result.passed:
+        return ""
+    causes = []
+    if blames_lags(result):
+        causes.append(f"{_structure(result)} at {listed(blamed_lags(result))}")
+    if blames_bias(result):
+        causes.append("bias")
+    if result.convergence_advice:
+        return f"the fit did not converge, and left {' and '.join(causes)}"
+    return " and ".join(causes)
+
+
+def headline(diagnosis: SeriesResult, bias: Bias) -> str:
+    """Give the verdict on one series."""
+    causes = []
+    if blames_lags(diagnosis):
+        causes.append(_structure(diagnosis))
+    if blames_bias(diagnosis):
+        causes.append("bias")
+    finding = " and ".join(causes)
+    if diagnosis.rejected and diagnosis.convergence_advice:
+        text = f"Rejected: the fit did not converge, and the residuals have {finding}"
+    elif diagnosis.rejected:
+        text = f"Rejected: the residuals have {finding}"
+    elif diagnosis.significant:
+        text = f"Passed: there is {finding}, but within the tolerance of {diagnosis.tolerance:g}"
+    elif diagnosis.n_events is not None:
+        text = "Passed, but there are too few events to test"
+    elif diagnosis.bias_tested:
+        text = f"Passed: no {_structure(diagnosis)} or bias was found"
+    else:
+        text = f"Passed: no {_structure(diagnosis)} was found"
+    stored_by_0_1 = np.isnan(diagnosis.removable_share)  # its verdict stays as it was
+    if diagnosis.passed and _untested_bias(diagnosis, bias) and not stored_by_0_1:
+        text += ", but the errors are biased"
+    return f"{text} {diagnosis.against_threshold()}"
+
+
+def _untested_bias(diagnosis: SeriesResult, bias: Bias) -> bool:
+    # Raw values that are tested for volatility need not be errors, and so need no zero mean.
+    return bias.is_clear() and not (diagnosis.bias_tested or diagnosis.transform)
+
+
+def predicted_share(diagnosis: SeriesResult) -> str:
+    """Say what share of the variance could be removed, and where."""
+    lags = blamed_lags(diagnosis)
+    if np.isnan(diagnosis.removable_share):
+        return f"not measured; {reason(diagnosis) or 'nothing stands out'}"
+    what = "variance"
+    if diagnosis.transform:
+        what = f"{diagnosis.transform} values' variance"
+    elif diagnosis.bias_tested:
+        what = "mean square"
+    text = f"the errors' own past predicts {percent(diagnosis.removable_share)} of their {what}"
+    if diagnosis.winsorized:
+        text += " once outliers are damped"
+    if lags:
+        return f"{text}, mostly at lag {lags[0]}"
+    return text if diagnosis.significant else f"{text}, which is within chance"
+
+
+def how_much(diagnosis: SeriesResult, bias: Bias) -> str:
+    """Say how much the finding matters; a clear bias is stated whether or not it was tested."""
+    text = f"{predicted_share(diagnosis)}."
+    if _untested_bias(diagnosis, bias) or blames_bias(diagnosis):
+        text += f" They are biased: {bias.text}."
+    return text
+
+
+def what_to_try(diagnosis: SeriesResult, bias: Bias) -> str:
+    """Give the next step, for a pass too."""
+    if step := next_step(diagnosis):
+        return step
+    if _untested_bias(diagnosis, bias):
+        return f"{BIAS_STEP} Set bias=True (--bias) to make it part of the verdict."
+    if diagnosis.n_events is not None:
+        return "Sum the series over longer periods, or wait for more events."
+    if diagnosis.decisive_point:
+        return f"Check the value at {diagnosis.decisive_point.time}."
+    if diagnosis.significant:
+        return "Nothing; a better model would gain less than the tolerance."
+    return "Nothing; judge the model by its accuracy."

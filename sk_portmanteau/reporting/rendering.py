@@ -1,0 +1,99 @@
+"""The methods that render an estimator's result: as text, JSON, a figure and a page."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from .._core.exceptions import InadequateModelError
+from .._version import __version__
+from . import html
+from .axes import RED, label, new_figure
+from .report import Described, Report
+from .text import Summary, to_text
+
+SCHEMA_VERSION = 1
+HEADER = {"schema_version": SCHEMA_VERSION, "package_version": __version__}
+
+
+class Summaries:
+    """Gives `summary` and `to_dict` to an estimator whose result describes itself."""
+
+    def _described(self) -> Any:
+        """Return the result, or raise if the estimator is not fitted."""
+        raise NotImplementedError
+
+    def _reported_estimator(self) -> Any:
+        """Return the estimator whose name and settings the JSON report gives."""
+        return self
+
+    def summary(self) -> str:
+        """Return the verdict, what was tested, the table and what to try."""
+        report = self._described().report()
+        summary = Summary(to_text(report))
+        summary.html = html.fragment(report)
+        return summary
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the report as strict JSON values, with a ``schema_version``."""
+        result = self._described()
+        estimator = self._reported_estimator()
+        fields = {**HEADER, "estimator": type(estimator).__name__, **result.fields(result.report())}
+        return plain({**fields, "settings": estimator.get_params(deep=False)})
+
+
+class Reports(Summaries):
+    """Adds the figure, the page and `raise_if_failed`."""
+
+    passed_: bool
+
+    def _described(self) -> Described:
+        raise NotImplementedError
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the result, without showing it."""
+        result = self._described()
+        return draw(result, result.report(), new_figure())
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return one self-contained HTML page; with ``path``, also write it there atomically."""
+        return html.page(*section_of(self), path)
+
+    def raise_if_failed(self) -> Self:
+        """Raise `InadequateModelError`, with the summary as its message, unless ``passed_``."""
+        self._described()  # it must be fitted
+        if not self.passed_:
+            raise InadequateModelError(str(self.summary()))
+        return self
+
+
+def draw(result: Any, report: Report, figure: Any, **options: Any) -> Any:
+    """Fill a figure with a result's charts, under its verdict."""
+    result.draw(figure, **options)
+    color = "black" if report.passed else RED
+    figure.suptitle(label(report.headline, 95, 2), color=color, fontweight="bold")
+    return figure
+
+
+def section_of(estimator: Reports) -> html.Section:
+    """Return an estimator's report and figure, as a part of a page."""
+    result = estimator._described()
+    report = result.report()
+    return html.section(report, draw(result, report, new_figure(managed=False)))
+
+
+def plain(value: Any) -> Any:
+    """Convert to JSON's types: what is not finite becomes None, and what is unknown, text."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if value is None or isinstance(value, bool | int):
+        return value
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return getattr(value, "__name__", str(value))

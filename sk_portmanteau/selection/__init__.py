@@ -1,0 +1,1 @@
+"""Forecasters and searches that act on a test's verdict. Start at `diagnosed`, then `search`."""

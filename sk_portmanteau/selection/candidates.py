@@ -1,0 +1,362 @@
+"""Trying each candidate of a grid, and ranking those that may be chosen."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sktime.forecasting.base import BaseForecaster
+
+from .._core.exceptions import InadequateModelWarning
+from .._core.results import Failure
+from .._core.warnings import CaughtWarning, recorded_warnings
+from ..inputs.frames import columns_like
+from ..portmanteau.estimator import PortmanteauTest
+from ..portmanteau.results import Diagnosis, PanelResult
+from .diagnosed import DiagnosedForecaster, judge, own_result
+from .report import spelled
+from .rules import Folds, Rules, Scores, configured
+
+#: What the libraries raise about a fit that goes badly, as poor candidates' fits are expected to.
+_NUMERICAL_WARNINGS = {
+    "ConvergenceWarning",
+    "LinAlgWarning",
+    "ModelFitWarning",
+    "ModelWarning",
+    "OptimizeWarning",
+    "RuntimeWarning",
+    "StartingValueWarning",
+}
+
+_CLOSEST_SHOWN = 5
+
+
+@dataclass
+class Candidate:
+    """What is known about one parameter set. Only a survivor keeps its fit and its diagnosis.
+
+    Attributes
+    ----------
+    rejection, failures
+        What the test found, and the steps that could not be done.
+    untested
+        The positions of a panel's series that could not be tested.
+    convergence_advice
+        Advice, if the candidate was rejected but its fit had not converged.
+    caveats
+        The warnings of its diagnosis.
+    warnings, fit_warnings
+        What other code warned of: what concerns the user in any case, and what does so only if
+        this candidate is chosen.
+    """
+
+    params: dict[str, Any]
+    fitted: bool = False
+    passed: bool = False
+    pvalue: float = np.nan
+    n_params: float = np.nan
+    refit_time: float = np.nan
+    scores: Scores = field(default_factory=Scores)
+    cross_validated: bool = False
+    rejection: str = ""
+    failures: list[Failure] = field(default_factory=list)
+    untested: frozenset[int] = frozenset()
+    convergence_advice: str | None = None
+    caveats: tuple[str, ...] = ()
+    warnings: list[CaughtWarning] = field(default_factory=list)
+    fit_warnings: list[CaughtWarning] = field(default_factory=list)
+    forecaster: BaseForecaster | None = None
+    result: Diagnosis | Failure | None = None
+
+    @property
+    def scored(self) -> bool:
+        return not np.isnan(self.scores.score)
+
+    @property
+    def reason(self) -> str:
+        return "; ".join(filter(None, [self.rejection, *(each.reason for each in self.failures)]))
+
+    def put_out(self) -> None:
+        """Count the candidate as not passed, and free what only a survivor needs."""
+        self.passed = False
+        self.forecaster = None
+        self.result = None
+        self.scores = Scores()
+        self.cross_validated = False
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Everything a worker needs to try a candidate.
+
+    What the data or one candidate rule out goes into the candidate's row. Any other error is a
+    mistake in the set-up, and is raised.
+    """
+
+    template: BaseForecaster
+    test: PortmanteauTest
+    folds: Folds
+    y: Any
+    X: Any
+    fh: Any
+    tests_itself: bool
+
+    def fitted(self, params: dict[str, Any]) -> BaseForecaster:
+        """Return the candidate fitted to the whole series."""
+        return configured(self.template, params).fit(self.y, X=self.X, fh=self.fh)
+
+    def __call__(self, params: dict[str, Any]) -> Candidate:
+        candidate = Candidate(params)
+        with recorded_warnings() as caught:
+            self._fit(candidate)
+            if candidate.fitted:
+                self._test(candidate)
+        # The search reports on the verdicts itself, even those of a pipeline's own test.
+        caught = [each for each in caught if each.category is not InadequateModelWarning]
+        candidate.fit_warnings = list(dict.fromkeys(caught))
+        candidate.warnings = _not_numerical(caught)
+        if candidate.passed:
+            return self.cross_validate(candidate)
+        candidate.put_out()
+        return candidate
+
+    def _fit(self, candidate: Candidate) -> None:
+        start = time.perf_counter()
+        try:
+            candidate.forecaster = self.fitted(candidate.params)
+            candidate.refit_time = time.perf_counter() - start
+            candidate.fitted = True
+        except Exception as error:
+            if self.folds.error_score == "raise":
+                raise
+            candidate.failures.append(Failure.of(error, "the fit failed"))
+
+    def _result_of(self, forecaster: Any, step: str | None = None) -> Diagnosis | Failure:
+        if self.tests_itself:
+            return own_result(forecaster)
+        return judge(self.test, forecaster, self.y, self.X, step)
+
+    def _test(self, candidate: Candidate) -> None:
+        result = self._result_of(candidate.forecaster, "could not be tested")
+        if isinstance(result, Failure):
+            candidate.failures.append(result)
+            return
+        tested = result.tested
+        if isinstance(result, PanelResult):
+            candidate.untested = frozenset(np.flatnonzero(result.untested).tolist())
+        candidate.result = result
+        candidate.pvalue = result.pvalue
+        candidate.passed = not result.rejected
+        candidate.rejection = result.reason
+        candidate.caveats = result.warnings
+        if all(series.n_params is not None for series in tested):
+            candidate.n_params = sum(series.n_params or 0 for series in tested)
+        if result.rejected:
+            advice = (series.convergence_advice for series in tested if series.rejected)
+            candidate.convergence_advice = next(filter(None, advice), None)
+
+    def restore(self, candidate: Candidate) -> None:
+        """Fit and test a fallback again, as it did not keep its fit. Its warnings are known."""
+        with recorded_warnings():
+            candidate.forecaster = self.fitted(candidate.params)
+            candidate.result = self._result_of(candidate.forecaster)
+
+    def cross_validate(self, candidate: Candidate) -> Candidate:
+        """Score a fitted candidate on every fold, unless that has been tried."""
+        if self.folds.cv is None or not candidate.fitted or candidate.cross_validated:
+            return candidate
+        candidate.cross_validated = True
+        with recorded_warnings() as caught:
+            try:
+                forecaster = configured(self.template, candidate.params)
+                while isinstance(forecaster, DiagnosedForecaster):  # a fold needs no test
+                    forecaster = forecaster.forecaster
+                candidate.scores = self.folds.score(forecaster, self.y, self.X)
+            except Exception as error:
+                if self.folds.error_score == "raise":
+                    raise
+                self.folds.check_metric()
+                candidate.failures.append(Failure.of(error, "cross-validation failed"))
+        candidate.warnings += _not_numerical(caught)
+        return candidate
+
+
+def _not_numerical(caught: list[CaughtWarning]) -> list[CaughtWarning]:
+    def is_numerical(warning: CaughtWarning) -> bool:
+        names = [kind.__name__ for kind in warning.category.__mro__]
+        # sktime's FitFailedWarning is a RuntimeWarning, but `error_score` asks for it.
+        return "FitFailedWarning" not in names and not _NUMERICAL_WARNINGS.isdisjoint(names)
+
+    return [warning for warning in dict.fromkeys(caught) if not is_numerical(warning)]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """All candidates, and the positions of the eligible ones, best first.
+
+    If it ``fell_back``, no survivor could be chosen and the ranking ignores the gate.
+    """
+
+    rules: Rules
+    candidates: list[Candidate]
+    ranking: list[int]
+    fell_back: bool = False
+
+    @property
+    def chosen(self) -> list[Candidate]:
+        """The candidates that are to forecast."""
+        return [self.candidates[i] for i in self.ranking[: self.rules.n_combined]]
+
+    @property
+    def returned(self) -> list[int]:
+        """The positions of the best survivors."""
+        # A list of one has always held the winner, even a fallback.
+        if self.fell_back and self.rules.n_returned > 1:
+            return []
+        return self.ranking[: self.rules.n_returned]
+
+    def table(self) -> pd.DataFrame:
+        """Return ``cv_results_``."""
+        names = ("params", "pvalue", "passed", "reason", "n_params")
+        table = pd.DataFrame({name: [getattr(c, name) for c in self.candidates] for name in names})
+        metric = self.rules.folds.metric.name
+        table[f"mean_test_{metric}"] = [c.scores.score for c in self.candidates]
+        table["mean_fit_time"] = [c.scores.fit_time for c in self.candidates]
+        table["mean_pred_time"] = [c.scores.pred_time for c in self.candidates]
+        table[f"rank_test_{metric}"] = self._score_ranks()
+        return table
+
+    def _score_ranks(self) -> pd.Series:
+        return pd.Series([self.rules.folds.sign * c.scores.score for c in self.candidates]).rank()
+
+    def rank_label(self, position: int) -> str:
+        """Return a candidate's rank as sktime writes it, where equal scores share one."""
+        if self.rules.simplest or not self.candidates[position].scored:
+            return str(self.ranking.index(position) + 1)
+        return str(int(self._score_ranks()[position]))
+
+    def library_warnings(self) -> list[CaughtWarning]:
+        """Return what other code warned of, less the numerical troubles of fits not in use."""
+        in_use = [warning for candidate in self.chosen for warning in candidate.fit_warnings]
+        return in_use + [warning for candidate in self.candidates for warning in candidate.warnings]
+
+    def caveats(self) -> list[str]:
+        """Return what casts doubt on the choice itself."""
+        texts = []
+        unconverged = [candidate for candidate in self.candidates if candidate.convergence_advice]
+        if unconverged:
+            first = unconverged[0]
+            texts.append(
+                f"{len(unconverged)} of {len(self.candidates)} candidates may have been rejected "
+                f"only because the fit did not converge. For {spelled(first.params)}: "
+                f"{first.convergence_advice}"
+            )
+        unscored = self.rules.folds.cv is not None and not any(c.scored for c in self.chosen)
+        if self.fell_back and self.ranking and unscored:
+            texts.append("No candidate could be cross-validated, so p-values ranked them.")
+        if self.fell_back or not self.ranking:  # they may explain why nothing passed
+            texts += [
+                text for c in self.candidates for text in c.caveats if text != c.convergence_advice
+            ]
+        elif self.rules.simplest and len(self.ranking) > 1:
+            sizes = [self.candidates[i].n_params for i in self.ranking]
+            if np.isnan(sizes).any():
+                texts.append(
+                    "Some candidates have no known number of parameters; they count as the largest."
+                )
+        return list(dict.fromkeys(texts))
+
+    def closest(self) -> str:
+        """Say that no survivor could be chosen, and which candidates came closest."""
+        heading = f"None of the {len(self.candidates)} candidates passed"
+        if any(candidate.passed for candidate in self.candidates):
+            heading += " and could be scored"
+        nearest = sorted(self.candidates, key=lambda c: -np.nan_to_num(c.pvalue, nan=-1))
+        lines = [
+            f"  {spelled(c.params)}: p = {c.pvalue:.3g}; {c.reason}"
+            for c in nearest[:_CLOSEST_SHOWN]
+        ]
+        return "\n".join([f"{heading}. Closest:", *lines])
+
+
+def select(trial: Trial, rules: Rules) -> Selection:
+    """Try every candidate, and rank the survivors or, failing that and if allowed, the rest."""
+    if rules.folds.cv is not None and not rules.simplest:
+        rules.folds.check_length(trial.y)
+    candidates = list(rules.workers.run(trial, rules.grid, "candidates"))
+    _excuse_untestable_series(candidates)
+    survivors = [i for i, c in enumerate(candidates) if c.passed and (rules.simplest or c.scored)]
+    if survivors or not rules.fall_back:
+        ranking = _ranked(candidates, survivors, rules.folds.sign, by_size=rules.simplest)
+        return Selection(rules, candidates, ranking)
+    if rules.folds.cv is not None:
+        candidates = list(rules.workers.run(trial.cross_validate, candidates, "candidates"))
+    scored = [i for i, c in enumerate(candidates) if c.scored]
+    fitted = [i for i, c in enumerate(candidates) if c.fitted]
+    ranking = _ranked(candidates, scored or fitted, rules.folds.sign, by_size=False)
+    selection = Selection(rules, candidates, ranking, fell_back=True)
+    for candidate in selection.chosen:
+        if candidate.result is None:
+            trial.restore(candidate)
+    return selection
+
+
+def _excuse_untestable_series(candidates: list[Candidate]) -> None:
+    """In a panel, hold against a candidate only the series that some other one could test."""
+    tested = [candidate for candidate in candidates if not np.isnan(candidate.pvalue)]
+    if not tested:
+        return
+    hopeless = frozenset.intersection(*(candidate.untested for candidate in tested))
+    for candidate in tested:
+        if candidate.untested != hopeless:
+            candidate.put_out()
+
+
+def _ranked(
+    candidates: list[Candidate], eligible: list[int], sign: int, *, by_size: bool
+) -> list[int]:
+    """Sort by size if asked, then by score, then by p-value. What is unknown comes last."""
+
+    def merit(position: int) -> list[float]:
+        candidate = candidates[position]
+        keys = [sign * candidate.scores.score, -candidate.pvalue]
+        if by_size:
+            keys.insert(0, candidate.n_params)
+        return np.nan_to_num(keys, nan=np.inf).tolist()
+
+    return sorted(eligible, key=merit)
+
+
+@dataclass(frozen=True)
+class MeanForecast:
+    """The plain mean of fitted forecasters. Intervals average their quantiles."""
+
+    members: list[BaseForecaster]
+
+    def predict(self, **options: Any) -> Any:
+        return _mean([member.predict(**options) for member in self.members])
+
+    def predict_interval(self, **options: Any) -> Any:
+        return _mean([member.predict_interval(**options) for member in self.members])
+
+    def predict_quantiles(self, **options: Any) -> Any:
+        return _mean([member.predict_quantiles(**options) for member in self.members])
+
+    def predict_var(self, *, cov: bool, **options: Any) -> Any:
+        """Average standard deviations, which is what averaging Gaussian quantiles does."""
+        if cov:
+            raise NotImplementedError("a search with combine has no covariances; use cov=False")
+        return _mean([member.predict_var(**options) ** 0.5 for member in self.members]) ** 2
+
+    def predict_proba(self, **options: Any) -> Any:
+        raise NotImplementedError("a search with combine has no predict_proba; use its quantiles")
+
+
+def _mean(forecasts: list[Any]) -> Any:
+    """Average by time and variable. Only names that differ, as unnamed ones do, go by position."""
+    first = forecasts[0]
+    values = [columns_like(each, first).reindex(first.index).to_numpy(float) for each in forecasts]
+    mean = first.astype(float)
+    mean.iloc[:] = np.mean([value.reshape(first.shape) for value in values], axis=0)
+    return mean
