@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-#: About what compiling one compiled loop takes, so a wrong guess costs at most twice the right one.
+#: About what compiling one loop takes, so a wrong guess costs at most twice the right one.
 _SECONDS = 2.5
 
 
@@ -39,13 +39,13 @@ def postponed_compilation(seconds: float = _SECONDS) -> Iterator[None]:
 
 
 def seconds_left(loop: str) -> float:
-    """Return how much longer this compiled loop may run in NumPy."""
+    """Return how much longer this loop may run in NumPy."""
     return _account.seconds_each - _account.spent.get(loop, 0.0)
 
 
 @contextmanager
 def spending(loop: str) -> Iterator[None]:
-    """Count the time of this block against the compiled loop's allowance."""
+    """Count the time of this block against the loop's allowance."""
     start = time.process_time()
     _account.deadline = start + seconds_left(loop)
     try:

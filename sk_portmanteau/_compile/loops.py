@@ -113,7 +113,7 @@ def _numba_type(annotation: Any) -> types.Type:
     for extra in get_args(annotation):
         if isinstance(extra, types.Array):
             return extra
-    raise TypeError(f"annotate a kernel's arrays as Vector, Matrix and so on; got {annotation}")
+    raise TypeError(f"annotate a loop's arrays as Vector, Matrix and so on; got {annotation}")
 
 
 def _converter(kind: types.Type) -> Callable[[Any], Any]:

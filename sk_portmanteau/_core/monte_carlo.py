@@ -118,7 +118,7 @@ class EarlyStop(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulation:
-    """The outcome of the loop. ``null`` and ``detail`` hold the replicates that did not fail."""
+    """One series' p-values. ``null`` and ``detail`` hold the replicates that did not fail."""
 
     pvalue: float
     row_pvalues: Array
@@ -222,8 +222,9 @@ def _conclude(
     values = np.concatenate([chunk.values for chunk in chunks])
     if stop:
         values = values[: stop.replicates]
-    succeeded = np.isfinite(values).all(axis=1)
-    null = values[succeeded]
+    finite = np.isfinite(values)
+    succeeded = np.ones(len(values), bool) if finite.all() else finite.all(axis=1)
+    null = values.compress(succeeded, axis=0)
     n_failed = len(values) - len(null)
     warnings = _failure_warnings(len(null), n_failed, chunks)
     text = f"{len(null):,} replicates"

@@ -20,7 +20,8 @@ def _just_below(values: Array) -> Array:
 
 def row_pvalues(observed: Array, null: Array) -> Array:
     """Return (1 + #{replicate >= observed}) / (B + 1) for each column of ``null``."""
-    return (1 + (null >= _just_below(observed)).sum(axis=0)) / (len(null) + 1)
+    by_row = np.ascontiguousarray(null.T)  # NumPy sums slowly across a few columns
+    return (1 + (by_row >= _just_below(observed)[:, None]).sum(axis=1)) / (len(null) + 1)
 
 
 def _ranks(rows: Array) -> Array:
@@ -28,8 +29,11 @@ def _ranks(rows: Array) -> Array:
     floors = _just_below(rows)
     if rows.shape[1] <= _FEW:
         return (rows[:, :, None] >= floors[:, None, :]).sum(axis=1)
-    pairs = zip(np.sort(rows, axis=1), floors, strict=True)
-    return rows.shape[1] - np.array([ordered.searchsorted(floor) for ordered, floor in pairs])
+    ranks = np.empty(rows.shape, int)
+    for row, floor, rank in zip(rows, floors, ranks, strict=True):
+        order = row.argsort()  # looking up values in order is several times quicker
+        rank[order] = len(row) - row[order].searchsorted(floor[order])
+    return ranks
 
 
 def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> Array:
@@ -41,7 +45,7 @@ def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> A
     """
     if null.shape[1] == 1:
         return null[:, 0] >= _just_below(observed[0])
-    pooled = np.concatenate([observed[:, None], null.T], axis=1)
+    pooled = np.ascontiguousarray(np.vstack([observed, null]).T)
     ranks = _ranks(pooled)
     smallest = ranks.min(axis=0)
     if ties_by_size:

@@ -3,9 +3,9 @@
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ _BAR_DELAY = 2
 #: make the pause between rounds negligible.
 _WATCHED_ROUND = 2
 _UNWATCHED_ROUND = 32
+_limiting = threading.Lock()
 
 _BACKENDS = ("None", "loky", "multiprocessing", "threading", "joblib", "dask", "ray")
 
@@ -31,6 +32,19 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The matrices are small, so BLAS threads only compete with the workers."""
+    if not _limiting.acquire(blocking=False):  # an outer run has done it, and it is not free
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting.release()
 
 
 @cache
@@ -133,8 +147,7 @@ class Workers:
         counts = counts or [len(item) if isinstance(item, range) else 1 for item in items]
         with ExitStack() as stack:
             if threading.current_thread() is threading.main_thread():
-                # The matrices are small: BLAS threads only compete with the workers.
-                stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+                stack.enter_context(_one_blas_thread())
             bar = None
             if self.progress and len(items) > 1:
                 bar = stack.enter_context(self._bar(sum(counts), label))

@@ -7,7 +7,7 @@ from .status import PASSED, Exit
 
 
 def run(args: Namespace) -> Exit:
-    """Compile every compiled loop that is not in the cache yet, and say where the cache is."""
+    """Compile every loop that is not in the cache yet, and say where the cache is."""
     if jit_is_disabled():
         raise ValueError("NUMBA_DISABLE_JIT is set, so nothing can be compiled; unset it")
     loops = all_loops()

@@ -59,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     add_monitor(commands)
     commands.add_parser(
         "compile",
-        help="compile all kernels ahead, for a Dockerfile",
+        help="compile all loops ahead, for a Dockerfile",
         description="Fill the cache of machine code, so that no later process waits for it.",
     )
     return parser

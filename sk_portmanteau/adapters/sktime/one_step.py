@@ -138,7 +138,7 @@ def _y_from_x(forecaster: Any, history: History) -> Array:
 
 
 def _lagged_table(forecaster: Any, history: History) -> Array:
-    """Walk `DirectReductionForecaster`, whose row of features forecasts the row after it."""
+    """Forecast by `DirectReductionForecaster`, whose row of features forecasts the row after it."""
     from sktime.utils.sklearn import prep_skl_df
 
     lagger = forecaster.lagger_y_to_X_
@@ -188,7 +188,7 @@ _REDUCERS: dict[str, Callable[[Any, History], Array]] = {
 
 
 def reducers_in(forecaster: Any) -> set[str]:
-    """Return the known reductions anywhere in a forecaster; only then is walking worth trying."""
+    """Return the known reductions anywhere in a forecaster; only those skip refits."""
     held = [forecaster, *forecaster.get_params(deep=True).values()]
     return {name for each in held for name in class_names(each) if name in _REDUCERS}
 
@@ -319,7 +319,7 @@ def _takes_in_updates(forecaster: Any, history: History) -> bool:
 
 
 def _each_series(forecaster: Any, history: History) -> Array:
-    """Walk the copies that sktime fitted to the series of a panel."""
+    """Forecast by the copies that sktime fitted to the series of a panel."""
     keys = history.ahead.droplevel(-1)
     forecasts = np.full((len(keys), column(history.y).shape[1]), np.nan)
     for key in keys.unique():

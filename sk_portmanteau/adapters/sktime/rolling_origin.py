@@ -71,9 +71,11 @@ class RefittableForecaster:
         try:
             forecasts = one_step_forecasts(fitted, history)
         except (*MOVED_ATTRIBUTE, ValueError) as error:
-            raise UnknownModel(f"walking it forward failed with {describe(error)}") from error
+            raise UnknownModel(
+                f"forecasting with fixed parameters failed with {describe(error)}"
+            ) from error
         if expected is not None and not same_predictions(forecasts[first], expected):
-            raise UnknownModel("walking it forward did not give its own forecast")
+            raise UnknownModel("forecasting with fixed parameters did not give its own forecast")
         return forecasts
 
     def forecast(self, fitted: Any, block: range) -> Array:
@@ -111,7 +113,7 @@ class Rolled:
 
 
 def _spaced_blocks(refittable: RefittableForecaster, n: int) -> Sequence[range] | None:
-    """Return the blocks of a forecaster that can be walked between refits, if it may be one."""
+    """Return the blocks of a forecaster that may forecast between refits, if it is one."""
     from .one_step import BY_UPDATE, reducers_in
 
     reducers = reducers_in(refittable.template)
@@ -123,7 +125,7 @@ def _spaced_blocks(refittable: RefittableForecaster, n: int) -> Sequence[range] 
 
 
 def roll(refittable: RefittableForecaster, workers: Workers) -> Rolled:
-    """Refit at spaced origins if the forecaster can be walked in between, else at every one."""
+    """Refit at spaced origins if it can forecast in between with fixed parameters, else at every one."""
     n = int(refittable.steps.max()) + 1
     width = (int(refittable.series.max()) + 1) * column(refittable.y).shape[1]
     notes: tuple[str, ...] = ()
@@ -145,7 +147,7 @@ def one_step_template(template: Any) -> Any:
 def refittable_series(
     template: Any, data: Observations, exog: Any, index: pd.Index
 ) -> RefittableForecaster:
-    """Return the roller of one series, under the labels ``index``."""
+    """Return the forecaster with one series, under the labels ``index``."""
     n = len(index)
     if exog is not None:
         exog = exog.set_axis(index)
