@@ -180,6 +180,9 @@ def unsupported(model: Any) -> str:
     )
 
 
+# Whether an object is what an adapter was written for: its class, options and parts
+
+
 def known_base(obj: Any, known: Collection[str]) -> str | None:
     """Return the "package.Class" in ``known`` that ``obj`` is, or is a harmless subclass of.
 
@@ -248,6 +251,9 @@ def with_parts_replaced(
     return type(value)(
         **{name: with_parts_replaced(option, is_wanted, replacement) for name, option in options}
     )
+
+
+# Trends and seasons that were estimated before the model
 
 
 def _through(adapted: AdaptedModel, adjust: Callable[[Array], Array], name: str) -> AdaptedModel:

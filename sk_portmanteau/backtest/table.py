@@ -1,5 +1,7 @@
 """A backtest's long table, checked and sorted once, as each model's windows of errors."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -67,6 +69,25 @@ class Backtest:
     keys: Any
     models: dict[Any, list[Windows]]
     notes: tuple[str, ...] = ()
+
+
+def read_backtest(data: Any, columns: Columns) -> Backtest:
+    """Read any frame of backtest forecasts, in any row order."""
+    table = long_table(data, columns)
+    rows = _sorted_rows(table)
+    actual = _values(table, table.columns.actual, rows)
+    _check_rows(table, rows, actual)
+    notes = list(table.notes)
+    models = {}
+    for name in table.columns.predicted or ():
+        errors = actual - _values(table, name, rows)
+        if n_missing := int(np.isnan(errors).sum()):
+            notes.append(f"For {name!r}, {n_missing:,} rows lack a value and are left out.")
+        models[name] = _windows(rows, errors)
+    return Backtest(rows.keys, models, tuple(notes))
+
+
+# Which columns hold what
 
 
 @dataclass(frozen=True)
@@ -282,22 +303,6 @@ class _Rows:
     times: Array
     clock: pd.Index
     keys: pd.Index
-
-
-def read_backtest(data: Any, columns: Columns) -> Backtest:
-    """Read any frame of backtest forecasts, in any row order."""
-    table = long_table(data, columns)
-    rows = _sorted_rows(table)
-    actual = _values(table, table.columns.actual, rows)
-    _check_rows(table, rows, actual)
-    notes = list(table.notes)
-    models = {}
-    for name in table.columns.predicted or ():
-        errors = actual - _values(table, name, rows)
-        if n_missing := int(np.isnan(errors).sum()):
-            notes.append(f"For {name!r}, {n_missing:,} rows lack a value and are left out.")
-        models[name] = _windows(rows, errors)
-    return Backtest(rows.keys, models, tuple(notes))
 
 
 def _values(table: LongTable, name: Hashable, rows: _Rows) -> Array:

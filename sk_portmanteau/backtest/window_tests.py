@@ -1,8 +1,9 @@
 """The tests of a backtest's windows: of each series alone, and of all series pooled.
 
-Series share shocks, so their windows cannot be flipped one by one, and five windows flipped
-together give too few patterns. Instead the windows are put in another order, the same for every
-series. Shared shocks, skewness and each series' own bias all go along with them.
+A series alone is ranked among copies whose windows have random signs. But series share shocks, so
+their windows cannot be flipped one by one, and five windows flipped together give too few patterns.
+The pooled test instead puts the windows in another order, the same for every series. Shared shocks,
+skewness and each series' own bias all go along with them.
 """
 
 from collections.abc import Sequence
@@ -54,6 +55,9 @@ _MOST_WINDOWS = 60
 FEWEST_WINDOWS = 3
 _ALL_ORDERS_UP_TO = 6
 _ORDER_STREAM = 4
+
+
+# What both tests share
 
 
 class GroupTest(NamedTuple):
@@ -136,6 +140,9 @@ def with_bias_share(share: Array | float, scaled_means: Array, n_windows: int) -
     """Add the share of the mean square that lies in the means, of shape (..., step)."""
     squares = (n_windows * scaled_means**2 - 1) / (n_windows - 1)
     return 1 - (1 - share) * (1 - np.clip(squares.mean(axis=-1), 0.0, 1.0))
+
+
+# Each series alone
 
 
 def seasons_for(windows: Windows, settings: Settings) -> tuple[int, ...]:
@@ -267,6 +274,9 @@ def _group_shares(group: NonOverlapping, seasons: tuple[int, ...], settings: Set
     if settings.bias:
         return with_bias_share(shares, group.scaled.mean(axis=1), group.n_windows)
     return shares
+
+
+# All series pooled
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Regression whose errors are correlated along one covariate, and its likelihood-ratio test.
 
-The null lies on a boundary and has no range, so no chi-square law holds. The ratio is
+The test's null lies on a boundary and has no range, so no chi-square law holds. The ratio is
 maximized over one grid for the data and for permuted residuals alike.
 """
 

@@ -1,7 +1,7 @@
 """Regression with seasonal ARIMA errors, refitted by exact likelihood or by Burg's method.
 
-A step costs the order of the model, where Kalman's filter costs its square (Morf, Sidhu and
-Kailath, 1974).
+Unbroken series are filtered by the Chandrasekhar recursions, whose step costs the order of the
+model (Morf, Sidhu and Kailath, 1974). Gaps or an unknown start need Kalman's, at its square.
 """
 
 from collections.abc import Sequence

@@ -1,5 +1,6 @@
 """Least squares on lagged values and fixed regressors: AR, VAR and plain regressions.
 
+The compiled loops take batches of shape (replicate, variable, time).
 In the refits, ``basis`` has an orthonormal row for each fixed regressor, only the first ``n_fit``
 residuals enter the fit, and ``unit`` brings each variable to about unit size.
 """

@@ -1,6 +1,7 @@
 """What the models fitted by maximum likelihood share, and the search for that maximum.
 
-SciPy minimizes one function at a time, and its overhead alone exceeds the cost of a refit.
+The search is BFGS within bounds, run on a whole batch of likelihoods in step. SciPy minimizes one
+function at a time, and its overhead alone exceeds the cost of a refit.
 """
 
 from collections.abc import Callable

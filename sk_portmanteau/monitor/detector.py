@@ -1,5 +1,6 @@
 """The e-detector of each series, the buffer of its latest points, and how new points change both.
 
+The e-detector is that of Shin, Ramdas and Rinaldo.
 Each error z is scaled by the past alone. A bet b, also from the past, multiplies its wealth by
 exp(x - (x² + 2b²)/6) with x = b·z, which has mean at most one if z has mean zero and variance
 at most one. A unit is added to each bet at every point, so that a late change is seen too.

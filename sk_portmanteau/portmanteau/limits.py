@@ -1,8 +1,4 @@
-"""P-values from limiting laws: chi-square and gamma, weighted chi-squares, and stable.
-
-It is the long-run covariance of the lagged products, less what the fit takes from them (Francq,
-Roy and Zakoïan, 2005).
-"""
+"""P-values from limiting laws: chi-square and gamma, weighted chi-squares, and stable."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -243,6 +239,9 @@ def _centred(model: FittedModel, measure: Measure, transform: str | None) -> Arr
     return np.nan_to_num(series - np.nanmean(series, axis=0))
 
 
+# Weighted sums of chi-square variables
+
+
 def tail_probability(x: float, weights: Array) -> float:
     """Return P(sum(weights * chi2_1) > x) for weights that are not negative.
 
@@ -275,6 +274,9 @@ def tail_probability(x: float, weights: Array) -> float:
     return float(np.clip(area / np.pi, 0, 1))
 
 
+# Errors of infinite variance (Davis and Resnick, 1986)
+
+
 def _tail_constant(alpha: float) -> float:
     return 2 / np.pi * gamma(alpha) * np.sin(np.pi * alpha / 2)
 
@@ -293,6 +295,9 @@ def draw_correlations(alpha: float, m: int, n: int, seed: int) -> Array:
     return ratios * np.sqrt(n) * (np.log(n) / n) ** (1 / alpha)
 
 
+# Errors that are uncorrelated but not independent
+
+
 def residual_slopes(errors: Array, filters: Array) -> Array:
     """Return the derivative of each residual by each parameter, given their filters."""
     from scipy.signal import fftconvolve
@@ -309,7 +314,9 @@ def correlation_covariance(
 ) -> Array:
     """Return that of sqrt(n) times the autocorrelations of ``tested`` at lags 1..m.
 
-    ``whole`` is the untrimmed residuals. Both are centred columns, with zeros at gaps.
+    It is the long-run covariance of the lagged products, less what the fit takes from them (Francq,
+    Roy and Zakoïan, 2005). ``whole`` is the untrimmed residuals.
+    Both are centred columns, with zeros at gaps.
     """
     padded = np.r_[np.zeros(m), tested[:-1, 0]]
     past = sliding_window_view(padded, m)[:, ::-1]

@@ -1,7 +1,7 @@
 """A portmanteau test of each series of a panel.
 
-One such test is mostly the cost of calling NumPy, so series that have the same rows are stacked
-and go through each step together. Anything unusual is left to the test of one series.
+The test of a short series without a model is mostly the cost of calling NumPy. So in a large panel
+those that have the same rows are stacked, with the results that each would get alone.
 """
 
 from collections.abc import Hashable, Sequence
@@ -143,6 +143,9 @@ def _combined(
         series=tuple(replace(r, error=None) if isinstance(r, Failure) else r for r in results),
         qvalues=qvalues,
     )
+
+
+# Stacked series
 
 
 def diagnose_alike(models: dict[int, AdaptedModel], settings: Settings) -> dict[int, SeriesResult]:

@@ -148,6 +148,9 @@ def _panel_lead(panel: PanelResult, worst: int) -> dict[str, str]:
     return {"How much": how_much, "What to try": "Nothing; judge the models by their accuracy."}
 
 
+# What to blame, and what to try
+
+
 def blames_bias(diagnosis: SeriesResult) -> bool:
     """Whether the bias row is among the strongest reasons for a small p-value."""
     if not (diagnosis.bias_tested and diagnosis.significant):
@@ -282,6 +285,9 @@ def _apparent_horizon(diagnosis: SeriesResult) -> int | None:
     return n_clear + 1
 
 
+# Bias, changing variance and heavy tails, which stand beside the verdict
+
+
 @dataclass(frozen=True)
 class Bias:
     """The mean of each variable, and how far the farthest is from zero in standard errors.
@@ -360,6 +366,9 @@ def tails_text(diagnosis: SeriesResult) -> str:
     if kurtosis < HEAVY_KURTOSIS:
         return f"not heavy {figure}"
     return f"heavy {figure}, so normal prediction intervals miss the large errors"
+
+
+# The first three lines
 
 
 def listed(lags: list[int]) -> str:

@@ -156,6 +156,9 @@ def _announce(result: ReportedResult) -> None:
         warn_caller(text, DiagnosticWarning)
 
 
+# Arguments that have no effect, each named in a warning that says what to do
+
+
 @cache
 def _defaults(kind: type) -> dict[str, Any]:
     return {name: entry.default for name, entry in inspect.signature(kind).parameters.items()}

@@ -1,5 +1,7 @@
 """Trying each candidate of a grid, and ranking those that may be chosen."""
 
+from __future__ import annotations
+
 import time
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,6 +32,28 @@ _NUMERICAL_WARNINGS = {
 }
 
 _CLOSEST_SHOWN = 5
+
+
+def select(trial: Trial, rules: Rules) -> Selection:
+    """Try every candidate, and rank the survivors or, failing that and if allowed, the rest."""
+    if rules.folds.cv is not None and not rules.simplest:
+        rules.folds.check_length(trial.y)
+    candidates = list(rules.workers.run(trial, rules.grid, "candidates"))
+    _excuse_untestable_series(candidates)
+    survivors = [i for i, c in enumerate(candidates) if c.passed and (rules.simplest or c.scored)]
+    if survivors or not rules.fall_back:
+        ranking = _ranked(candidates, survivors, rules.folds.sign, by_size=rules.simplest)
+        return Selection(rules, candidates, ranking)
+    if rules.folds.cv is not None:
+        candidates = list(rules.workers.run(trial.cross_validate, candidates, "candidates"))
+    scored = [i for i, c in enumerate(candidates) if c.scored]
+    fitted = [i for i, c in enumerate(candidates) if c.fitted]
+    ranking = _ranked(candidates, scored or fitted, rules.folds.sign, by_size=False)
+    selection = Selection(rules, candidates, ranking, fell_back=True)
+    for candidate in selection.chosen:
+        if candidate.result is None:
+            trial.restore(candidate)
+    return selection
 
 
 @dataclass
@@ -278,28 +302,6 @@ class Selection:
             for c in nearest[:_CLOSEST_SHOWN]
         ]
         return "\n".join([f"{heading}. Closest:", *lines])
-
-
-def select(trial: Trial, rules: Rules) -> Selection:
-    """Try every candidate, and rank the survivors or, failing that and if allowed, the rest."""
-    if rules.folds.cv is not None and not rules.simplest:
-        rules.folds.check_length(trial.y)
-    candidates = list(rules.workers.run(trial, rules.grid, "candidates"))
-    _excuse_untestable_series(candidates)
-    survivors = [i for i, c in enumerate(candidates) if c.passed and (rules.simplest or c.scored)]
-    if survivors or not rules.fall_back:
-        ranking = _ranked(candidates, survivors, rules.folds.sign, by_size=rules.simplest)
-        return Selection(rules, candidates, ranking)
-    if rules.folds.cv is not None:
-        candidates = list(rules.workers.run(trial.cross_validate, candidates, "candidates"))
-    scored = [i for i, c in enumerate(candidates) if c.scored]
-    fitted = [i for i, c in enumerate(candidates) if c.fitted]
-    ranking = _ranked(candidates, scored or fitted, rules.folds.sign, by_size=False)
-    selection = Selection(rules, candidates, ranking, fell_back=True)
-    for candidate in selection.chosen:
-        if candidate.result is None:
-            trial.restore(candidate)
-    return selection
 
 
 def _excuse_untestable_series(candidates: list[Candidate]) -> None:

@@ -1,5 +1,6 @@
 """Stable Paretian laws: McCulloch's estimator and a fast sampler.
 
+The tables, for beta from 0 up, are from
 J. H. McCulloch (1986), "Simple consistent estimators of stable distribution parameters",
 Communications in Statistics: Simulation and Computation 15, 1109-1136. The values are as SciPy
 tabulates them, which has no public function for this estimator.

@@ -111,3 +111,14 @@ def test_a_backend_that_drops_tasks_is_an_error():
 def test_options_without_a_backend_are_lokys():
     pool = workers(None, None, None, {"n_jobs": 2})
     assert os.getpid() not in pool.run(lambda _: os.getpid(), range(4), "tasks")
+
+
+@every_backend
+def test_a_filter_for_another_module_does_not_apply_on_a_worker(backend):
+    def task(i):
+        warnings.warn("harmless", FutureWarning, stacklevel=1)
+        return i
+
+    with warnings.catch_warnings(action="ignore"):
+        warnings.filterwarnings("error", module="another_library")
+        assert run(task, backend) == [0, 1, 2, 3]

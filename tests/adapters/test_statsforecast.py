@@ -93,3 +93,11 @@ def test_other_models_are_rolled():
     assert test.residuals_[29] == pytest.approx(y[29] - y[26:29].mean())
     with pytest.raises(ValueError, match=r"call fit\(y, model="):
         limiting_test(model)
+
+
+def test_held_out_errors_are_those_of_the_fitted_coefficient():
+    y = series(130, ar=[0.6])
+    model = models.ARIMA((1, 0, 0), include_mean=False).fit(y[:100].to_numpy())
+    errors = (y - model.model_["coef"]["ar1"] * y.shift())[100:]
+    test = quick("ljung_box", "asymptotic")
+    assert test.clone().fit(model).score(y[100:]) == pytest.approx(test.score(errors))

@@ -20,3 +20,10 @@ def test_the_pooled_and_the_single_series_tests_share_the_level():
     validator = skp.BacktestValidator().fit(table)
     assert validator.by_series_["pvalue"].tolist() == [0.001, 0.001]
     assert validator.pvalue_ == 0.002
+
+
+def test_the_true_order_of_four_windows_counts_once_among_their_24_orders():
+    windows, steps = np.divmod(np.arange(12), 3)
+    rows = pd.DataFrame({"cutoff": 3 * windows, "ds": 3 * windows + steps + 1, "model": 0.0})
+    table = pd.concat(rows.assign(unique_id=i, y=series(12, i, ar=[0.9])) for i in range(200))
+    assert skp.BacktestValidator().fit(table).pvalue_ == 1 / 24

@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 from sktime.forecasting.arima import ARIMA, StatsModelsARIMA
 from sktime.forecasting.auto_reg import AutoREG
+from sktime.forecasting.base import BaseForecaster
 from sktime.forecasting.compose import (
     ColumnEnsembleForecaster,
     EnsembleForecaster,
@@ -369,3 +370,45 @@ def test_rows_from_a_shuffled_split_are_refused():
     test = ljung_box().fit(Y[::2], model=LinearRegression().fit(X[::2], Y[::2]), exog=X[::2])
     with pytest.raises(ValueError, match="must come later"):
         test.score(Y[1::2], exog=X[1::2])
+
+
+def test_a_seasonal_coefficient_is_allowed_for_at_its_own_lag():
+    test = quick()
+    test.fit(tsa.ARIMA(Y[:N], order=(1, 0, 0), seasonal_order=(1, 0, 0, 12)).fit())
+    assert test._result.estimation_error.lags == (1, 12)
+
+
+class Last(BaseForecaster):
+    """Forecasts the last value of its fit, and of its updates if it heeds them."""
+
+    _tags = {"requires-fh-in-fit": False, "capability:exogenous": False}  # noqa: RUF012
+
+    def __init__(self, heeds=True):
+        self.heeds = heeds
+        super().__init__()
+
+    def _fit(self, y, X, fh):
+        self.last_ = y.iloc[-1]
+
+    def _update(self, y, X=None, update_params=True):
+        if self.heeds:
+            self.last_ = y.iloc[-1]
+
+    def _predict(self, fh, X):
+        return pd.Series(self.last_, fh.to_absolute_index(self.cutoff), name="y")
+
+
+def test_an_unknown_forecaster_is_updated_only_if_that_has_an_effect():
+    expected = pvalue_of(Y.diff()[20:40])
+    assert ljung_box().fit(Y[:20], model=Last().fit(Y[:20])).score(Y[20:40]) == expected
+    test = ljung_box().fit(Y[:20], model=Last(heeds=False).fit(Y[:20]))
+    with pytest.warns(skp.DiagnosticWarning, match="refitted before each"):
+        assert test.score(Y[20:40]) == expected
+
+
+def test_a_direct_reduction_for_a_later_step_is_not_taken_for_one_step_ahead():
+    direct = make_reduction(LinearRegression(), "direct", window_length=1)
+    test = ljung_box().fit(Y[:20], model=direct.clone().fit(Y[:20], fh=[3]))
+    forecasts = [direct.clone().fit(Y[:t], fh=[1]).predict().iloc[0] for t in range(20, 30)]
+    with pytest.warns(skp.DiagnosticWarning, match="not fitted to forecast one step ahead"):
+        assert test.score(Y[20:30]) == pvalue_of(Y[20:30] - forecasts)

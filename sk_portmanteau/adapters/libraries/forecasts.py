@@ -1,6 +1,7 @@
 """One-step forecasts by a library's own object: refitted each time, or with its parameters fixed.
 
-Each function takes the model, the later values of shape (time, variable) and their regressors.
+`refittable_of` gives the first kind. `later_errors` gives the second, through functions that take
+the model, the later values of shape (time, variable) and their regressors.
 """
 
 import copy

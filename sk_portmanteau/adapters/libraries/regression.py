@@ -1,6 +1,7 @@
 """Linear regressions: statsmodels' `OLS`, and any design with its coefficients.
 
-Replicates must regenerate those; held fixed, they would make the test far too lenient.
+Some columns may be the target itself, some steps back. `own_lags` finds them, since replicates must
+regenerate those; held fixed, they would make the test far too lenient.
 """
 
 from dataclasses import dataclass, replace

@@ -1,5 +1,7 @@
 """A fitted sktime forecaster, checked against its series or panel and adapted."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -37,6 +39,57 @@ from .rolling_origin import (
     usable_labels,
 )
 from .transformers import DIFFERENCER, Transform, missing
+
+
+def from_forecaster(
+    model: Any, y: Any, exog: Any, *, library: bool, workers: Workers
+) -> AdaptedModel:
+    """Adapt a forecaster of one series."""
+    model.check_is_fitted()
+    data = read(y, "y")
+    if not data.labelled:
+        data = ending_at_cutoff(data, model)
+    _check_cutoff(model, data.index)
+    series_model = model_of_series(model)
+    return _adapt_series(series_model, fitted_columns(model), data, exog, workers, library=library)
+
+
+def forecaster_members(
+    model: Any,
+    y: Any,
+    exog: Any,
+    series: dict[Any, Observations],
+    exog_by_series: dict[Any, Any],
+    *,
+    library: bool,
+    workers: Workers,
+) -> list[Member]:
+    """Return, for each series of the panel ``y``, a function that adapts its forecaster."""
+    members: dict[Any, Member] = {}
+    pooled = {}
+    adapt_alone = partial(_adapt_series, workers=Workers(), library=library)
+    columns = fitted_columns(model)
+    for key, data in series.items():
+        try:
+            series_model = model_of_series(model, key)
+        except UntestableError as error:
+            members[key] = partial(_refuse, error)
+            continue
+        if series_model.pooled:
+            pooled[key] = series_model
+        else:
+            members[key] = partial(
+                adapt_alone, series_model, columns, data, exog_by_series.get(key)
+            )
+    if pooled:
+        template = thawed(next(iter(pooled.values())).template)
+        rolled = roll_panel(template, y, _pooled_exog(pooled, series, exog), workers)
+        for key, series_model in pooled.items():
+            data = series[key]
+            members[key] = partial(
+                _adapt_pooled, series_model, columns, data, rolled.of_series(key, data)
+            )
+    return [members[key] for key in series]
 
 
 @dataclass(frozen=True)
@@ -246,19 +299,6 @@ def _adapt_series(
     return with_differencer_caveats(adapted, series_model, data)
 
 
-def from_forecaster(
-    model: Any, y: Any, exog: Any, *, library: bool, workers: Workers
-) -> AdaptedModel:
-    """Adapt a forecaster of one series."""
-    model.check_is_fitted()
-    data = read(y, "y")
-    if not data.labelled:
-        data = ending_at_cutoff(data, model)
-    _check_cutoff(model, data.index)
-    series_model = model_of_series(model)
-    return _adapt_series(series_model, fitted_columns(model), data, exog, workers, library=library)
-
-
 def _refuse(error: UntestableError) -> AdaptedModel:
     raise error
 
@@ -293,41 +333,3 @@ def _pooled_exog(
         for key, series_model in series_models.items()
     }
     return None if any(frame is None for frame in kept.values()) else pd.concat(kept)
-
-
-def forecaster_members(
-    model: Any,
-    y: Any,
-    exog: Any,
-    series: dict[Any, Observations],
-    exog_by_series: dict[Any, Any],
-    *,
-    library: bool,
-    workers: Workers,
-) -> list[Member]:
-    """Return, for each series of the panel ``y``, a function that adapts its forecaster."""
-    members: dict[Any, Member] = {}
-    pooled = {}
-    adapt_alone = partial(_adapt_series, workers=Workers(), library=library)
-    columns = fitted_columns(model)
-    for key, data in series.items():
-        try:
-            series_model = model_of_series(model, key)
-        except UntestableError as error:
-            members[key] = partial(_refuse, error)
-            continue
-        if series_model.pooled:
-            pooled[key] = series_model
-        else:
-            members[key] = partial(
-                adapt_alone, series_model, columns, data, exog_by_series.get(key)
-            )
-    if pooled:
-        template = thawed(next(iter(pooled.values())).template)
-        rolled = roll_panel(template, y, _pooled_exog(pooled, series, exog), workers)
-        for key, series_model in pooled.items():
-            data = series[key]
-            members[key] = partial(
-                _adapt_pooled, series_model, columns, data, rolled.of_series(key, data)
-            )
-    return [members[key] for key in series]

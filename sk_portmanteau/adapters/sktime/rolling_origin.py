@@ -125,7 +125,7 @@ def _spaced_blocks(refittable: RefittableForecaster, n: int) -> Sequence[range] 
 
 
 def roll(refittable: RefittableForecaster, workers: Workers) -> Rolled:
-    """Refit at spaced origins if it can forecast in between with fixed parameters, else at every one."""
+    """Refit at spaced origins if its parameters can be fixed in between, else at every one."""
     n = int(refittable.steps.max()) + 1
     width = (int(refittable.series.max()) + 1) * column(refittable.y).shape[1]
     notes: tuple[str, ...] = ()
