@@ -263,7 +263,8 @@ def all_loops() -> list[CompiledLoop]:
     """Return each compiled loop once. No list is kept, so none can be forgotten."""
     loops: dict[CompiledLoop, None] = {}
     for module in pkgutil.walk_packages(import_module(_PACKAGE).__path__, f"{_PACKAGE}."):
-        if not module.name.endswith(".__main__"):
+        # The readers of files have no loops, and need optional packages.
+        if not module.name.startswith((f"{_PACKAGE}.__main__", f"{_PACKAGE}.inputs.files")):
             members = vars(import_module(module.name)).values()
             loops.update((member, None) for member in members if isinstance(member, CompiledLoop))
     return list(loops)

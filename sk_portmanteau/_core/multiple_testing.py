@@ -59,14 +59,14 @@ def remarks(by_series: Sequence[tuple[Any, Iterable[str]]], kind: str) -> list[s
     for key, texts in by_series:
         for text in texts:
             keys_by_text.setdefault(text, []).append(key)
-    remarks = []
+    lines = []
     for text, keys in sorted(keys_by_text.items(), key=lambda item: -len(item[1])):
         if len(keys) == len(by_series):
-            remarks.append(text)
+            lines.append(text)
         elif len(keys) == 1:
-            remarks.append(f"For {keys[0]!r}: {text}")
+            lines.append(f"For {keys[0]!r}: {text}")
         else:
-            remarks.append(f"For {keys[0]!r} and {len(keys) - 1} more: {text}")
-    if len(remarks) > _REMARKS_SHOWN:
-        remarks[_REMARKS_SHOWN:] = [f"{len(remarks) - _REMARKS_SHOWN} more {kind} are not shown."]
-    return remarks
+            lines.append(f"For {keys[0]!r} and {len(keys) - 1} more: {text}")
+    if len(lines) > _REMARKS_SHOWN:
+        lines[_REMARKS_SHOWN:] = [f"{len(lines) - _REMARKS_SHOWN} more {kind} are not shown."]
+    return lines

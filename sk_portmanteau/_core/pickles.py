@@ -36,6 +36,7 @@ OLD_NAMES = {
     "estimators.scorer._Scorer": "selection.scorer._Scorer",
     "estimators.scorer._best_adequate": "selection.scorer._best_adequate",
     "estimators.scorer._held_out_pvalue": "selection.scorer._held_out_pvalue",
+    "estimators.searching.folds.TooShortError": "selection.rules.TooShortError",
     "estimators.searching.series_parts.Division": "selection.by_series.Division",
     "estimators.verdicts.Failure": "_core.results.Failure",
     "estimators.verdicts.Verdict": "_core.pickles.Retired",
@@ -54,6 +55,7 @@ OLD_NAMES = {
     "inference.stable.StableParameters": "statistics.stable.StableParameters",
     "inputs.streams.scale.Season": "monitor.stream.Season",
     "inputs.streams.scale.TimeScale": "monitor.stream.TimeScale",
+    "inputs.text_times.TimeError": "inputs.time_spellings.TimeError",
 }
 
 

@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 
 from .checks import choice
+from .exceptions import describe
 from .warnings import CaughtWarning, Filter, OnceEach, filters_in_force, recorded_warnings
 
 #: Seconds before ``progress="auto"`` shows its bar.
@@ -89,7 +90,13 @@ class TaskError(Exception):
         from tblib import pickling_support
 
         pickling_support.install(self.error)  # too late for the pickler that is calling
-        return _unpickled, (cloudpickle.dumps(self.error),)
+        with suppress(Exception):
+            return _unpickled, (cloudpickle.dumps(self.error),)
+        with suppress(Exception):  # a cause holds something that cannot be pickled, such as a lock
+            self.error.__cause__ = None
+            self.error.__context__ = None
+            return _unpickled, (cloudpickle.dumps(self.error),)
+        return TaskError, (RuntimeError(describe(self.error)),)
 
 
 def _unpickled(error: bytes) -> TaskError:

@@ -32,48 +32,48 @@ _STEPS = {
 }
 
 
-def _reason(verdict: ModelResult) -> str:
-    if verdict.failure:
-        return verdict.failure.reason
-    return _REASONS[verdict.cause] if verdict.rejected else ""
+def _reason(model: ModelResult) -> str:
+    if model.failure:
+        return model.failure.reason
+    return _REASONS[model.cause] if model.rejected else ""
 
 
 def model_table(backtest: BacktestResult) -> pd.DataFrame:
     """Return a row for each model, in the order of the table's columns."""
     rows = [
         {
-            "passed": verdict.passed,
-            "pvalue": verdict.pvalue,
-            "n_failed": int(verdict.rejected_series.sum()),
-            "mae": verdict.profile.mae,
-            "bias": verdict.profile.bias,
-            "removable_share": verdict.removable_share,
-            "reason": _reason(verdict),
+            "passed": model.passed,
+            "pvalue": model.pvalue,
+            "n_failed": int(model.rejected_series.sum()),
+            "mae": model.profile.mae,
+            "bias": model.profile.bias,
+            "removable_share": model.removable_share,
+            "reason": _reason(model),
         }
-        for verdict in backtest.models.values()
+        for model in backtest.models.values()
     ]
     return pd.DataFrame(rows, pd.Index(list(backtest.models), name="model", tupleize_cols=False))
 
 
 def series_table(backtest: BacktestResult) -> pd.DataFrame:
     """Return a row for each model and series."""
-    tables = [_series_rows(verdict, backtest.keys) for verdict in backtest.models.values()]
+    tables = [_series_rows(model, backtest.keys) for model in backtest.models.values()]
     return pd.concat(tables, keys=list(backtest.models), names=["model"])
 
 
-def _series_rows(verdict: ModelResult, keys: pd.Index) -> pd.DataFrame:
-    rejected = verdict.rejected_series
-    reasons = [each.reason if isinstance(each, Failure) else "" for each in verdict.series]
+def _series_rows(model: ModelResult, keys: pd.Index) -> pd.DataFrame:
+    rejected = model.rejected_series
+    reasons = [each.reason if isinstance(each, Failure) else "" for each in model.series]
     for position in np.flatnonzero(rejected).tolist():
-        reasons[position] = _REASONS[verdict.series[position].cause]
+        reasons[position] = _REASONS[model.series[position].cause]
     columns = {
-        "passed": ~rejected & ~np.isnan(verdict.qvalues),
-        "pvalue": verdict.pvalues,
-        "qvalue": verdict.qvalues,
-        "mae": verdict.profile.mae_by_series,
-        "bias": verdict.profile.bias_by_series,
-        "removable_share": verdict.removable_shares,
-        "n_cutoffs": verdict.profile.cutoffs_by_series,
+        "passed": ~rejected & ~np.isnan(model.qvalues),
+        "pvalue": model.pvalues,
+        "qvalue": model.qvalues,
+        "mae": model.profile.mae_by_series,
+        "bias": model.profile.bias_by_series,
+        "removable_share": model.removable_shares,
+        "n_cutoffs": model.profile.cutoffs_by_series,
         "reason": reasons,
     }
     return pd.DataFrame(columns, keys)
@@ -82,8 +82,8 @@ def _series_rows(verdict: ModelResult, keys: pd.Index) -> pd.DataFrame:
 def step_table(backtest: BacktestResult) -> pd.DataFrame:
     """Return a row for each model and step ahead."""
     tables = []
-    for verdict in backtest.models.values():
-        profile = verdict.profile
+    for model in backtest.models.values():
+        profile = model.profile
         columns = {"mae": profile.mae_by_step, "bias": profile.bias_by_step}
         tables.append(pd.DataFrame(columns, pd.Index(profile.steps, name="step")))
     return pd.concat(tables, keys=list(backtest.models), names=["model"])
@@ -108,7 +108,7 @@ def backtest_report(backtest: BacktestResult) -> Report:
     """Describe every model, the best first."""
     ranked = _ranked(backtest)
     series = _flat_series(backtest)
-    n_rejected = sum(verdict.rejected for verdict in backtest.models.values())
+    n_rejected = sum(model.rejected for model in backtest.models.values())
     counted = f"{n_rejected} of {len(ranked)} models rejected"
     if n_untested := int(ranked["pvalue"].isna().sum()):
         counted += f", {n_untested} could not be tested"
@@ -140,16 +140,14 @@ def backtest_report(backtest: BacktestResult) -> Report:
 
 def _worst(backtest: BacktestResult) -> Any:
     def badness(name: Any) -> tuple[bool, bool, float]:
-        verdict = backtest.models[name]
-        return verdict.rejected, verdict.significant, np.nan_to_num(verdict.removable_share, nan=-1)
+        model = backtest.models[name]
+        return model.rejected, model.significant, np.nan_to_num(model.removable_share, nan=-1)
 
     return max(backtest.models, key=badness)
 
 
 def _clearly_biased(backtest: BacktestResult) -> list[Any]:
-    return [
-        name for name, verdict in backtest.models.items() if verdict.profile.bias_pvalue < CLEAR
-    ]
+    return [name for name, model in backtest.models.items() if model.profile.bias_pvalue < CLEAR]
 
 
 def _how_much(backtest: BacktestResult) -> str:

@@ -211,13 +211,13 @@ def _null_text(blocks: list[Windows], settings: Settings) -> str:
 def _warnings(backtest: Backtest, models: dict[object, ModelResult]) -> list[str]:
     warnings = []
     keys = backtest.keys.to_list()
-    for name, verdict in models.items():
-        if verdict.failure:
-            warnings.append(f"{name!r} could not be tested: {verdict.failure.reason}.")
+    for name, model in models.items():
+        if model.failure:
+            warnings.append(f"{name!r} could not be tested: {model.failure.reason}.")
             continue
-        by_series = [(key, f.warnings) for key, f in zip(keys, verdict.series, strict=True)]
+        by_series = [(key, f.warnings) for key, f in zip(keys, model.series, strict=True)]
         warnings += [f"Model {name!r}. {text}" for text in remarks(by_series, "warnings")]
-        unseen = np.flatnonzero(verdict.profile.cutoffs_by_series < FEWEST_WINDOWS)
+        unseen = np.flatnonzero(model.profile.cutoffs_by_series < FEWEST_WINDOWS)
         if len(unseen):
             warnings.append(
                 f"For {name!r}, {len(unseen):,} series have fewer than {FEWEST_WINDOWS} cutoffs "

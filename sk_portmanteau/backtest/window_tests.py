@@ -259,7 +259,7 @@ def _shares(usable: list[NonOverlapping], seasons: tuple[int, ...], settings: Se
     """Return each series' largest share, over the predictors and over whole and cut windows."""
     sides = []
     for whole in {group.whole for group in usable}:
-        shares = [_group_shares(f, seasons, settings) for f in usable if f.whole == whole]
+        shares = [_group_shares(each, seasons, settings) for each in usable if each.whole == whole]
         sides.append(np.mean(shares, axis=0))
     return np.max(sides, axis=(0, 1))
 
@@ -314,16 +314,22 @@ def _pools(blocks: list[Windows], settings: Settings) -> list[list[_Member]]:
     ranked: dict[tuple[bool, int], list[tuple[NonOverlapping, tuple[int, ...]]]] = {}
     for windows in blocks:
         groups = [
-            f for f in non_overlapping(windows) if FEWEST_WINDOWS <= f.n_windows <= _MOST_WINDOWS
+            each
+            for each in non_overlapping(windows)
+            if FEWEST_WINDOWS <= each.n_windows <= _MOST_WINDOWS
         ]
         for whole in (True, False):
-            side = sorted((f for f in groups if f.whole == whole), key=lambda f: -f.cutoffs[-1])
+            side = sorted(
+                (each for each in groups if each.whole == whole), key=lambda each: -each.cutoffs[-1]
+            )
             for rank, group in enumerate(side):
                 ranked.setdefault((whole, rank), []).append((group, seasons_for(windows, settings)))
     pools = []
     for pairs in ranked.values():
         slots = _slots([group for group, _ in pairs])
-        pools.append([_Member(f, s, seasons) for (f, seasons), s in zip(pairs, slots, strict=True)])
+        pools.append(
+            [_Member(each, s, seasons) for (each, seasons), s in zip(pairs, slots, strict=True)]
+        )
     return pools
 
 
@@ -345,7 +351,7 @@ def _can_reject(pool: list[_Member], settings: Settings) -> bool:
     varying = [member.group for member in pool if member.group.varies.any()]
     if sum(int(group.varies.sum()) for group in varying) < 2:
         return False
-    return any(f.n_windows >= fewest_to_pool(len(f.steps), settings) for f in varying)
+    return any(each.n_windows >= fewest_to_pool(len(each.steps), settings) for each in varying)
 
 
 def _orders(n_slots: int, settings: Settings) -> Array:
@@ -426,7 +432,7 @@ def _share(pool: list[_Member], settings: Settings) -> float:
     if not settings.bias:
         return share
     groups = [member.group for member in pool]
-    shares = [with_bias_share(share, f.scaled.mean(axis=1), f.n_windows) for f in groups]
+    shares = [with_bias_share(share, each.scaled.mean(axis=1), each.n_windows) for each in groups]
     return float(np.concatenate(shares).mean())
 
 
@@ -443,7 +449,7 @@ def _mean_square(pairs: list[tuple[Array, Array]]) -> float:
 def pooled_bias_pvalue(blocks: list[Windows]) -> float:
     """Test that the scaled errors, averaged over the series, have mean zero across windows."""
     pool = [
-        max(non_overlapping(windows), key=lambda f: (f.n_windows > 2, f.errors.size))
+        max(non_overlapping(windows), key=lambda each: (each.n_windows > 2, each.errors.size))
         for windows in blocks
     ]
     slots = np.concatenate(_slots(pool))

@@ -12,7 +12,6 @@ from typing import Any, NoReturn
 from .._core.exceptions import describe
 from .._version import __version__
 from . import flags
-from .flags import add_monitor
 from .status import COULD_NOT_TEST, EPILOG, Exit
 
 
@@ -56,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     _add_check(commands)
-    add_monitor(commands)
+    flags.add_monitor(commands)
     commands.add_parser(
         "compile",
         help="compile all loops ahead, for a Dockerfile",

@@ -16,7 +16,7 @@ from .._core.types import Array
 from ..models.base import FittedModel, check_residuals, magnitude
 from ..portmanteau.innovations import innovations
 from ..portmanteau.validator import Validator, unused_replicates
-from ..reporting.axes import _MOST_POINTS, BLUE, RED, label, new_figure
+from ..reporting.axes import BLUE, MOST_POINTS, RED, label, new_figure
 from ..reporting.rendering import draw
 from ..reporting.report import Report, ReportedResult
 from .regressions import Regression, regression_of
@@ -168,7 +168,7 @@ def _poincare_plot(ax: Any, ordered: Array, color: str) -> None:
     """Draw each residual against the one before it, with a robust loess line."""
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
-    step = int(np.ceil(len(ordered) / (2 * _MOST_POINTS)))
+    step = int(np.ceil(len(ordered) / (2 * MOST_POINTS)))
     x = ordered[:-1:step]
     y = ordered[1::step]
     ax.scatter(x, y, s=9, color=color, alpha=0.5 if len(x) < 1000 else 0.2, linewidths=0)
@@ -200,7 +200,7 @@ class _Replicates:
 
 
 class _Null(NamedTuple):
-    """The part of an `Result` that a null gives, and a few sets of residuals drawn from it."""
+    """The part of a `Result` that a null gives, and a few sets of residuals drawn from it."""
 
     fields: dict[str, Any]
     examples: Array

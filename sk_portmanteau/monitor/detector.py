@@ -1,13 +1,13 @@
 """The e-detector of each series, the buffer of its latest points, and how new points change both.
 
-The e-detector is that of Shin, Ramdas and Rinaldo.
-Each error z is scaled by the past alone. A bet b, also from the past, multiplies its wealth by
-exp(x - (x² + 2b²)/6) with x = b·z, which has mean at most one if z has mean zero and variance
-at most one. A unit is added to each bet at every point, so that a late change is seen too.
+The e-detector is that of Shin, Ramdas and Rinaldo. Each error z is scaled by the past alone.
+A bet b, also from the past, multiplies its wealth by exp(x - (x² + 2b²)/6) with x = b·z, which has
+mean at most one if z has mean zero and variance at most one. A unit is added to each bet at every
+point, so that a late change is seen too.
 
 Each series keeps its latest points, its detector before them and its detector after them. A new
-point moves the second on. A late or revised one restarts it from the first, so that the result
-never depends on how the points arrived.
+point moves the later detector on. A late or revised one restarts it from the earlier, so that the
+result never depends on how the points arrived.
 """
 
 from collections.abc import Callable
@@ -237,7 +237,7 @@ def merge(buffer: Buffer, sent: Buffer) -> Merged:
 
 
 class Signal(IntEnum):
-    """What a bet is on, in the order of `e_detector`."""
+    """What a bet is on, in the order in which `advance` settles them."""
 
     BIAS = 0
     LAG_1 = 1
@@ -256,7 +256,7 @@ class Alarm(NamedTuple):
 
 @dataclass(frozen=True)
 class Detectors:
-    """Three arrays with a row for each series, laid out as `e_detector` says."""
+    """Three arrays with a row for each series, laid out as the constants above say."""
 
     rows: Array
     bets: Array

@@ -40,7 +40,7 @@ class ResidualMonitor(Reports, Composes, SktimeMixin, BaseParamFitter):
         On a sound model, the chance of a false alarm within ``period`` points is about this or
         less. For a panel it is the chance that any of its sound series alarms.
     sp : int, optional
-        The seasonal lag to detector, beside lags 1 and 2. By default it is read from the times.
+        The seasonal lag to watch, beside lags 1 and 2. By default it is read from the times.
     time, group, column : str or list of str, optional
         The columns of a long table that hold the time, name the series and hold the errors, as
         in `PortmanteauTest`.

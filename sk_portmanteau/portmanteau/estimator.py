@@ -94,7 +94,7 @@ class PortmanteauTest(Validator):
     n_replicates : int, default=999
         At most a million.
     refit : {"auto", "library"}, default="auto"
-        ``library`` refits each replicate with the model's own library, not a compiled kernel.
+        ``library`` refits each replicate with the model's own library, not a compiled loop.
     p_threshold : float, default=0.05
         The model fails when ``pvalue_ <= p_threshold``.
     random_state : int, generator or None, default=0

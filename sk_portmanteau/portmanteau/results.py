@@ -1,6 +1,6 @@
 """The results of a portmanteau test, of one series and of a panel.
 
-Keep their module, names and fields; give any new field a default.
+Saved tests hold these: give a new field a default, and record a move in `_core/pickles.py`.
 """
 
 from dataclasses import dataclass

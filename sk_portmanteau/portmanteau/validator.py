@@ -146,7 +146,8 @@ class Validator(Reports, Composes, SktimeMixin, BaseParamFitter):
         return self._result
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"_result" if name == "_outcome" else name: state[name] for name in state}  # to 0.2
+        # The result had another name up to 0.2.
+        state = {"_result" if name == "_outcome" else name: state[name] for name in state}
         super().__setstate__(state)
 
 

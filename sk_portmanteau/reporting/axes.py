@@ -16,7 +16,7 @@ RED = "#c0392b"
 GREY = "#c9ced6"
 #: Smaller p-values are drawn as this one.
 PVALUE_FLOOR = 1e-10
-_MOST_POINTS = 2_000
+MOST_POINTS = 2_000
 _SIZE = (10, 6.6)
 
 
@@ -55,11 +55,11 @@ def over_time(ax: Any, values: Array, index: pd.Index, name: str = "residual") -
     times = time_axis(ax, index)
     ax.set_ylabel(name)
     ax.axhline(0, color=GREY, linewidth=1)
-    if len(values) <= _MOST_POINTS:
+    if len(values) <= MOST_POINTS:
         ax.plot(times, values, color=BLUE, linewidth=0.8)
         return times
     # The range of each stretch keeps every outlier visible, and its mean any drift.
-    starts = np.linspace(0, len(values), _MOST_POINTS // 8, endpoint=False).astype(int)
+    starts = np.linspace(0, len(values), MOST_POINTS // 8, endpoint=False).astype(int)
     low = np.fmin.reduceat(values, starts)
     high = np.fmax.reduceat(values, starts)
     counts = np.add.reduceat(1.0 * ~np.isnan(values), starts)

@@ -55,7 +55,15 @@ class Reports(Summaries):
     def plot(self) -> Any:
         """Return a matplotlib figure of the result, without showing it."""
         result = self._described()
-        return draw(result, result.report(), new_figure())
+        report = result.report()
+        figure = new_figure()
+        try:
+            return draw(result, report, figure)
+        except Exception:
+            from matplotlib.pyplot import close
+
+            close(figure)
+            raise
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """Return one self-contained HTML page; with ``path``, also write it there atomically."""

@@ -114,8 +114,8 @@ class Candidate:
 class Trial:
     """Everything a worker needs to try a candidate.
 
-    What the data or one candidate rule out goes into the candidate's row. Any other error is a
-    mistake in the set-up, and is raised.
+    A fit or a fold that fails goes into the candidate's row, as does a test that the data rule out.
+    Any other error of the test or the metric is a mistake in the set-up, and is raised.
     """
 
     template: BaseForecaster

@@ -95,3 +95,13 @@ def test_a_numba_whose_internals_have_moved_is_named(monkeypatch):
     monkeypatch.delattr("numba.extending.lower_builtin")
     with pytest.raises(RuntimeError, match=rf"numba {numba.__version__} .*lower_builtin"):
         CompiledLoop(first, set())(np.ones(1))
+
+
+def test_the_loops_are_found_without_the_optional_packages():
+    script = """
+import sys
+sys.modules.update(pyarrow=None, openpyxl=None)
+from sk_portmanteau._compile.loops import all_loops
+print(len(all_loops()))
+"""
+    assert int(python("-c", script)) == len(all_loops())

@@ -122,3 +122,14 @@ def test_a_filter_for_another_module_does_not_apply_on_a_worker(backend):
     with warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", module="another_library")
         assert run(task, backend) == [0, 1, 2, 3]
+
+
+def test_an_error_arrives_even_if_its_context_cannot_be_pickled():
+    def task(i):
+        try:
+            raise KeyError(threading.Lock())
+        except KeyError:
+            raise ValueError("mine") from None
+
+    with pytest.raises(ValueError, match="mine"):
+        run(task, "loky")

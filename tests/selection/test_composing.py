@@ -2,6 +2,7 @@
 
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -226,3 +227,11 @@ def test_a_wrapper_forecasts_exactly_what_the_plain_forecaster_does(
 def test_sktimes_polars_format_comes_back_as_it_does_without_the_wrapper():
     y = pl.DataFrame({"__index__0": np.arange(len(Y)), "y": Y.to_numpy()})
     assert (AR * quick()).fit(y).predict([1]).rows() == AR.clone().fit(y).predict([1]).rows()
+
+
+def test_a_plot_that_fails_leaves_no_figure_open():
+    model = skp.DiagnosedForecaster(NaiveForecaster(), quick(), "ignore").fit(0 * Y)
+    before = plt.get_fignums()
+    with pytest.raises(ValueError, match="constant"):
+        model.plot()
+    assert plt.get_fignums() == before
