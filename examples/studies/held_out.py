@@ -42,7 +42,8 @@ def airline(e):
 
 
 def var(e):
-    y = pd.concat([arma(e, [0.5]), arma(e[::-1], [0.3])], axis=1, keys=["a", "b"])
+    others = np.random.default_rng(e[:2].view(np.uint64)).standard_normal(len(e))
+    y = pd.concat([arma(e, [0.5]), arma(others, [0.3])], axis=1, keys=["a", "b"])
     return results(y, lambda y: tsa.VAR(y).fit(1))
 
 
@@ -62,7 +63,7 @@ MODELS = {
     ),
 }
 
-SHARES = {"Airline, statsmodels": 0.5, "VAR(1), statsmodels": 5, "Boosted trees on 2 lags": 0.3}
+SHARES = {"Airline, statsmodels": 2, "VAR(1), statsmodels": 2, "Boosted trees on 2 lags": 0.3}
 
 
 def held_out(rng, name, wrong):
