@@ -8,6 +8,7 @@ nav:
       - how-to/gate-a-search.md
       - how-to/select-for-a-panel.md
       - how-to/validate-a-backtest.md
+      - how-to/other-libraries.md
       - how-to/monitor.md
       - how-to/run-in-ci.md
       - how-to/from-r-or-statsmodels.md

@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 
 import pytest
 from hypothesis import settings
@@ -7,6 +8,12 @@ from threadpoolctl import threadpool_limits
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+PEERS = ("statsforecast", "mlforecast", "darts", "skforecast", "prophet")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("peers") and not all(map(find_spec, PEERS)):
+        pytest.skip("needs the libraries of tests/peers.txt")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -70,8 +70,13 @@ def commands(page):
             yield re.split(r"(?<!\\)\n", step, maxsplit=1)
 
 
+def as_case(page):
+    marks = [pytest.mark.peers] if page.name == "other-libraries.md" else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "pycon") or blocks(p, "console")], ids=lambda p: p.name
+    "page", [as_case(page) for page in PAGES if blocks(page, "pycon") or blocks(page, "console")]
 )
 def test_a_page_prints_what_it_shows(page):
     # Without their blank lines, outputs need no <BLANKLINE> marks.

@@ -54,7 +54,7 @@ OLD_NAMES = {
     "inference.monitoring.watch.Watch": "monitor.detector.DetectorState",
     "inference.stable.StableParameters": "statistics.stable.StableParameters",
     "inputs.streams.scale.Season": "monitor.stream.Season",
-    "inputs.streams.scale.TimeScale": "monitor.stream.TimeScale",
+    "inputs.streams.scale.TimeScale": "inputs.time_axis.TimeAxis",
     "inputs.text_times.TimeError": "inputs.time_spellings.TimeError",
 }
 

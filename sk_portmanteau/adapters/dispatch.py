@@ -13,7 +13,6 @@ from .._core.warnings import recorded_warnings
 from .._core.workers import Workers
 from ..inputs.observations import (
     Observations,
-    Panel,
     arranged_like,
     column_names,
     read,
@@ -22,10 +21,13 @@ from ..inputs.observations import (
 )
 from ..inputs.roles import Roles
 from ..inputs.tables import Table, arrange
+from ..inputs.time_axis import TimeAxis
 from ..models.base import AdaptedModel, Member, WhiteNoise, check_residuals
 from . import custom
 from .alignment import on_grid
 from .common import class_names, unsupported
+from .foreign import refuse_foreign
+from .libraries import statsforecast_panel
 from .libraries.entry import from_regressor, from_results
 from .libraries.results import adapt_results, find_adapter
 from .sktime.forecasters import fitted_columns, forecaster_members, from_forecaster
@@ -119,6 +121,7 @@ class Members(NamedTuple):
 
     keys: pd.Index
     members: list[Member]
+    warnings: tuple[str, ...] = ()
 
 
 def kind_of(model: Any) -> str | None:
@@ -132,6 +135,8 @@ def kind_of(model: Any) -> str | None:
     names = class_names(model)
     if "sktime.BaseForecaster" in names:
         return "forecaster"
+    if "statsforecast.StatsForecast" in names:
+        return "statsforecast"
     if "sk_portmanteau.CustomModel" in names:
         return "custom"
     if "sklearn.BaseEstimator" in names and hasattr(model, "predict"):
@@ -143,6 +148,8 @@ def kind_of(model: Any) -> str | None:
 
 def arguments(X: Any, y: Any, model: Any, exog: Any) -> Arguments:
     """Sort the arguments of `fit` into the series, the model and its regressors."""
+    for each in (model, X, y):
+        refuse_foreign(each)
     if kind_of(y) is not None:
         raise ValueError("pass the model by name: fit(y, model=...)")
     if X is None and kind_of(model) != "results":
@@ -152,6 +159,8 @@ def arguments(X: Any, y: Any, model: Any, exog: Any) -> Arguments:
         raise ValueError(
             f"{type(X).__name__} does not keep its training series; call fit(y, model=...)"
         )
+    if kind == "statsforecast":
+        raise ValueError("a StatsForecast needs its training table too; call fit(table, model=sf)")
     if kind == "other":
         raise ValueError(unsupported(X))
     if kind == "results":
@@ -165,16 +174,18 @@ def arguments(X: Any, y: Any, model: Any, exog: Any) -> Arguments:
     return Arguments(X, model, exog)
 
 
-def arrange_for(model: Any, y: Any, roles: Roles) -> Table:
+def arrange_for(model: Any, y: Any, roles: Roles, axis: TimeAxis | None = None) -> Table:
     """Find the time and the series in ``y``, as the library of its model sees them."""
+    if kind_of(model) == "statsforecast":
+        roles = statsforecast_panel.roles_of(model, y, roles)
     if kind_of(model) != "forecaster":
-        return arrange(y, roles=roles)
+        return arrange(y, roles=roles, axis=axis)
     # To sktime, the last level is time whatever its name, and (year, month) is a panel of years.
     # A column that it forecasts is a variable, whatever its name.
     as_it_is = isinstance(y, pd.Series | pd.DataFrame) and roles == Roles()
     if as_it_is and (y.index.nlevels > 1 or set(column_names(y)) == set(fitted_columns(model))):
         return Table(y, is_time=True)
-    return replace(arrange(y, "y", roles), is_time=True)
+    return replace(arrange(y, "y", roles, axis), is_time=True)
 
 
 def adapt_series(y: Any) -> AdaptedModel:
@@ -204,23 +215,34 @@ def adapt_model(y: Any, model: Any, exog: Any, library: bool, workers: Workers) 
         return from_regressor(model, y, exog, library=library, workers=workers)
     if kind == "forecaster":
         return from_forecaster(model, y, exog, library=library, workers=workers)
+    if kind == "statsforecast":
+        raise ValueError(f"the table needs the column {model.id_col!r}, which names its series")
     raise ValueError(unsupported(model))
 
 
 def panel_members(table: Table, model: Any, exog: Any, library: bool, workers: Workers) -> Members:
     """Read a panel. The series are adapted later, where they are tested."""
     kind = kind_of(model)
-    if model is not None and kind not in ("forecaster", "custom", "order"):
-        raise ValueError("with a panel, model must be an sktime forecaster or a CustomModel")
+    if model is not None and kind not in ("forecaster", "statsforecast", "custom", "order"):
+        raise ValueError(
+            "with a panel, model must be an sktime forecaster, a StatsForecast or a CustomModel"
+        )
     if kind == "forecaster":
         model.check_is_fitted()
     panel = read_panel(table)
-    readable = [series for series in panel.series if isinstance(series, Observations)]
+    pairs = zip(panel.keys, panel.series, strict=True)
+    readable = {key: series for key, series in pairs if isinstance(series, Observations)}
+    warnings: tuple[str, ...] = ()
     if kind == "forecaster":
-        members = _forecaster_members(model, table, panel, exog, library, workers)
+        members = _forecaster_members(model, table, readable, exog, library, workers)
+    elif kind == "statsforecast":
+        members = statsforecast_panel.members(model, readable, library=library)
+        warnings = statsforecast_panel.absent_series(model, panel.keys)
     else:
         alone = Workers()
-        members = [partial(adapt_model, data, model, None, library, alone) for data in readable]
+        members = [
+            partial(adapt_model, data, model, None, library, alone) for data in readable.values()
+        ]
     remaining = iter(members)
     return Members(
         panel.keys,
@@ -228,6 +250,7 @@ def panel_members(table: Table, model: Any, exog: Any, library: bool, workers: W
             next(remaining) if isinstance(series, Observations) else partial(_refuse, series)
             for series in panel.series
         ],
+        warnings,
     )
 
 
@@ -236,21 +259,21 @@ def _refuse(error: UntestableError) -> AdaptedModel:
 
 
 def _forecaster_members(
-    model: Any, table: Table, panel: Panel, exog: Any, library: bool, workers: Workers
+    model: Any,
+    table: Table,
+    readable: dict[Any, Observations],
+    exog: Any,
+    library: bool,
+    workers: Workers,
 ) -> list[Member]:
     """Return a member for each series that could be read."""
     regressors = {}
     if exog is not None:
-        arranged = arranged_like(exog, table.roles, "exog")
+        arranged = arranged_like(exog, table, "exog")
         if not arranged.is_panel:
             raise ValueError("exog must be a panel too, with the keys of y")
         exog = arranged.frame
         regressors = split_panel(exog)
-    readable = {
-        key: series
-        for key, series in zip(panel.keys, panel.series, strict=True)
-        if isinstance(series, Observations)
-    }
     return forecaster_members(
         model, table.frame, exog, readable, regressors, library=library, workers=workers
     )

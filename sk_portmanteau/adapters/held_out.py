@@ -26,6 +26,8 @@ from ..inputs.observations import (
 )
 from ..inputs.roles import Roles
 from ..inputs.tables import Table
+from ..inputs.time_axis import read_times
+from ..inputs.time_spellings import TimeError
 from ..inputs.timeline import filled_index, grid, read_clock
 from . import rolling
 from .common import UnknownModel, column, labels, same_values
@@ -116,11 +118,17 @@ class Continuation:
         self.kind = kind_of(trained.model)
         self.exog = exog
         self.tested_times = tested_times
-        self.table = arrange_for(self.model, series, roles)
-        self.later = _by_series(self.table)
         self.known: BySeries = {}
+        axis = None
         if trained.series is not None:
-            self.known = _by_series(arrange_for(self.model, trained.series, roles))
+            training = arrange_for(self.model, trained.series, roles)
+            self.known = _by_series(training)
+            axis = training.axis and training.axis.settled()
+        try:
+            self.table = arrange_for(self.model, series, roles, axis)
+        except TimeError:  # then it is another series
+            self.table = arrange_for(self.model, series, roles)
+        self.later = _by_series(self.table)
         if self.kind == "forecaster":
             if None in self.known and not self.known[None].labelled:
                 self.known[None] = ending_at_cutoff(self.known[None], self.model)
@@ -146,9 +154,14 @@ class Continuation:
             known = self.known[key].index
         elif hasattr(getattr(self.model, "model", None), "data"):
             known = labels(self.model.model)
-        before = read_clock(known, is_time=True).times
-        after = read_clock(self.later[key].index, is_time=True).times
-        return None if before is None else before.sort_values(), after
+        if read_clock(known, is_time=True).times is None:
+            return None, None
+        before = read_times([read_clock(known).labels], is_time=False)
+        try:
+            after = read_times([self.later[key].index], before.axis.settled()).times
+        except TimeError:
+            return None, None
+        return before.times.sort_values(), after.sort_values()
 
     @property
     def relation(self) -> Relation:
@@ -169,9 +182,7 @@ class Continuation:
 
     def _follows(self, key: Any) -> bool:
         data = self.later[key]
-        if _is_numbered(
-            data
-        ):  # only the regressors show that these are values of the model's series
+        if _is_numbered(data):  # only the regressors show that these are the model's series
             return self.exog is not None and not self._is_same(key)
         before, after = self._times(key)
         if before is None or after is None:
@@ -216,7 +227,8 @@ class Continuation:
             return self._of_regressor()
         if self.kind == "results":
             return self._of_results(workers)
-        raise ValueError(f"a CustomModel cannot forecast with its parameters fixed. {_OWN_ERRORS}")
+        name = "StatsForecast" if self.kind == "statsforecast" else "CustomModel"
+        raise ValueError(f"a {name} cannot forecast with its parameters fixed. {_OWN_ERRORS}")
 
     def _of_regressor(self) -> HeldOut:
         from .libraries.regressors import predict_rows
@@ -328,7 +340,7 @@ class Continuation:
     def _regressors_by_series(self, exog: Any) -> dict[Any, Any]:
         if exog is None or not self.table.is_panel:
             return {None: exog}
-        return split_panel(arranged_like(exog, self.table.roles, "exog").frame)
+        return split_panel(arranged_like(exog, self.table, "exog").frame)
 
     def _stacked(self, frames: dict[Any, Any]) -> Any:
         if None in frames:

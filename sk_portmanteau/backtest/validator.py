@@ -4,19 +4,18 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
-import pandas as pd
-
 from .._core.checks import names
 from .._core.pickles import public
 from .._core.workers import workers_of
-from ..inputs.frames import as_pandas
+from ..adapters.foreign import refuse_foreign
 from ..inputs.tables import Table
 from ..portmanteau.estimator import PortmanteauTest, checked_test
 from ..portmanteau.settings import Settings, checked_settings
 from ..portmanteau.validator import Validator, unused_parameters, without_effect
+from .long_table import Columns, long_table
 from .report import model_table, series_table, step_table
 from .results import BacktestResult
-from .table import Backtest, Columns, read_backtest
+from .table import Backtest, read_backtest
 from .verdicts import diagnose_backtest
 from .window_tests import is_one_series_of_errors
 
@@ -39,10 +38,12 @@ class BacktestValidator(Validator):
     """Test each model in a table of backtest forecasts, at any horizon and from any library.
 
     A sound forecast's errors cannot be predicted from those known at its cutoff. ``fit(frame)``
-    takes the long table, in any row order, or the result of sktime's
-    ``evaluate(..., return_data=True)``. The defaults read the ``cross_validation`` output of
-    statsforecast, mlforecast, neuralforecast and Prophet. With too few cutoffs for any test to
-    reject, it raises a ``ValueError`` that says how many are needed.
+    takes the long table, in any row order, the result of sktime's
+    ``evaluate(..., return_data=True)``, or a dict of such backtests by the model's name. The
+    defaults read the ``cross_validation`` output of statsforecast, mlforecast, neuralforecast and
+    Prophet. The backtests of darts and skforecast lack the actual values, so pass them as
+    ``fit(forecasts, y)``. With too few cutoffs for any test to reject, it raises a ``ValueError``
+    that says how many are needed.
 
     Parameters
     ----------
@@ -53,12 +54,15 @@ class BacktestValidator(Validator):
         The column of actual values.
     predicted : str or list of str, optional
         The models' columns. By default every other numeric one, except intervals and quantiles.
-    time : str, default="ds"
-        The time that each forecast is for.
+    time : str or list of str, default="ds"
+        The time that each forecast is for. Without the default column, an index of times.
     group : str, list of str or None, default="unique_id"
         Names the series. A table without the default column is one series.
-    cutoff : str, default="cutoff"
-        The last time that each forecast knew.
+    cutoff : str or None, default="cutoff"
+        The last time that each forecast knew. Without the default column, ``fold`` numbers the
+        windows. With None, every row is one step ahead, as in a table of fitted values.
+    step : str, optional
+        A column of steps ahead, counted from 1, in place of ``cutoff``.
 
     Attributes
     ----------
@@ -103,6 +107,7 @@ class BacktestValidator(Validator):
         time: Any = "ds",
         group: Any = "unique_id",
         cutoff: Any = "cutoff",
+        step: Any = None,
     ) -> None:
         self.test = test
         self.actual = actual
@@ -110,27 +115,34 @@ class BacktestValidator(Validator):
         self.time = time
         self.group = group
         self.cutoff = cutoff
+        self.step = step
         super().__init__()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"step": None} | state)  # 0.2 had no such parameter
+
     def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> BacktestResult:
-        if not (y is None and model is None and exog is None):
+        refuse_foreign(X if model is None else model)
+        if not (model is None and exog is None):
             raise ValueError("the table holds all that a backtest needs: call fit(frame) alone")
         test = checked_test(self.test)
         settings = replace(checked_settings(test), horizon=1, model_df=None)
         pool = workers_of(test, test.progress)
-        table = X if isinstance(X, Table) else Table(X)
-        backtest = read_backtest(table.frame, self._columns())
+        backtest = read_backtest(long_table(X, y, self._columns()))
         diagnosis = diagnose_backtest(backtest, settings, pool)
-        warnings = (*_unused(test, settings, backtest), *table.warnings, *diagnosis.warnings)
-        return replace(
-            diagnosis, notes=(*map(str, table.notes), *diagnosis.notes), warnings=warnings
-        )
+        of_the_file = X.warnings if isinstance(X, Table) else ()
+        warnings = (*_unused(test, settings, backtest), *of_the_file, *diagnosis.warnings)
+        return replace(diagnosis, warnings=warnings)
 
     def _columns(self) -> Columns:
         predicted = names(self.predicted)
         if predicted == ():
             raise ValueError("predicted must name a column, or be None to take them all")
-        return Columns(self.actual, predicted, self.time, names(self.group) or (), self.cutoff)
+        if self.step is not None and self.cutoff not in (None, "cutoff"):
+            raise ValueError("step stands in place of cutoff; name one of the two")
+        cutoff = self.cutoff if self.step is None else None
+        group = names(self.group) or ()
+        return Columns(self.actual, predicted, self.time, group, cutoff, self.step)
 
     def _attributes(self, diagnosis: BacktestResult) -> dict[str, Any]:
         return {
@@ -142,7 +154,10 @@ class BacktestValidator(Validator):
     def update(self, X: Any, y: Any = None) -> Self:
         """Append the rows of further cutoffs to the table given to `fit`, and test it again."""
         self.check_is_fitted()
-        return self.fit(pd.concat([as_pandas(self._X), as_pandas(X)]), y)
+        if hasattr(X, "__len__") and not len(X):
+            return self
+        earlier = long_table(self._X, self._y, self._columns())
+        return self.fit(earlier.followed_by(long_table(X, y, self._columns(), earlier.axis)))
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 import re
 from argparse import Namespace
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -10,7 +10,10 @@ import pandas as pd
 from ..inputs.files.numbers import Options, looks_like_number
 from ..inputs.files.reading import Request, open_sheet, read_columns
 from ..inputs.files.sheets import TOP_ROWS, Sheet
+from ..inputs.roles import FOLD
 from ..inputs.tables import Table
+from ..inputs.time_axis import TimeAxis
+from ..inputs.time_parts import in_order_of_parts, read_parts
 from ..inputs.time_spellings import MISSING, looks_like_date
 
 _CUTOFF = "cutoff"
@@ -23,7 +26,7 @@ class _Names:
 
     numbers: list[str]
     groups: list[str]
-    time: str | None
+    time: list[str]
     dates: str | None
     cutoff: str | None
 
@@ -59,27 +62,49 @@ def number_names(args: Namespace) -> list[str]:
     return [args.actual, *dict.fromkeys(args.predicted)] if args.actual else args.column
 
 
-def read_errors(args: Namespace) -> dict[str, Table]:
+def _time_flags(args: Namespace) -> tuple[list[str], list[str]]:
+    """Return the columns of time, and the warnings about all flags."""
+    given = list(dict.fromkeys(args.time))
+    if len(given) < 2 or in_order_of_parts(given):
+        return given, list(args.flag_warnings)
+    unused = (
+        f"--time was given twice, and only {args.time[-1]} was used; give it once, or for parts "
+        "such as year and month."
+    )
+    return args.time[-1:], [*args.flag_warnings, unused]
+
+
+def read_errors(args: Namespace, axis: TimeAxis | None = None) -> dict[str, Table]:
     """Return what to test: each model's errors by its name, or else the named columns."""
     numbers = number_names(args)
     options = reading_options(args)
-    wanted = [*numbers, *args.group, *filter(None, [args.time])]
+    time, warnings = _time_flags(args)
+    wanted = [*numbers, *args.group, *time]
     with open_sheet(args.file, wanted, options) as sheet:
-        names = _names(sheet, numbers, args)
+        names = _names(sheet, numbers, time, args.group)
+        parts = names.time if len(names.time) > 1 else []
         request = Request(
             names.numbers,
-            times=list(filter(None, [names.time])),
-            labels=[*names.groups, *filter(None, [names.cutoff])],
+            times=[] if parts else names.time,
+            labels=[*names.groups, *parts, *filter(None, [names.cutoff])],
             likely_times=list(filter(None, [names.dates])),
             compared=bool(args.predicted),
+            axis=axis if time else None,
         )
-        frame = read_columns(sheet, request, options)
-    check_labels(frame, names.groups)
-    warnings = [*args.flag_warnings, *sheet.warnings]
+        table = read_columns(sheet, request, options)
+    frame = table.frame
+    check_labels(frame, [*names.groups, *parts])
+    if parts:
+        reading = read_parts([frame[name] for name in parts], axis, args.date_format)
+        frame = frame.assign(**{parts[0]: reading.times})
+        table = Table(frame, axis=reading.axis)
+    warnings += sheet.warnings
     if args.date_format and not (names.time or names.dates):
         warnings.append("--date-format has no effect without --time; name the column of times.")
     notes = list(sheet.notes)
-    if names.time and any(_OFFSET.search(x) for x in sheet.top[names.time] if isinstance(x, str)):
+    if names.time and any(
+        _OFFSET.search(x) for x in sheet.top[names.time[0]] if isinstance(x, str)
+    ):
         notes.append("Times that have an offset are reported in UTC.")
     if names.dates in frame:
         frame = _in_order_of_dates(frame, names, notes, warnings)
@@ -89,8 +114,9 @@ def read_errors(args: Namespace) -> dict[str, Table]:
             f"Column {names.cutoff!r} shows forecasts several steps ahead, whose errors are "
             f"correlated even for a perfect model; give --cutoff {names.cutoff}."
         )
+    read = Table(frame, is_time=True, notes=(*notes,), warnings=(*warnings,), axis=table.axis)
     return {
-        name: Table(values.set_axis(index), is_time=True, notes=(*notes,), warnings=(*warnings,))
+        name: replace(read, frame=values.set_axis(index))
         for name, values in _tested(frame, names, args).items()
     }
 
@@ -101,26 +127,32 @@ def read_backtest(args: Namespace) -> BacktestFile:
         raise ValueError("a backtest has --actual and --predicted, not --column")
     options = reading_options(args)
     actual = args.actual or "y"
-    time = args.time or "ds"
-    wanted = [actual, time, args.cutoff, *args.predicted, *args.group]
+    time, warnings = _time_flags(args)
+    time = time or ["ds"]
+    wanted = [actual, *time, args.cutoff, *args.predicted, *args.group]
     with open_sheet(args.file, wanted, options) as sheet:
         actual = _found_or_explained(sheet, actual, "--actual")
-        time = _found_or_explained(sheet, time, "--time")
+        time = [_found_or_explained(sheet, name, "--time") for name in time]
         cutoff = sheet.find(args.cutoff)
         groups = [sheet.find(name) for name in args.group or sheet.matches("unique_id")]
         predicted = [sheet.find(name) for name in dict.fromkeys(args.predicted)]
-        taken = [actual, time, cutoff, *groups]
+        taken = [actual, *time, cutoff, *groups]
         candidates = [*numeric_columns(sheet), *_blank_columns(sheet)]
         others = [sheet.find(name) for name in candidates if name not in taken]
         numbers = [actual, *(predicted or others)]
-        request = Request(numbers, [time, cutoff], groups, compared=bool(predicted))
-        frame = read_columns(sheet, request, options)
-    check_labels(frame, groups)
-    table = Table(frame, notes=(*sheet.notes,), warnings=(*args.flag_warnings, *sheet.warnings))
+        # The validator reads folds, and parts of a time with the cutoffs that go with them.
+        times = [] if len(time) > 1 else time if cutoff == FOLD else [*time, cutoff]
+        labels = [name for name in (*groups, *time, cutoff) if name not in times]
+        request = Request(numbers, times, labels, compared=bool(predicted))
+        frame = read_columns(sheet, request, options).frame
+    check_labels(frame, labels)
+    if len(time) > 1 and args.date_format:
+        raise ValueError("--date-format cannot go with several --time columns in a backtest")
+    table = Table(frame, notes=(*sheet.notes,), warnings=(*warnings, *sheet.warnings))
     columns: dict[str, Any] = {
         "actual": actual,
         "predicted": predicted or None,
-        "time": time,
+        "time": time if len(time) > 1 else time[0],
         "cutoff": cutoff,
     }
     if groups:
@@ -142,10 +174,10 @@ def _tested(frame: pd.DataFrame, names: _Names, args: Namespace) -> dict[str, pd
     return {name: (frame[actual] - frame[name]).to_frame(f"{actual} - {name}") for name in models}
 
 
-def _names(sheet: Sheet, numbers: list[str], args: Namespace) -> _Names:
-    groups = [sheet.find(name) for name in args.group]
-    time = sheet.find(args.time) if args.time else None
-    taken = [*groups, time]
+def _names(sheet: Sheet, numbers: list[str], time: list[str], group: list[str]) -> _Names:
+    groups = [sheet.find(name) for name in group]
+    time = [sheet.find(name) for name in time]
+    taken = [*groups, *time]
     cutoff = next((name for name in sheet.matches(_CUTOFF) if name not in taken), None)
     numbers = [sheet.find(name) for name in numbers] or [_only_numbers(sheet, [*taken, cutoff])]
     if cutoff in numbers or len(sheet.matches(_CUTOFF)) > 1:
@@ -224,18 +256,19 @@ def _in_order_of_dates(
 def _index(frame: pd.DataFrame, names: _Names) -> pd.Index:
     """Return the groups and the time of each row."""
     keys = [frame[name] for name in names.groups]
-    if names.time is None and not keys:
+    if not names.time and not keys:
         return pd.RangeIndex(len(frame))
-    if names.time is None:
+    if not names.time:
         steps = frame.groupby(names.groups, observed=True).cumcount()
         return pd.MultiIndex.from_arrays([*keys, steps])
-    times = frame[names.time]
+    column = ", ".join(names.time)
+    times = frame[names.time[0]].rename(column)
     index = pd.MultiIndex.from_arrays([*keys, times]) if keys else pd.Index(times)
     # In a panel that is no backtest, a repeated time rules out its own series only.
     if (names.cutoff or not keys) and index.has_duplicates:
         first = index.duplicated().argmax()
         raise ValueError(
-            f"column {names.time!r} has duplicates, first {times.iloc[first]} in row "
+            f"column {column!r} has duplicates, first {times.iloc[first]} in row "
             f"{frame.index[first]}; {_remedy_for_repeats(names)}"
         )
     return index

@@ -91,7 +91,13 @@ def add_column_flags(parser: argparse.ArgumentParser) -> None:
     add("--column", action="append", default=[], help="the errors, or a series; may be repeated")
     add("--actual", help="test this column minus --predicted")
     add("--predicted", action="append", default=[], help="a model's forecasts; may be repeated")
-    add("--time", help="the column of dates or steps; it gives the order, gaps and season")
+    add(
+        "--time",
+        action="append",
+        default=[],
+        help="the column of dates or steps, which gives the order, gaps and season; repeat it "
+        "for parts such as year and month",
+    )
     add("--group", action="append", default=[], help="names a panel's series; may be repeated")
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from filelock import FileLock
 
 from .._core.atomic import write_whole
+from ..inputs.keys import key_text
 from ..inputs.tables import Table
 from ..monitor.estimator import ResidualMonitor
 from ..monitor.stored import from_json, to_json
@@ -24,14 +25,14 @@ def run(args: Namespace) -> Exit:
     settings = monitor._settings() | _watched(args)
     path = Path(args.state).expanduser().resolve()
     _check_flags(args, path)
-    errors = _as_one_table(read_errors(args))
     # The system frees the lock if the process dies. A second run waits, and then reads ours.
     with FileLock(path.with_name(f".{path.name}.lock")):
         stored = path.read_bytes() if path.exists() else None
         if stored is None:
-            _restart(monitor.fit(errors), args)
+            _restart(monitor.fit(_as_one_table(read_errors(args))), args)
         else:
-            _restart(_load(monitor, stored, settings, path), args).update(errors)
+            _restart(_load(monitor, stored, settings, path), args)
+            monitor.update(_as_one_table(read_errors(args, monitor._described().axis)))
         report = report_of(monitor, args)
         text = to_json(monitor._described(), settings)
         if text.encode() != stored:
@@ -94,9 +95,9 @@ def _restart(monitor: ResidualMonitor, args: Namespace) -> ResidualMonitor:
     if args.restart_series:
         keys = monitor._described().keys
         by_text = {} if keys is None else {_spelled(key): key for key in keys}
-        series = [by_text.get(text, text) for text in args.restart_series]
+        series = [by_text.get(_spelled(text), text) for text in args.restart_series]
     return monitor.restart(series, after=args.restart_after)
 
 
 def _spelled(key: Any) -> str:
-    return ",".join(key) if isinstance(key, tuple) else key
+    return ",".join(map(key_text, key if isinstance(key, tuple) else key.split(",")))

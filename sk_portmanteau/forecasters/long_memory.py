@@ -10,8 +10,8 @@ from .._core.checks import between, integer
 from .._core.estimator import SktimeMixin
 from .._core.pickles import public
 from .._core.types import Array
+from ..inputs.for_sktime import ReadsLongTables
 from ..inputs.observations import extended, read
-from ..inputs.tables import target_for_sktime
 from ..models.base import magnitude
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ MAX_POINTS = 20_000
 _OTHER_PARAMETERS = 3
 
 
-class LongMemoryForecaster(SktimeMixin, BaseForecaster):
+class LongMemoryForecaster(ReadsLongTables, SktimeMixin, BaseForecaster):
     """A stationary Gaussian process about its sample mean, after whole differences."""
 
     _tags = {  # noqa: RUF012
@@ -35,10 +35,12 @@ class LongMemoryForecaster(SktimeMixin, BaseForecaster):
         "requires-fh-in-fit": False,
     }
 
+    def _fitted_target(self) -> Any:
+        return getattr(self, "_cur_y", None)
+
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> Any:
-        """Let a frame of any library hold its dates. All of sktime's methods pass through here."""
-        if hasattr(y, "columns"):
-            y = target_for_sktime(y)
+        if y is not None:
+            y = self._read_target(y)[0]
         return super()._check_X_y(X=X, y=y, **options)
 
     def _process(self) -> "Process":

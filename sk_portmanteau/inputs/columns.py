@@ -1,4 +1,4 @@
-"""One column to float64, or to times. Python and the command line both read through these."""
+"""One column to float64, and labels to pandas' own types."""
 
 from numbers import Number
 
@@ -7,7 +7,6 @@ import pandas as pd
 
 from .._core.exceptions import UntestableError
 from .._core.types import Array
-from .time_spellings import TextTimes, TimeError, calendar_of
 
 _TIME_OBJECTS = ("date", "datetime", "datetime64", "period", "timedelta", "timedelta64")
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -76,26 +75,3 @@ def _from_objects(labels: pd.Index) -> pd.Index:
     # Offsets that differ, as they do across a clock change, have only UTC in common.
     zoned = any(getattr(label, "tzinfo", None) for label in labels.dropna()[:1])
     return pd.DatetimeIndex(pd.to_datetime(labels, utc=zoned))
-
-
-def times(column: pd.Series, date_format: str | None = None) -> pd.Index:
-    """Read a column that is known to hold time, in any spelling.
-
-    Returns dates, periods or durations, or numbers where they only count steps. Raises
-    `TimeError`, which names a row by its label, if a cell is missing, unreadable or ambiguous.
-    """
-    missing = column.isna()
-    if missing.any():
-        row = missing.idxmax()
-        raise TimeError(f"column {column.name!r} has no time in row {row}", row)
-    labels = native(pd.Index(column))
-    if is_temporal(labels):
-        return labels
-    if is_numeric(labels) and not date_format:
-        calendar = calendar_of(labels, is_time=True)
-        if calendar is not None:
-            return calendar.times
-        return labels if (labels % 1).any() else labels.astype("int64")
-    reader = TextTimes(column.name, date_format)
-    reader.feed(column)
-    return reader.result()

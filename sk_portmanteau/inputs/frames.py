@@ -10,14 +10,24 @@ import pandas as pd
 
 #: sktime keeps the index of a Polars frame in columns whose names start with this.
 SKTIME_INDEX = "__index__"
+DARTS_WINDOWS = (
+    "Errors several steps ahead are correlated even for a perfect model; call "
+    "BacktestValidator().fit(model.historical_forecasts(series, ..., last_points_only=False), "
+    "series)"
+)
 
 
 def as_pandas(data: Any, name: str = "the series") -> Any:
     """Return a Series or a DataFrame for any frame, series, array or sktime panel format."""
     if isinstance(data, pd.Series | pd.DataFrame):
         return data
-    if isinstance(data, list) and data and all(isinstance(x, pd.DataFrame) for x in data):
-        return pd.concat(data, keys=range(len(data)))
+    if is_darts(data):
+        return _from_darts(data, name)
+    if isinstance(data, list | tuple) and data and _holds_series(data, name):
+        frames = [as_pandas(each, name) for each in data]
+        if is_darts(data[0]) and all(frame.shape[1] == 1 for frame in frames):
+            frames = [frame.set_axis(frames[0].columns, axis=1) for frame in frames]  # any names
+        return pd.concat(frames, keys=range(len(data)))
     foreign = nw.from_native(data, pass_through=True, allow_series=True)
     if isinstance(foreign, nw.LazyFrame):
         foreign = foreign.collect()
@@ -31,9 +41,30 @@ def as_pandas(data: Any, name: str = "the series") -> Any:
     return _from_array(data, name)
 
 
+def is_darts(data: Any) -> bool:
+    """Whether this is a darts ``TimeSeries``."""
+    names = {(cls.__module__.partition(".")[0], cls.__name__) for cls in type(data).__mro__}
+    return ("darts", "TimeSeries") in names
+
+
+def _from_darts(series: Any, name: str) -> pd.DataFrame:
+    if series.is_stochastic:
+        raise ValueError(f"{name} has {series.n_samples} samples a point; pass its .mean(axis=2)")
+    return pd.DataFrame(series.values(), series.time_index, list(series.components))
+
+
+def _holds_series(data: Sequence[Any], name: str) -> bool:
+    """Whether a list is a panel of frames or of darts' series."""
+    if isinstance(data[0], list | tuple) and data[0] and is_darts(data[0][0]):
+        raise ValueError(f"{name} is a list of windows for each series. {DARTS_WINDOWS}")
+    return all(isinstance(each, pd.DataFrame) or is_darts(each) for each in data)
+
+
 def has_labels(data: Any, table: Any) -> bool:
     """Whether the row labels of ``table = as_pandas(data)`` are the user's, not our numbering."""
-    return table is data or not isinstance(table.index, pd.RangeIndex) or _has_sktime_index(data)
+    if table is data or is_darts(data):
+        return True
+    return not isinstance(table.index, pd.RangeIndex) or _has_sktime_index(data)
 
 
 def _has_sktime_index(data: Any) -> bool:

@@ -10,10 +10,12 @@ import pandas as pd
 
 from .._core.exceptions import UntestableError
 from .._core.types import Array
-from .columns import floats, is_numeric, is_temporal
+from .columns import floats, is_numeric, is_temporal, native
 from .frames import as_pandas, has_labels, same_names
+from .keys import with_known_keys
 from .roles import Roles
-from .tables import Table, arrange, time_of
+from .tables import Table, arrange, retimed, time_of, with_times
+from .time_axis import TimeAxis
 from .timeline import REORDERED, Clock, Timeline, read_clock, timeline
 
 
@@ -33,6 +35,8 @@ class Observations:
         Whether the labels are the user's.
     roles
         The columns that the labels came from, if they did.
+    axis
+        How those were read, so that regressors are read alike.
     """
 
     values: Array
@@ -40,6 +44,7 @@ class Observations:
     columns: tuple[Any, ...]
     labelled: bool = True
     roles: Roles = field(default_factory=Roles)
+    axis: TimeAxis | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -95,12 +100,12 @@ def read(data: Any, name: str = "the series") -> Observations:
     if not table.frame.size:
         raise UntestableError(f"{name} is empty")
     values = matrix(table.frame, name)
-    line = timeline(read_clock(table.frame.index, is_time=table.is_time))
+    line = timeline(read_clock(table.frame.index, is_time=table.is_time, is_read=bool(table.axis)))
     line = replace(
         line, notes=(*table.notes, *line.notes), warnings=(*table.warnings, *line.warnings)
     )
     columns = column_names(table.frame)
-    return Observations(values[line.order], line, columns, table.labelled, table.roles)
+    return Observations(values[line.order], line, columns, table.labelled, table.roles, table.axis)
 
 
 def row_positions(table: Table, data: Observations, name: str) -> Array:
@@ -108,7 +113,7 @@ def row_positions(table: Table, data: Observations, name: str) -> Array:
     labels = table.frame.index
     # Beside a column of times, an index of plain numbers only counts the rows.
     counts_rows = bool(data.roles.time) and not table.roles.time
-    clock = read_clock(labels, is_time=table.is_time)
+    clock = read_clock(labels, is_time=table.is_time, is_read=bool(table.axis))
     if not (table.labelled and data.labelled) or (counts_rows and clock.times is None):
         if len(labels) != len(data.index):
             raise UntestableError(
@@ -126,14 +131,15 @@ def row_positions(table: Table, data: Observations, name: str) -> Array:
     return rows
 
 
-def arranged_like(exog: Any, roles: Roles, name: str) -> Table:
+def arranged_like(exog: Any, series: Table | Observations, name: str) -> Table:
     """Arrange regressors by the columns that gave their series its time, if they have them."""
     if isinstance(exog, Table):
         return exog
     converted = as_pandas(exog, name)
     frame = pd.DataFrame(converted)
+    roles = series.roles
     if roles.time and all(column in frame for column in (*roles.time, *(roles.group or ()))):
-        return arrange(frame, name, roles)
+        return arrange(frame, name, roles, series.axis and series.axis.settled())
     return Table(frame, has_labels(exog, converted))
 
 
@@ -141,7 +147,7 @@ def matching_rows(exog: Any, y: Any, data: Observations, name: str = "exog") -> 
     """Return the regressors that go with ``data``, as a DataFrame on its index."""
     if exog is None:
         return None
-    table = arranged_like(exog, data.roles, name)
+    table = arranged_like(exog, data, name)
     return table.frame.iloc[row_positions(table, data, name)].set_axis(data.index)
 
 
@@ -162,12 +168,32 @@ def extended_table(old: Any, new: Any, roles: Roles) -> Any:
     earlier = arrange(old, roles=roles)
     if earlier.roles.time:  # a few new rows may be too few to tell the columns by
         roles = replace(earlier.roles, values=column_names(earlier.frame))
-    later = arrange(new, "the new observations", roles)
+    timed = with_times(earlier)
+    later = arrange(new, "the new observations", roles, timed.axis)
     if earlier.roles.group and not earlier.roles.time and not later.is_time:
         rows = pd.concat([as_pandas(old), as_pandas(new)])
         if not is_temporal(rows.index):  # each series counts its own rows
             return rows.reset_index(drop=True)
-    return replace(earlier, frame=_appended(earlier.frame, later))
+    keys = with_known_keys(later.frame.index, earlier.frame.index)
+    later = replace(later, frame=later.frame.set_axis(keys))
+    timed_later = with_times(later, timed.axis) if timed.axis else later
+    if not (timed.axis and timed_later.axis) or _can_keep_labels(earlier, later):
+        return replace(earlier, frame=_appended(earlier.frame, later))
+    times = timed_later.axis.reread(timed.frame.index.get_level_values(-1), timed.axis)
+    joined = _appended(retimed(timed, times).frame, timed_later)
+    return replace(timed, frame=joined, axis=timed_later.axis)
+
+
+def _can_keep_labels(earlier: Table, later: Table) -> bool:
+    """Whether both still have the user's labels, in one spelling."""
+    if earlier.axis or later.axis:
+        return False
+    first, second = (native(table.frame.index.get_level_values(-1)) for table in (earlier, later))
+    if is_numeric(first) or is_numeric(second):
+        return is_numeric(first) and is_numeric(second)
+    if is_temporal(first) or is_temporal(second):
+        return bool(first.dtype == second.dtype)
+    return read_clock(first.append(second).unique()).times is not None
 
 
 def _appended(earlier: Any, table: Table) -> Any:
@@ -211,7 +237,8 @@ def matching_features(exog: Any, data: Observations, name: str = "exog") -> Any:
         features = pd.DataFrame(exog)
         table = Table(features)
         if data.roles.time and all(column in features for column in data.roles.time):
-            timed = features.set_axis(time_of(features, data.roles.time))
+            axis = data.axis and data.axis.settled()
+            timed = features.set_axis(time_of(features, data.roles.time, axis).times)
             table = Table(timed, is_time=True, roles=data.roles)
         rows = take_rows(features, row_positions(table, data, name))
         return rows.set_axis(data.index) if exog.ndim == 2 else rows.to_numpy()
@@ -274,7 +301,8 @@ def read_panel(table: Table, name: str = "the series") -> Panel:
         raise UntestableError("the panel is empty")
     index = table.frame.index.remove_unused_levels()
     grouped = groups(index)
-    clock = read_clock(index.levels[-1], is_time=table.is_time or _counts_steps(index, grouped))
+    is_time = table.is_time or _counts_steps(index, grouped)
+    clock = read_clock(index.levels[-1], is_time=is_time, is_read=bool(table.axis))
     label_codes = np.asarray(index.codes[-1])
     columns = column_names(table.frame)
     try:

@@ -7,15 +7,19 @@ import pandas as pd
 
 from .._core.exceptions import UntestableError
 from .._core.results import Note, Remark
-from .columns import is_numeric, is_temporal, native, times
+from .columns import is_numeric, is_temporal, native
 from .names import names_series, names_time, words
+from .time_axis import times
+from .time_parts import COMBINATIONS, combined, part_named
 from .time_spellings import looks_like_date
-from .timeline import COMBINATIONS, combined, grid, part_named
+from .timeline import grid
 
 #: The names in the long tables of statsforecast, mlforecast, neuralforecast and Prophet.
 _USUAL_TIME = "ds"
 _USUAL_GROUP = "unique_id"
 _USUAL_CUTOFF = "cutoff"
+#: skforecast numbers the windows of a backtest, and gives no cutoff.
+FOLD = "fold"
 #: How many cells are looked at to tell the kind of a column.
 _SAMPLE = 100
 

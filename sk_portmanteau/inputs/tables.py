@@ -6,11 +6,15 @@ from typing import Any
 import pandas as pd
 
 from .._core.results import Remark
-from .columns import floats, is_numeric, is_temporal, times
-from .frames import as_pandas, has_labels, same_names
-from .names import names_rows, names_series, names_time
+from .columns import is_numeric, native
+from .frames import as_pandas, has_labels
+from .keys import with_known_keys
+from .names import names_time
 from .roles import Names, Roles, describe_roles, find_roles, holds_dates
-from .timeline import COMBINATIONS, combined
+from .time_axis import Reading, TimeAxis, read_times
+from .time_parts import COMBINATIONS, combined, read_parts
+from .time_spellings import STEPS
+from .timeline import read_clock, spelling_note
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Table:
         The columns that went into the index.
     notes, warnings
         What was assumed, and what may well be wrong.
+    axis
+        How the times were read; None while the last level still holds the user's labels.
     """
 
     frame: Any
@@ -37,6 +43,7 @@ class Table:
     roles: Roles = field(default_factory=Roles)
     notes: tuple[Remark, ...] = ()
     warnings: tuple[str, ...] = ()
+    axis: TimeAxis | None = None
 
     @property
     def is_panel(self) -> bool:
@@ -46,43 +53,61 @@ class Table:
         return self.frame
 
 
-def arrange(data: Any, name: str = "the series", roles: Roles | None = None) -> Table:
-    """Move the time and the keys of any container into its index. No row moves."""
+def arrange(
+    data: Any, name: str = "the series", roles: Roles | None = None, axis: TimeAxis | None = None
+) -> Table:
+    """Move the time and the keys of any container into its index. No row moves.
+
+    ``axis`` is that of the data which these follow.
+    """
     if isinstance(data, Table):
         return data
     roles = roles or Roles()
     frame = as_pandas(data, name)
     table = Table(frame, has_labels(data, frame))
     if roles != Roles():
-        return _from_columns(replace(table, frame=pd.DataFrame(frame)), roles, name)
-    if frame.ndim == 2 and len(frame) and frame.columns.is_unique:
-        table = _from_columns(table, roles, name)
-    return _from_levels(table) if table.is_panel and not table.roles.time else table
+        table = from_columns(replace(table, frame=pd.DataFrame(frame)), roles, name, axis)
+    elif frame.ndim == 2 and len(frame) and frame.columns.is_unique:
+        table = from_columns(table, roles, name, axis)
+    if not table.is_panel or table.roles.time:
+        return table
+    if roles == Roles() or (axis and axis.parts):
+        table = _from_levels(table, axis)
+    index = with_known_keys(table.frame.index)
+    return (
+        table if index is table.frame.index else replace(table, frame=table.frame.set_axis(index))
+    )
 
 
-def _from_columns(table: Table, named: Roles, name: str) -> Table:
+def from_columns(table: Table, named: Roles, name: str, axis: TimeAxis | None = None) -> Table:
+    """Move the columns of time and of keys, named or found, into the index."""
     frame = _with_named_levels(table.frame, named, name)
     roles = find_roles(frame, named, name)
     notes = describe_roles(frame, named, roles)
     values = frame if len(roles.values or ()) == frame.shape[1] else frame[list(roles.values or ())]
     if not roles.time and not roles.group:
         return replace(table, frame=values, notes=notes)
-    index = _index_of(frame, roles)
+    reading = time_of(frame, roles.time, axis) if roles.time else None
+    index = _index_of(frame, list(roles.group or ()), reading)
     if roles.time and index.nlevels == 1 and index.has_duplicates:
         raise ValueError(
             f"{name} has duplicates among its times, first {index[index.duplicated()][0]}; for a "
             "panel, name the column of the series with group="
         )
-    in_index = Roles(roles.time, roles.group)
-    return Table(values.set_axis(index), is_time=bool(roles.time), roles=in_index, notes=notes)
+    return Table(
+        values.set_axis(index),
+        is_time=bool(roles.time),
+        roles=Roles(roles.time, roles.group),
+        notes=notes,
+        axis=reading.axis if reading else None,
+    )
 
 
-def _index_of(frame: pd.DataFrame, roles: Roles) -> pd.Index:
-    """Join the columns of keys and of time with what is worth keeping of the frame's index."""
+def _index_of(frame: pd.DataFrame, group: list[Any], reading: Reading | None) -> pd.Index:
+    """Join the columns of keys and the times with what is worth keeping of the frame's index."""
     levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
-    group = list(roles.group or ())
-    if roles.time:
-        last = time_of(frame, roles.time)
+    if reading:
+        last = reading.times
         # Older statsforecast returns an index of keys beside a column of times.
         levels = [level for level in levels if not group and _is_key(level)]
     else:
@@ -90,7 +115,7 @@ def _index_of(frame: pd.DataFrame, roles: Roles) -> pd.Index:
         if isinstance(last, pd.RangeIndex):  # each series counts its own rows
             last = pd.Index(frame.groupby(group, observed=True, dropna=False).cumcount())
     keys = [*levels, *(frame[column] for column in group)]
-    return pd.MultiIndex.from_arrays([*keys, last]) if keys else last
+    return with_known_keys(pd.MultiIndex.from_arrays([*keys, last])) if keys else last
 
 
 def _is_key(level: pd.Index) -> bool:
@@ -108,26 +133,23 @@ def _with_named_levels(frame: pd.DataFrame, roles: Roles, name: str) -> pd.DataF
     return frame
 
 
-def time_of(frame: pd.DataFrame, columns: Names) -> pd.Index:
+def time_of(frame: pd.DataFrame, columns: Names, axis: TimeAxis | None = None) -> Reading:
     """Read the time from one column, or from several such as year and month."""
-    if len(columns) == 1:
-        return times(frame[columns[0]])
-    together = combined([pd.Index(frame[column]) for column in columns])
-    if together is None:
-        known = "; ".join(", ".join(parts) for parts in COMBINATIONS)
-        raise ValueError(f"the columns {list(columns)} spell no time; these do: {known}")
-    return together
+    return read_parts([frame[column] for column in columns], axis)
 
 
-def _from_levels(table: Table) -> Table:
+def _from_levels(table: Table, axis: TimeAxis | None) -> Table:
     """Read an index whose time is spread over its last levels, or is not the last."""
     index = table.frame.index
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     for count in range(min(index.nlevels, len(COMBINATIONS[0])), 1, -1):
-        together = combined(levels[-count:])
+        if axis is not None and count != len(axis.parts):
+            continue
+        together = combined(levels[-count:], axis)
         if together is not None:
             note = f"The last {count} levels of the index were read together as the time."
-            return _reindexed(table, [*levels[:-count], together], note)
+            table = _reindexed(table, [*levels[:-count], together.times], note)
+            return replace(table, axis=together.axis)
     dated = [i for i, level in enumerate(index.levels) if holds_dates(pd.Series(level[:1]))]
     last = levels[-1]
     is_key = not is_numeric(last) or (last.name is not None and not names_time(last.name))
@@ -143,61 +165,29 @@ def _reindexed(table: Table, levels: list[pd.Index], note: str) -> Table:
     return replace(table, frame=table.frame.set_axis(index), notes=(*table.notes, note))
 
 
-def target_for_sktime(y: Any, earlier: Any = None) -> Any:
-    """Return a target as sktime's forecasters take it: a long table's time and keys in an index.
-
-    A frame of variables is returned untouched, as is one with the columns of the ``earlier`` data.
-    """
-    frame = as_pandas(y, "y")
-    if frame is not y and has_labels(y, frame):  # sktime's own Polars format
-        return y
-    if frame is y and (_holds_only_variables(y) or same_names(y, getattr(earlier, "columns", ()))):
-        return y
-    table = _from_columns(Table(frame), Roles(), "y")
-    moved = bool(table.roles.time or table.roles.group)
-    if frame is y and not moved:
-        return y
-    columns = {name: floats(values, f"column {name!r}") for name, values in table.frame.items()}
-    frame = pd.DataFrame(columns, table.frame.index)
-    return _in_time_order(frame) if moved else frame
+def with_times(table: Table, axis: TimeAxis | None = None) -> Table:
+    """Put times in place of the labels that spell them. After an ``axis`` of times, they must."""
+    if table.axis is not None or not table.labelled or not len(table.frame):
+        return table
+    labels = native(table.frame.index.get_level_values(-1))
+    must_fit = axis is not None and (axis.kind != "steps" or is_numeric(labels))
+    if not must_fit and (labels.hasnans or not _may_be_times(labels)):
+        return table
+    reading = read_times([labels], axis, is_time=table.is_time)
+    spelled = is_numeric(labels) and reading.axis.spelling != STEPS
+    notes = (*table.notes, spelling_note(reading.axis.spelling)) if spelled else table.notes
+    if is_numeric(labels) and not spelled:  # `read` decides whether they count time or rows
+        return replace(table, axis=reading.axis)
+    return replace(retimed(table, reading.times), notes=notes, axis=reading.axis)
 
 
-def _holds_only_variables(frame: pd.DataFrame) -> bool:
-    """Whether sktime takes a frame as it is, and none of its columns can be a time or a key."""
-    if not frame.index.is_unique or not all(dtype.kind in "biuf" for dtype in frame.dtypes):
-        return False
-    if frame.index.nlevels > 1 or is_temporal(frame.index) or not names_rows(frame.index.name):
-        return True
-    return not any(
-        is_temporal(times(values)) or not (values % 1).any()
-        for name, values in frame.items()
-        if (names_time(name) or names_series(name)) and not values.hasnans
-    )
+def _may_be_times(labels: pd.Index) -> bool:
+    return is_numeric(labels) or read_clock(labels.unique()).times is not None
 
 
-def regressors_for_sktime(X: Any, y: Any, *, by_columns: bool) -> Any:
-    """Return regressors as sktime's forecasters take them, beside the converted target ``y``.
-
-    With ``by_columns``, those that the index of ``y`` is named after move into the index.
-    """
-    frame = as_pandas(X, "X")
-    if frame is not X and has_labels(X, frame):
-        return X
-    *group, time = getattr(y, "index", pd.Index([])).names
-    if not by_columns or time is None or not all(level in frame for level in (*group, time)):
-        return frame
-    return _in_time_order(_from_columns(Table(frame), Roles((time,), tuple(group)), "X").frame)
-
-
-def is_indexed_like(X: Any, y: Any) -> bool:
-    """Whether regressors have a row under every label of the target."""
-    if not isinstance(X, pd.DataFrame) or not isinstance(y, pd.Series | pd.DataFrame):
-        return False
-    return X.index.nlevels == y.index.nlevels and bool(y.index.isin(X.index).all())
-
-
-def _in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
-    frame = frame.sort_index()
-    if isinstance(frame.index, pd.DatetimeIndex):  # forecasters need the frequency
-        frame.index = pd.DatetimeIndex(frame.index, freq="infer")
-    return frame
+def retimed(table: Table, times: pd.Index) -> Table:
+    """Replace the last level of the index."""
+    index = table.frame.index
+    keys = [index.get_level_values(level) for level in range(index.nlevels - 1)]
+    index = pd.MultiIndex.from_arrays([*keys, times]) if keys else times
+    return replace(table, frame=table.frame.set_axis(index))

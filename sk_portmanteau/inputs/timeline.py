@@ -1,7 +1,6 @@
 """Row labels to order, gaps and season."""
 
-import calendar
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,55 +11,17 @@ from .._core.exceptions import UntestableError
 from .._core.results import Remark
 from .._core.types import Array
 from .columns import is_numeric, is_temporal, native
-from .names import names_rows, names_time, words
-from .time_spellings import (
-    FIRST_YEAR,
-    LAST_YEAR,
-    TextTimes,
-    TimeError,
-    calendar_of,
-    looks_like_date,
-    months,
-    quarters,
-    weeks,
-)
+from .names import names_rows, names_time
+from .time_axis import read_times
+from .time_parts import combined
+from .time_spellings import LAST_YEAR, SHORTEST_MONTH, TimeError, looks_like_date, spellings_of
 
 # Durations are counted in microseconds.
 _HOUR = 3600 * 10**6
 _DAY = 24 * _HOUR
 _PERIODS_A_YEAR = {"ME": 12, "QE": 4, "W": 52}
 _PERIOD_LENGTHS = {"D": _DAY, "h": _HOUR, "min": _HOUR // 60, "s": 10**6}
-#: Days between the first working days of two months, at the least.
-_SHORTEST_MONTH = 26
 _DAYS_IN_52_WEEKS = 364
-
-_PARTS = {
-    **dict.fromkeys(("year", "yr", "yyyy"), "year"),
-    **dict.fromkeys(("quarter", "qtr", "q"), "quarter"),
-    **dict.fromkeys(("month", "mon", "mo", "mm"), "month"),
-    **dict.fromkeys(("week", "wk"), "week"),
-    **dict.fromkeys(("day", "dd"), "day"),
-    **dict.fromkeys(("hour", "hr"), "hour"),
-    "date": "date",
-}
-_MONTH_NUMBERS = {name[:3].lower(): n for n, name in enumerate(calendar.month_name) if name}
-_RANGES = {
-    "year": (FIRST_YEAR, LAST_YEAR),
-    "quarter": (1, 4),
-    "month": (1, 12),
-    "week": (0, 53),
-    "day": (1, 31),
-    "hour": (0, 24),
-}
-#: Longest first, so that (year, month, day) is not taken for (year, month).
-COMBINATIONS = (
-    ("year", "month", "day", "hour"),
-    ("year", "month", "day"),
-    ("year", "month"),
-    ("year", "quarter"),
-    ("year", "week"),
-    ("date", "hour"),
-)
 
 #: Unnamed whole numbers from here to `LAST_YEAR` are likelier years than row numbers.
 _FIRST_LIKELY_YEAR = 1600
@@ -151,7 +112,7 @@ def _day_scale(local: Array) -> _Scale:
     days = np.round((local - local[0]) / _DAY).astype(np.int64)
     steps = np.diff(days)
     whole_weeks = steps.min() == 28 and not (steps % 28).any()
-    if steps.min() >= _SHORTEST_MONTH and steps.min() < steps.max() and not whole_weeks:
+    if steps.min() >= SHORTEST_MONTH and steps.min() < steps.max() and not whole_weeks:
         # Local midnight, written in UTC, can fall in the month before for part of the year.
         one_time_of_day = np.abs(local - local[0] - days * _DAY).max() <= 2 * _HOUR
         dates = local[0] // _DAY + days if one_time_of_day else local // _DAY
@@ -184,60 +145,6 @@ def filled_index(times: pd.Index, positions: Array) -> pd.Index:
             labels[point] += int(skipped[point]) * step
         return pd.Index(labels, name=times.name)
     return (times[before] + pd.Index(skipped) * (second - first)).rename(times.name)
-
-
-def part_named(name: object) -> str | None:
-    """Return the part of a time, such as "year", that a name stands for."""
-    return next((_PARTS[word] for word in words(name) if word in _PARTS), None)
-
-
-def combined(levels: Sequence[pd.Index]) -> pd.Index | None:
-    """Return the times that the levels spell together, or None if they spell none."""
-    levels = [native(level) for level in levels]
-    if any(level.hasnans or not len(level) for level in levels):
-        return None
-    kinds = _kinds(levels)
-    if kinds not in COMBINATIONS:
-        return None
-    if kinds == ("date", "hour"):
-        hours = _whole(levels[1], "hour")
-        if hours is None or not isinstance(levels[0], pd.DatetimeIndex):
-            return None
-        return (levels[0] + pd.to_timedelta(hours, unit="h")).rename(None)
-    parts = {kind: _whole(level, kind) for kind, level in zip(kinds, levels, strict=True)}
-    if any(numbers is None for numbers in parts.values()):
-        return None
-    if "day" in parts:
-        dates = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(parts), errors="coerce"))
-        return None if dates.hasnans else dates
-    build = {"month": months, "quarter": quarters, "week": weeks}[kinds[1]]
-    return build(*parts.values())  # type: ignore[arg-type]
-
-
-def _kinds(levels: Sequence[pd.Index]) -> tuple[str, ...]:
-    kinds = tuple(part_named(level.name) or "" for level in levels)
-    if kinds in COMBINATIONS or len(levels) != 2:
-        return kinds
-    # Without telling names, only years beside all twelve months or all four quarters will do.
-    # `groupby([dates.year, dates.month])` gives both levels the name of the dates.
-    year, within = levels
-    if year.name == within.name or (kinds[0] == "year" and within.name is None):
-        return ("year", {12: "month", 4: "quarter"}.get(within.nunique(), ""))
-    return kinds
-
-
-def _whole(level: pd.Index, kind: str) -> Array | None:
-    """Return a level as whole numbers, if all are possible for that part of a time."""
-    if kind in ("month", "quarter") and not is_numeric(level):
-        texts = level.astype(str).str.strip().str.lower()
-        digits = pd.to_numeric(texts.str.lstrip("qm").astype(object), errors="coerce")
-        level = digits.where(digits.notna(), texts.str[:3].map(_MONTH_NUMBERS)).astype(float)
-    if not is_numeric(level) or level.hasnans or (level % 1).any():
-        return None
-    low, high = _RANGES[kind]
-    if level.min() < low or level.max() > high:
-        return None
-    return level.to_numpy(np.int64)
 
 
 @dataclass(frozen=True)
@@ -288,8 +195,12 @@ class Timeline:
         return self.grid.positions
 
 
-def read_clock(labels: pd.Index, *, is_time: bool = False) -> Clock:
-    """Find the times that labels spell. With ``is_time``, plain numbers are steps in time."""
+def read_clock(labels: pd.Index, *, is_time: bool = False, is_read: bool = False) -> Clock:
+    """Find the times that labels spell.
+
+    With ``is_time``, plain numbers are steps in time. With ``is_read``, a time axis has already
+    found that they spell no calendar.
+    """
     if isinstance(labels, pd.MultiIndex):
         return _clock_of_levels(labels)
     labels = native(labels)
@@ -299,15 +210,20 @@ def read_clock(labels: pd.Index, *, is_time: bool = False) -> Clock:
         return Clock(labels)
     if not is_numeric(labels):
         return _clock_of_text(labels)
-    calendar = calendar_of(labels, is_time=False)
-    if calendar is not None:
-        return Clock(labels, calendar.times, (f"The labels were read as {calendar.spelling}.",))
+    if not is_read and (spelling := next(spellings_of(labels, is_time=False), None)):
+        return Clock(labels, read_times([labels], is_time=False).times, (spelling_note(spelling),))
     return Clock(labels, labels if is_time or names_time(labels.name) else None)
 
 
+def spelling_note(spelling: str | None) -> str:
+    """Say how numbers were read as times."""
+    return f"The labels were read as {spelling}."
+
+
 def _clock_of_levels(labels: pd.MultiIndex) -> Clock:
-    times = combined([labels.get_level_values(level) for level in range(labels.nlevels)])
-    if times is not None:
+    reading = combined([labels.get_level_values(level) for level in range(labels.nlevels)])
+    if reading is not None:
+        times = reading.times
         return Clock(times, times, ("The levels of the index were read together as the time.",))
     note = "The levels of the index spell no time, so the rows are one series, in their order."
     return Clock(pd.RangeIndex(len(labels)), notes=(note,))
@@ -318,10 +234,8 @@ def _clock_of_text(labels: pd.Index) -> Clock:
     dated = any(map(looks_like_date, ends))
     if not dated and not all(text.replace(".", "", 1).isdigit() for text in ends):
         return Clock(labels, notes=(_NOT_TIMES,))
-    reader = TextTimes(labels.name or "index")
     try:
-        reader.feed(pd.Series(labels))
-        times = reader.result().rename(labels.name)
+        times = read_times([labels]).times
     except TimeError as error:
         warning = (
             f"The labels could not be read as times, so the rows keep their order: {error}. "

@@ -11,7 +11,6 @@ from .._core import checks
 from .._core.estimator import Composes, SktimeMixin, refuse_keywords, warn_caller
 from .._core.exceptions import DiagnosticWarning
 from .._core.pickles import public
-from ..inputs.columns import times
 from ..inputs.roles import Roles
 from ..portmanteau.validator import Validator
 from ..reporting.rendering import Reports
@@ -123,7 +122,7 @@ class ResidualMonitor(Reports, Composes, SktimeMixin, BaseParamFitter):
     def update(self, X: Any, y: Any = None) -> Self:
         """Take in further errors. If it raises, the monitor stays as it was."""
         state = self._described()
-        points = read_points(X, self._roles(), state.roles)
+        points = read_points(X, self._roles(), state.roles, state.axis)
         if points is None:
             return self
         state = state.fed(points)
@@ -147,8 +146,6 @@ class ResidualMonitor(Reports, Composes, SktimeMixin, BaseParamFitter):
         """
         if series is not None and not isinstance(series, list | pd.Index | np.ndarray):
             series = [series]
-        if after is not None:
-            after = times(pd.Series([after], name="after"))
         state = self._described().restarted(None if series is None else list(series), after)
         return self._adopt(replace(state, warnings=()))
 

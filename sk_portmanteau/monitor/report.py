@@ -45,7 +45,7 @@ def reasons(state: MonitorState) -> list[str]:
     """Say for each series what changed and about when; nothing if it has no alarm."""
     detectors = state.detector.after
     alarmed = np.flatnonzero(~np.isnan(detectors.alarm_times)).tolist()
-    starts = state.scale.labels(np.array([detectors.alarm(i).since for i in alarmed], float))
+    starts = state.axis.labels(np.array([detectors.alarm(i).since for i in alarmed], float))
     texts = [""] * state.detector.n_series
     for series, since in zip(alarmed, starts, strict=True):
         texts[series] = _reason(state, series, str(since))
@@ -65,10 +65,10 @@ def series_table(state: MonitorState) -> pd.DataFrame:
     columns = {
         "passed": np.isnan(detectors.alarm_times),
         "evidence": detectors.evidence.copy(),
-        "alarm_time": state.scale.labels(detectors.alarm_times),
+        "alarm_time": state.axis.labels(detectors.alarm_times),
         "reason": reasons(state),
         "n_points": detectors.counts,
-        "last_time": state.scale.labels(last_times),
+        "last_time": state.axis.labels(last_times),
     }
     table = pd.DataFrame(columns)
     return table if state.keys is None else table.set_axis(state.keys)
@@ -77,7 +77,7 @@ def series_table(state: MonitorState) -> pd.DataFrame:
 def evidence_series(state: MonitorState) -> pd.Series:
     """Return the evidence after each kept point; for a panel, under each series' key."""
     buffer = state.detector.buffer
-    index = state.scale.labels(buffer.times)
+    index = state.axis.labels(buffer.times)
     if state.keys is not None:
         keys = state.keys[buffer.series]
         levels = [keys.get_level_values(level) for level in range(keys.nlevels)]
@@ -189,7 +189,7 @@ def draw_monitor(state: MonitorState, figure: Any) -> None:
 def _draw_series(state: MonitorState, series: int, errors: Any, evidence: Any) -> None:
     detector = state.detector
     buffer = detector.buffer[detector.buffer.series == series]
-    index = state.scale.labels(buffer.times)
+    index = state.axis.labels(buffer.times)
     axes.over_time(errors, buffer.errors, index, "error")
     times = axes.time_axis(evidence, index)
     shown = np.where(

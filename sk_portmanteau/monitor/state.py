@@ -1,5 +1,6 @@
 """What a monitor holds between updates: its detectors, and the keys and times behind them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,11 +10,14 @@ import pandas as pd
 
 from .._core.pickles import restore
 from .._core.types import Array
+from ..inputs.keys import as_known
 from ..inputs.roles import Roles
+from ..inputs.time_axis import TimeAxis, read_times
+from ..inputs.time_spellings import TimeError
 from ..reporting.report import Report
 from .detector import Buffer, DetectorState, Merged, Phases
 from .report import draw_monitor, monitor_report
-from .stream import Points, Season, TimeScale, find_season
+from .stream import Points, Season, find_season
 
 #: The latest points that each series of a panel keeps. One series alone keeps two periods.
 KEPT_IN_A_PANEL = 90
@@ -35,7 +39,7 @@ class MonitorState:
     threshold: float
     sp: int | None
     keys: pd.Index | None
-    scale: TimeScale
+    axis: TimeAxis
     season: Season
     detector: DetectorState
     roles: Roles
@@ -54,17 +58,17 @@ class MonitorState:
         else:
             keys = points.keys[:0]
             kept = KEPT_IN_A_PANEL
-        scale = TimeScale("steps") if points.times is None else TimeScale.of(points.times)
+        axis = points.axis or TimeAxis()
         detector = DetectorState.empty(period / threshold, kept)
-        return cls(period, threshold, sp, keys, scale, Season(), detector, points.roles)
+        return cls(period, threshold, sp, keys, axis, Season(), detector, points.roles)
 
     @property
     def phases(self) -> Phases:
-        return partial(self.season.phases, self.scale)
+        return partial(self.season.phases, self.axis)
 
     def label(self, time: float) -> Any:
         """Return a time as the user writes it."""
-        return self.scale.labels(np.array([time])).to_list()[0]
+        return self.axis.labels(np.array([time])).to_list()[0]
 
     def report(self) -> Report:
         return monitor_report(self)
@@ -84,25 +88,33 @@ class MonitorState:
         draw_monitor(self, figure)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        restore(self, state, watch="detector")
+        restore(self, state, watch="detector", scale="axis")
+        if "scale" in state:  # 0.2 kept the kind of its times, and not their spelling
+            restore(self, {"axis": self.axis_from_buffer()})
+
+    def axis_from_buffer(self) -> TimeAxis:
+        """Return the axis, with what the stored times show of how to read later ones."""
+        return self.axis.after(self.axis.labels(np.unique(self.detector.buffer.times)))
 
     def fed(self, points: Points) -> "MonitorState":
         """Return the state after the points. This one stays as it is."""
-        state = self._with_keys_of(points)
+        if points.keys is not None and self.keys is not None:
+            points = replace(points, keys=as_known(points.keys, self.keys))
+        state = self._with_keys_of(points)._on_axis(points.axis or self.axis.settled())
         times = state._times_of(points)
         sent = state._numbered(points, times)
         merged = state.detector.merged(sent)
         if points.row_numbers:
             state._check_row_numbers(sent, merged)
         if state.detector.can_start_over:
-            state = replace(state, season=find_season(state.scale, _first_times(merged), state.sp))
+            state = replace(state, season=find_season(state.axis, _first_times(merged), state.sp))
         n_series = 1 if state.keys is None else len(state.keys)
         detector = state.detector.fed(merged, n_series, state.season.cycle, state.phases)
         return replace(
             state,
             detector=detector,
             latest_sent=times.max(initial=state.latest_sent),
-            notes=(*map(str, points.notes), *state._age_notes(sent)),
+            notes=(*map(str, points.notes), *self._axis_notes(state.axis), *state._age_notes(sent)),
             warnings=(
                 *points.warnings,
                 *state._revision_warnings(merged),
@@ -110,18 +122,49 @@ class MonitorState:
             ),
         )
 
+    def _on_axis(self, axis: TimeAxis) -> "MonitorState":
+        """Adopt the axis. If it reads the first few times in another way, the points move."""
+        buffer = self.detector.buffer
+        if not self.axis.provisional or not len(buffer):
+            return replace(self, axis=axis)
+        times = axis.numbers(axis.reread(self.axis.labels(buffer.times), self.axis))
+        first_times = np.full(self.detector.n_series, np.inf)
+        np.minimum.at(first_times, buffer.series, times)
+        detector = replace(
+            self.detector, first_times=first_times, buffer=replace(buffer, times=times)
+        )
+        return replace(self, axis=axis, detector=detector)
+
+    def _axis_notes(self, axis: TimeAxis) -> list[str]:
+        if not self.axis.provisional or axis.spelling == self.axis.spelling:
+            return []
+        return [
+            f"The times had been read as {self.axis.spelling}, and prove to be {axis.spelling}."
+        ]
+
     def restarted(self, series: list[Any] | None, after: Any) -> "MonitorState":
         """Return the state in which some series, or all, have forgotten up to a time."""
         detector = self.detector
         chosen = self._chosen(series)
         times = detector.after.last_times
         if after is not None:
-            times = np.full(detector.n_series, self.scale.numbers(after)[0])
+            times = np.full(detector.n_series, self._number_of(after))
             chosen &= detector.before.restarted_after != times  # done already
             if (times < detector.before.last_times)[chosen].any():
                 earliest = self.label(detector.before.last_times[chosen].max())
                 raise ValueError(f"the points up to {earliest} are no longer kept; restart later")
-        return replace(self, detector=detector.restarted(chosen, times, self.phases))
+        detector = detector.restarted(chosen, times, self.phases)
+        return replace(self, axis=self.axis.settled(), detector=detector)
+
+    def _number_of(self, time: Any) -> float:
+        """Read one time that the user gives. Without a zone, it is in that of the monitor."""
+        cell = pd.Series([time], name="after")
+        axis = self.axis.settled()
+        if axis.kind == "dates" and axis.detail:
+            with suppress(TimeError):  # it has a zone or an offset
+                local = read_times([cell], replace(axis, detail=None, in_utc=False)).times
+                cell = local.tz_localize(axis.detail, ambiguous=False, nonexistent="shift_forward")
+        return float(axis.numbers(read_times([cell], axis).times)[0])
 
     def _chosen(self, series: list[Any] | None) -> Array:
         if series is None:
@@ -146,7 +189,6 @@ class MonitorState:
         joining = points.keys[self.keys.get_indexer(points.keys) < 0].unique()
         if not len(joining):
             return self
-        _check_spelling(self.keys, joining)
         return replace(self, keys=self.keys.append(joining).set_names(self.keys.names))
 
     def _numbered(self, points: Points, times: Array) -> Buffer:
@@ -162,9 +204,9 @@ class MonitorState:
 
     def _times_of(self, points: Points) -> Array:
         if points.times is not None:
-            return self.scale.numbers(points.times)
-        if self.scale.kind != "steps":
-            raise ValueError(f"the new errors need times, as the earlier ones had {self.scale}")
+            return self.axis.numbers(points.times)
+        if self.axis.kind != "steps":
+            raise ValueError(f"the new errors need times, as the earlier ones had {self.axis}")
         series = self._series_of(points)
         return self.latest_sent + 1 + pd.Series(series).groupby(series).cumcount().to_numpy(float)
 
@@ -227,16 +269,6 @@ class MonitorState:
             f"{self._point(revised, 0)}: {merged.replaced[0]:.6g} became {revised.errors[0]:.6g}. "
             "The revised values are used."
         ]
-
-
-def _check_spelling(known: pd.Index, joining: pd.Index) -> None:
-    """Refuse 7 for "7": it would start a second series, and stop the first in silence."""
-    spellings = {str(key): key for key in known}
-    for key in joining:
-        if str(key) in spellings:
-            raise ValueError(
-                f"series {key!r} came as {spellings[str(key)]!r} before; keep one type"
-            )
 
 
 def _first_times(merged: Merged) -> Array:

@@ -10,11 +10,14 @@ import pandas as pd
 
 from .._core.types import Array
 from ..inputs.roles import Roles
+from ..inputs.time_axis import TimeAxis
 from .detector import Buffer, Detectors, DetectorState
 from .state import MonitorState
-from .stream import Season, TimeScale
+from .stream import Season
 
 STATE_VERSION = 1
+#: What "time_scale" holds of the axis. The rest, in "time_spelling", is absent from a state of 0.2.
+_SCALE = ("kind", "detail", "unit", "name")
 
 
 def _compact(content: Any) -> str:
@@ -36,12 +39,14 @@ def _listed(values: Array) -> list[Any]:
 def to_json(state: MonitorState, settings: dict[str, Any]) -> str:
     """Write a state whose keys are text, and the ``settings`` that made it."""
     detector = state.detector
+    axis = asdict(state.axis)
     content = {
         "schema_version": STATE_VERSION,
         "settings": settings,
         "keys": None if state.keys is None else state.keys.to_list(),
         "key_names": None if state.keys is None else list(state.keys.names),
-        "time_scale": asdict(state.scale),
+        "time_scale": {name: axis.pop(name) for name in _SCALE},
+        "time_spelling": axis,
         "season": asdict(state.season),
         "kept": detector.kept,
         "first_times": _listed(detector.first_times),
@@ -69,19 +74,24 @@ def from_json(text: bytes, settings: dict[str, Any]) -> MonitorState:
     period = settings["period"]
     threshold = settings["p_threshold"]
     first_times = np.array(content["first_times"], object).astype(float)
+    spelling: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in content.get("time_spelling", {}).items()
+    }
     state = MonitorState(
         period=period,
         threshold=threshold,
         sp=settings["sp"],
         keys=_keys(content["keys"], content["key_names"]),
-        scale=TimeScale(**content["time_scale"]),
+        axis=TimeAxis(**content["time_scale"], **spelling),
         season=Season(**content["season"]),
         detector=DetectorState(
             period / threshold, content["kept"], first_times, before, buffer, before
         ),
         roles=Roles(),
     )
-    return replace(state, detector=state.detector.replayed(state.phases))
+    axis = state.axis if spelling else state.axis_from_buffer()
+    return replace(state, axis=axis, detector=state.detector.replayed(state.phases))
 
 
 def _verified(text: bytes) -> dict[str, Any]:

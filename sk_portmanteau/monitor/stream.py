@@ -1,4 +1,4 @@
-"""A piece of a stream of errors; its times as plain numbers, and its season."""
+"""A piece of a stream of errors, and the season of its times."""
 
 from dataclasses import dataclass, replace
 from numbers import Number
@@ -9,16 +9,19 @@ import pandas as pd
 
 from .._core.results import Remark
 from .._core.types import Array
+from ..inputs.columns import native
 from ..inputs.frames import as_pandas
+from ..inputs.not_errors import not_errors
 from ..inputs.observations import column_names, matrix, read
-from ..inputs.roles import Roles
-from ..inputs.tables import Table, arrange
-from ..inputs.timeline import grid, read_clock
+from ..inputs.roles import Roles, TestedTogether
+from ..inputs.tables import Table, arrange, with_times
+from ..inputs.time_axis import TimeAxis
+from ..inputs.time_spellings import SHORTEST_MONTH
+from ..inputs.timeline import grid
 
 _LARGEST = 1e150
 
 _DAY = 24 * 3600 * 1e6
-_MONTH = 30.44 * _DAY
 #: Lags 1 and 2 are watched in any case.
 _SHORTEST_SEASON = 3
 
@@ -28,7 +31,7 @@ class Points:
     """Errors, NaN where missing, with the key (for a panel) and the time of each.
 
     ``times`` is None for bare values, which follow those before them. ``row_numbers`` says that
-    the times merely count the rows from zero, as they would in every piece.
+    the times merely count the rows from zero, as they would in every piece. ``axis`` read them.
     """
 
     errors: Array
@@ -38,10 +41,13 @@ class Points:
     roles: Roles
     notes: tuple[Remark, ...]
     warnings: tuple[str, ...]
+    axis: TimeAxis | None = None
 
 
-def read_points(data: Any, roles: Roles, earlier: Roles | None = None) -> Points | None:
-    """Read a piece; None if it is empty. ``earlier`` has the columns that the first one used."""
+def read_points(
+    data: Any, roles: Roles, earlier: Roles | None = None, axis: TimeAxis | None = None
+) -> Points | None:
+    """Read a piece; None if it is empty. ``earlier`` and ``axis`` are those of the ones before."""
     if isinstance(data, Number):
         data = [data]
     if not isinstance(data, Table):
@@ -52,12 +58,17 @@ def read_points(data: Any, roles: Roles, earlier: Roles | None = None) -> Points
         used = earlier and (*(earlier.time or ()), *(earlier.group or ()), *(earlier.values or ()))
         if earlier and earlier.time and frame.ndim == 2 and set(used or ()) <= set(frame.columns):
             roles = earlier
-    table = arrange(data, "the errors", roles)
+    table = arrange(data, "the errors", roles, axis)
     if table.roles.group and not table.roles.time and not table.is_time:
         raise ValueError("a long table needs its column of times; name it with time=")
     columns = column_names(table.frame)
     if table.is_panel and len(columns) > 1:
         raise ValueError(f"name the column of errors with column=; there are {list(columns)}")
+    if table.is_panel and any(map(_has_missing, table.frame.index.codes)):
+        raise ValueError("every row of a panel needs its series and its time; one is missing")
+    if earlier is None and roles.values is None:
+        table = replace(table, warnings=(*table.warnings, *not_errors(data, table)))
+    table = with_times(table, axis)
     if table.is_panel:
         points = _panel(table)
     else:
@@ -67,7 +78,12 @@ def read_points(data: Any, roles: Roles, earlier: Roles | None = None) -> Points
         raise ValueError(
             f"the errors must be smaller than {_LARGEST:g}, so that they can be squared"
         )
-    return replace(points, roles=replace(table.roles, values=columns))
+    axis = None if points.times is None else table.axis
+    return replace(points, roles=replace(table.roles, values=columns), axis=axis)
+
+
+def _has_missing(codes: Array) -> bool:
+    return bool((codes < 0).any())
 
 
 def _counts_rows(times: pd.Index | None) -> bool:
@@ -85,7 +101,7 @@ def _series(table: Table, *, wide: bool) -> Points:
         times,
         _counts_rows(times),
         table.roles,
-        tuple(note for note in line.notes if note not in table.notes or table.roles.time),
+        tuple(note for note in line.notes if not isinstance(note, TestedTogether)),
         line.warnings,
     )
     n, k = observations.values.shape
@@ -100,79 +116,17 @@ def _series(table: Table, *, wide: bool) -> Points:
 
 
 def _panel(table: Table) -> Points:
-    index = table.frame.index.remove_unused_levels()
-    if any((codes < 0).any() for codes in index.codes):
-        raise ValueError("every row of a panel needs its series and its time; one is missing")
-    clock = read_clock(index.levels[-1], is_time=True)
-    if clock.times is None:
+    index = table.frame.index
+    if table.axis is None:
         raise ValueError(f"the last level of the index must be the time; got {index[0][-1]!r}")
     keys = index.droplevel(-1)
     if isinstance(keys, pd.CategoricalIndex):
         keys = keys.astype(keys.categories.dtype)
-    times = clock.times[index.codes[-1]]
+    times = native(index.get_level_values(-1))
     errors = matrix(table.frame, "the errors")[:, 0]
-    notes = (*table.notes, *clock.notes)
-    return Points(errors, keys, times, _counts_rows(times), table.roles, notes, table.warnings)
-
-
-@dataclass(frozen=True)
-class TimeScale:
-    """``kind`` is steps, dates, periods or durations; ``detail`` is a zone or a frequency."""
-
-    kind: str
-    detail: str | None = None
-    unit: str = "us"
-    name: str | None = None
-
-    @classmethod
-    def of(cls, times: pd.Index) -> "TimeScale":
-        name = None if times.name is None else str(times.name)
-        if isinstance(times, pd.PeriodIndex):
-            return cls("periods", times.freqstr, name=name)
-        if isinstance(times, pd.DatetimeIndex):
-            return cls("dates", _zone_name(times), times.unit, name)
-        if isinstance(times, pd.TimedeltaIndex):
-            return cls("durations", None, times.unit, name)
-        return cls("steps", name=name)
-
-    def __str__(self) -> str:
-        if self.kind == "dates":
-            return "dates with a zone" if self.detail else "dates without a zone"
-        return f"periods of {self.detail}" if self.detail else self.kind
-
-    def numbers(self, times: pd.Index) -> Array:
-        """Return times as floats, which hold whole microseconds exactly."""
-        if self.kind == "dates" and isinstance(times, pd.PeriodIndex):
-            times = times.to_timestamp()
-        if self.kind == "periods" and isinstance(times, pd.DatetimeIndex):
-            times = times.tz_localize(None).to_period(self.detail)
-        given = TimeScale.of(times)
-        if str(given) != str(self):
-            raise ValueError(f"the monitor's times are {self}, but the new ones are {given}")
-        if self.kind == "steps":
-            return times.to_numpy(float)
-        return (times if self.kind == "periods" else times.as_unit("us")).asi8.astype(float)
-
-    def labels(self, numbers: Array) -> pd.Index:
-        """Return the times of numbers; NaN gives a missing one."""
-        known = np.isfinite(numbers)
-        if self.kind == "steps":
-            whole = known.all() and not (numbers % 1).any()
-            return pd.Index(numbers.astype(np.int64) if whole else numbers, name=self.name)
-        ticks = np.full(len(numbers), pd.NaT.value)
-        ticks[known] = numbers[known]
-        if self.kind == "periods":
-            return pd.PeriodIndex.from_ordinals(ticks, freq=self.detail, name=self.name)
-        times = pd.Index(ticks.view("M8[us]" if self.kind == "dates" else "m8[us]"), name=self.name)
-        if not (ticks[known] % 10**6).any():
-            times = times.as_unit(self.unit)
-        return times.tz_localize("UTC").tz_convert(self.detail) if self.detail else times
-
-
-def _zone_name(times: pd.DatetimeIndex) -> str | None:
-    if times.tz is None:
-        return None
-    return getattr(times.tz, "key", None) or getattr(times.tz, "zone", None) or "UTC"
+    return Points(
+        errors, keys, times, _counts_rows(times), table.roles, table.notes, table.warnings
+    )
 
 
 @dataclass(frozen=True)
@@ -189,31 +143,31 @@ class Season:
     step: float = 1.0
     origin: float = 0.0
 
-    def phases(self, scale: TimeScale, numbers: Array) -> Array:
+    def phases(self, axis: TimeAxis, numbers: Array) -> Array:
         """Return each time's place in the cycle, or -1 where points are simply counted."""
         if self.counted_in == "points":
             return np.full(len(numbers), -1)
-        steps = (_ticks(scale, numbers, self.counted_in) - self.origin) / self.step
+        steps = (_ticks(axis, numbers, self.counted_in) - self.origin) / self.step
         return np.round(steps).astype(np.int64) % self.cycle
 
 
-def _ticks(scale: TimeScale, numbers: Array, counted_in: str) -> Array:
+def _ticks(axis: TimeAxis, numbers: Array, counted_in: str) -> Array:
     if counted_in == "elapsed":
         return numbers
-    local = scale.labels(numbers).tz_localize(None).as_unit("us")
+    local = axis.labels(numbers).tz_localize(None).as_unit("us")
     return local.to_numpy().astype("M8[M]").astype(float) if counted_in == "months" else local.asi8
 
 
-def find_season(scale: TimeScale, numbers: Array, sp: int | None) -> Season:
+def find_season(axis: TimeAxis, numbers: Array, sp: int | None) -> Season:
     """Read the season from one series' first times, unless ``sp`` gives it."""
-    placed = grid(scale.labels(numbers))
+    placed = grid(axis.labels(numbers))
     length = sp or placed.season
     if length < _SHORTEST_SEASON:
         return Season(length)
     if len(numbers) < _SHORTEST_SEASON:
         return Season(length, length)
-    counted_in = _counted_in(scale, float(np.diff(numbers).min()), placed.season)
-    ticks = _ticks(scale, numbers, counted_in)
+    counted_in = _counted_in(axis, float(np.diff(numbers).min()), placed.season)
+    ticks = _ticks(axis, numbers, counted_in)
     steps = np.diff(ticks)
     cycle = length
     if placed.positions is None and steps.min() < steps.max():  # days off, or no grid at all
@@ -223,8 +177,8 @@ def find_season(scale: TimeScale, numbers: Array, sp: int | None) -> Season:
     return Season(length, cycle, counted_in, float(steps.min()), float(ticks[0]))
 
 
-def _counted_in(scale: TimeScale, shortest: float, season: int) -> str:
-    if scale.kind != "dates" or shortest < 0.9 * _DAY:
+def _counted_in(axis: TimeAxis, shortest: float, season: int) -> str:
+    if axis.kind != "dates" or shortest < 0.9 * _DAY:
         return "elapsed"
-    in_months = shortest > 0.85 * _MONTH and season > 1 and 12 % season == 0
+    in_months = shortest > (SHORTEST_MONTH - 0.1) * _DAY and season > 1 and 12 % season == 0
     return "months" if in_months else "local"

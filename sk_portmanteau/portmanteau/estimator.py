@@ -20,6 +20,7 @@ from ..adapters.dispatch import (
     panel_members,
 )
 from ..adapters.held_out import Continuation, Relation, Training
+from ..inputs.not_errors import not_errors
 from ..inputs.observations import Observations, to_pandas
 from ..inputs.roles import Roles
 from ..models.base import AdaptedModel
@@ -46,7 +47,8 @@ class PortmanteauTest(Validator):
 
     ``fit(series)`` asks whether the series is white noise. ``fit(results)`` takes fitted
     statsmodels, arch or pmdarima results. ``fit(y, model=..., exog=X)`` takes a fitted sktime
-    forecaster, a scikit-learn regressor or a `CustomModel`. A panel gets a test for each series.
+    forecaster, a scikit-learn regressor or a `CustomModel`. A panel gets a test for each series,
+    and its model may be a ``StatsForecast``.
 
     After a fit with a model, ``score(y_test)`` tests that model's one-step errors on the points
     that follow. ``forecaster * test`` is a `DiagnosedForecaster`.
@@ -248,16 +250,19 @@ class PortmanteauTest(Validator):
     def _test(self, given: Arguments, settings: Settings, pool: Workers) -> Diagnosis:
         series, model, exog = given
         if series is not None:
-            series = arrange_for(model, series, self._roles())
+            table = arrange_for(model, series, self._roles())
+            if model is None and self.column is None:
+                table = replace(table, warnings=(*table.warnings, *not_errors(series, table)))
+            series = table
         if series is None or not series.is_panel or kind_of(model) == "results":
             adapted = adapt_model(series, model, exog, settings.library, pool)
             return diagnose(adapted, settings, pool)
-        keys, members = panel_members(series, model, exog, settings.library, pool)
+        keys, members, warnings = panel_members(series, model, exog, settings.library, pool)
         result = diagnose_panel(keys, members, settings, pool)
         return replace(
             result,
             notes=(*map(str, series.notes), *result.notes),
-            warnings=(*series.warnings, *result.warnings),
+            warnings=(*series.warnings, *warnings, *result.warnings),
         )
 
     def _remember(self, X: Any, y: Any, model: Any, exog: Any) -> None:

@@ -221,6 +221,8 @@ def unused_arguments(
         yield _SECOND_ARGUMENT
     if exog is not None and kind == "custom":
         yield "exog was not used: a CustomModel's functions must hold any regressors themselves."
+    if exog is not None and kind == "statsforecast":
+        yield "exog was not used, as a StatsForecast keeps its regressors; leave it out."
     if has_results:
         columns = ("time", "group", "column")
         yield from without_effect(test, columns, "on fitted results", "pass a table")

@@ -58,7 +58,8 @@ class Division:
         longest = max(rows.values(), key=len).index
         if not isinstance(longest, pd.DatetimeIndex):
             return rows
-        return {key: _with_frequency(series, longest.inferred_freq) for key, series in rows.items()}
+        usual = data.index.levels[-1].freq or longest.inferred_freq
+        return {key: _with_frequency(series, usual) for key, series in rows.items()}
 
     def targets(self, y: Any) -> dict[Part, Any]:
         """Return the data of each part."""
@@ -125,7 +126,7 @@ def _index(labels: list[Hashable], names: list[Hashable]) -> pd.Index:
     return pd.Index(labels, name=names[0], tupleize_cols=False)
 
 
-def _with_frequency(series: pd.DataFrame, usual: str | None) -> pd.DataFrame:
+def _with_frequency(series: pd.DataFrame, usual: Any) -> pd.DataFrame:
     """Give dates back the frequency that a MultiIndex drops; the panel's, if they fit it."""
     for frequency in (usual or "infer", "infer"):
         with suppress(ValueError):

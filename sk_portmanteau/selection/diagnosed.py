@@ -16,8 +16,8 @@ from .._core.exceptions import (
 )
 from .._core.pickles import public
 from .._core.results import Failure
+from ..inputs.for_sktime import Layout, ReadsLongTables, is_indexed_like
 from ..inputs.observations import extended
-from ..inputs.tables import is_indexed_like, regressors_for_sktime, target_for_sktime
 from ..portmanteau.estimator import PortmanteauTest, as_fitted, checked_test, diagnose_forecaster
 from ..portmanteau.results import Diagnosis
 from ..reporting.rendering import Reports
@@ -41,7 +41,7 @@ COPIED_TAGS = [
 ]
 
 
-class Delegating(Reports, SktimeMixin, BaseForecaster):
+class Delegating(Reports, ReadsLongTables, SktimeMixin, BaseForecaster):
     """Forecasts as `_inner` does, and tests the fitted forecasters in `_members`."""
 
     _tags = {  # noqa: RUF012
@@ -82,18 +82,20 @@ class Delegating(Reports, SktimeMixin, BaseForecaster):
     def _inner(self) -> BaseForecaster:
         return self._members[0]
 
+    def _fitted_target(self) -> Any:
+        return getattr(self, "_history", (None, None))[0]
+
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> Any:
-        """Read long tables too. Every public method of sktime's sends its data through here."""
         seen_y, seen_X = getattr(self, "_history", (None, None))
-        target = y
-        if hasattr(y, "columns"):  # anything but a table is sktime's to read or refuse
-            target = target_for_sktime(y, seen_y)
+        target, converted = (None, False) if y is None else self._read_target(y)
         if hasattr(X, "columns"):
             if seen_y is None:
-                by_columns = target is not y or not is_indexed_like(X, y)
+                by_columns = converted or not is_indexed_like(X, y)
+            elif seen_X is None:  # the forecaster has ignored them
+                by_columns = X.index.names != seen_y.index.names if hasattr(X, "index") else True
             else:  # a column that was a regressor in the fit stays one
                 by_columns = seen_y.index.names[-1] not in getattr(seen_X, "columns", ())
-            X = regressors_for_sktime(X, seen_y if y is None else target, by_columns=by_columns)
+            X = self._read_regressors(X, seen_y if y is None else target, by_columns=by_columns)
         return super()._check_X_y(X=X, y=target, **options)
 
     def _new_test(self, forecaster: Any = None) -> PortmanteauTest:
@@ -109,7 +111,8 @@ class Delegating(Reports, SktimeMixin, BaseForecaster):
         seen = extended(self._history[0], y)
         if seen.index.nlevels == 1:  # older data move the cutoff back
             seen = seen[seen.index <= self.cutoff[0]]
-        self._remember(seen, extended(self._history[1], X))
+        layout = self._known_layout() or Layout()
+        self._remember(layout.continued(seen, "y"), extended(self._history[1], X))
 
     def _record(self, results: list[Diagnosis | Failure]) -> None:
         first = results[0]

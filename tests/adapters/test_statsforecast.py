@@ -10,7 +10,7 @@ from sk_portmanteau.adapters.libraries.statsforecast import adapt_ets
 
 models = pytest.importorskip("statsforecast.models")
 wrappers = pytest.importorskip("sktime.forecasting.statsforecast")
-pytestmark = [pytest.mark.statsforecast, pytest.mark.filterwarnings("error:The innovations of")]
+pytestmark = [pytest.mark.peers, pytest.mark.filterwarnings("error:The innovations of")]
 
 
 def test_the_airline_model_drops_its_near_zero_start_up():

@@ -40,7 +40,7 @@ def read(request, tmp_path, monkeypatch):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         with open_sheet(str(path), [*numbers, *times], Options(**options)) as sheet:
             wanted = Request(numbers, times, labels, compared=True)
-            return read_columns(sheet, wanted, Options(**options))
+            return read_columns(sheet, wanted, Options(**options)).frame
 
     return read
 
@@ -73,6 +73,7 @@ TOTAL = pd.DataFrame([{"date": "Total", "a": 1.0, "b": 2.0}])
 SAVED = {
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
+    "bzip2 in small blocks": bz2.compress(CLEAN.encode(), 1),
     "zip": zipped(CLEAN),
     "json lines": JSON_LINES,
     "gzipped json lines": gzip.compress(JSON_LINES.encode()),

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..._core.types import Array
-from ..columns import times
+from ..keys import key_text
+from ..tables import Table
+from ..time_axis import Cells, Reading, TimeAxis, read_times
 from ..time_spellings import TextTimes, TimeError, looks_like_date
 from .delimited import DelimitedSheet
 from .numbers import NumberColumns, Options, looks_like_number
@@ -34,7 +36,8 @@ class Request:
     """The columns to read, by kind.
 
     ``compared`` says that the numbers will be subtracted. A column in ``likely_times`` that
-    turns out not to be one is left out with a warning.
+    turns out not to be one is left out with a warning. The ``times`` are read in one way, which
+    is that of ``axis`` if there is one.
     """
 
     numbers: Sequence[str]
@@ -42,6 +45,7 @@ class Request:
     labels: Sequence[str] = ()
     likely_times: Sequence[str] = ()
     compared: bool = False
+    axis: TimeAxis | None = None
 
 
 @contextmanager
@@ -70,10 +74,9 @@ def open_sheet(source: str, wanted: Sequence[str], options: Options) -> Iterator
 class _TimeColumn:
     """Collects times. Text is parsed as it arrives, and what has a type at the end."""
 
-    def __init__(self, name: str, date_format: str | None) -> None:
-        self._date_format = date_format
+    def __init__(self, name: str, date_format: str | None, axis: TimeAxis | None) -> None:
         self._typed: list[pd.Series] = []
-        self._texts = TextTimes(name, date_format)
+        self._texts = TextTimes(name, date_format, axis.date_format if axis else None)
         self._has_text = False
         self._error: TimeError | None = None
 
@@ -101,19 +104,18 @@ class _TimeColumn:
     def _has_steps(self) -> bool:
         return bool(self._typed) and self._typed[0].dtype.kind == "i"
 
-    def result(self) -> pd.Index:
+    def cells(self) -> Cells:
         if self._error:
             raise self._error
-        if self._has_text:
-            return self._texts.result()
-        return times(pd.concat(self._typed), self._date_format)
+        return self._texts if self._has_text else pd.concat(self._typed)
 
 
 class _LabelColumn:
     """Collects labels as codes, so that each is held once."""
 
     def __init__(self) -> None:
-        self._code_of: dict[object, int] = {}
+        self._code_of: dict[str, int] = {}
+        self._labels: list[object] = []
         self._pieces: list[Array] = []
 
     def feed(self, cells: pd.Series) -> None:
@@ -124,10 +126,15 @@ class _LabelColumn:
     def _code(self, label: object) -> int:
         if isinstance(label, str):
             label = label.strip()
-        return -1 if label == "" else self._code_of.setdefault(label, len(self._code_of))
+        if label == "":
+            return -1
+        code = self._code_of.setdefault(key_text(label), len(self._labels))
+        if code == len(self._labels):
+            self._labels.append(label)
+        return code
 
     def result(self) -> pd.Categorical:
-        return pd.Categorical.from_codes(np.concatenate(self._pieces), list(self._code_of))
+        return pd.Categorical.from_codes(np.concatenate(self._pieces), self._labels)
 
 
 def _is_plain(times: pd.Series) -> bool:
@@ -143,11 +150,14 @@ class _Reader:
             list(request.numbers), options, sheet.delimiter, compared=request.compared
         )
         time_names = (*request.times, *request.likely_times)
-        self.times = {name: _TimeColumn(name, options.date_format) for name in time_names}
+        self.times = {
+            name: _TimeColumn(name, options.date_format, request.axis) for name in time_names
+        }
         self.labels = {name: _LabelColumn() for name in request.labels}
         self.rows: list[pd.Index] = []
         self._number_names = request.numbers
-        plain = [n for n in time_names if not options.date_format and _is_plain(sheet.top[n])]
+        has_format = options.date_format or (request.axis and request.axis.date_format)
+        plain = [name for name in time_names if not has_format and _is_plain(sheet.top[name])]
         self._parsed = [*request.numbers, *plain]
         self._texts = [name for name in (*time_names, *request.labels) if name not in plain]
 
@@ -166,7 +176,7 @@ class _Reader:
             column.feed(cells[name])
 
 
-def read_columns(sheet: Sheet, request: Request, options: Options) -> pd.DataFrame:
+def read_columns(sheet: Sheet, request: Request, options: Options) -> Table:
     """Return float64, time and categorical columns, indexed by their row in the file."""
     names = [*request.numbers, *request.times, *request.likely_times, *request.labels]
     for name in names:
@@ -197,13 +207,14 @@ def read_columns(sheet: Sheet, request: Request, options: Options) -> pd.DataFra
         sheet.warnings.append(
             f"Row {rows[-1]} lacks a label and was read as data; if it is not, give --footer 1."
         )
+    times, axis = _times(reader, request, options, sheet, end.index[-1] if unlabelled else None)
     columns = {
         **numbers,
         **{name: labels.result() for name, labels in reader.labels.items()},
-        **_times(reader, request, sheet, last_row=end.index[-1] if unlabelled else None),
+        **times,
     }
     kept = {name: values[: len(rows)] for name, values in columns.items()}
-    return pd.DataFrame(kept, rows, copy=False)
+    return Table(pd.DataFrame(kept, rows, copy=False), axis=axis)
 
 
 def _without_named_totals(end: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
@@ -226,20 +237,32 @@ def _ends_in_total(end: pd.DataFrame, numbers: dict[str, Array], *, unlabelled: 
 
 
 def _times(
-    reader: _Reader, request: Request, sheet: Sheet, last_row: int | None
-) -> dict[str, pd.Index]:
-    """Return the columns of time. An error at ``last_row`` may be that of a footer."""
+    reader: _Reader, request: Request, options: Options, sheet: Sheet, last_row: int | None
+) -> tuple[dict[str, pd.Index], TimeAxis | None]:
+    """Return the columns of time and their axis. An error at ``last_row`` may be a footer's."""
+
+    def read(names: Sequence[str], axis: TimeAxis | None) -> Reading:
+        cells = [reader.times[name].cells() for name in names]
+        return read_times(cells, axis, date_format=options.date_format)
+
+    def explained(error: TimeError) -> str:
+        if last_row is not None and error.row == last_row:
+            return f"{error}; if the data end above it, give --footer 1"
+        return f"{error}; see --date-format"
+
     columns = {}
-    for name, column in reader.times.items():
+    for name in request.likely_times:
         try:
-            columns[name] = column.result()
+            columns[name] = read([name], None).times
         except TimeError as error:
-            at_end = last_row is not None and error.row == last_row
-            remedy = "if the data end above it, give --footer 1" if at_end else "see --date-format"
-            if name in request.times:
-                raise ValueError(f"{error}; {remedy}") from error
-            sheet.warnings.append(f"The rows keep their order, as {error}; {remedy}.")
-    return columns
+            sheet.warnings.append(f"The rows keep their order, as {explained(error)}.")
+    if not request.times:
+        return columns, None
+    try:
+        reading = read(request.times, request.axis)
+    except TimeError as error:
+        raise ValueError(explained(error)) from error
+    return columns | dict(zip(request.times, reading.columns, strict=True)), reading.axis
 
 
 def _texts(frame: pd.DataFrame) -> list[list[str]]:

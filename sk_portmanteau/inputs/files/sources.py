@@ -12,12 +12,16 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import IO
 
 MAX_BYTES = 512 * 2**20
 _CHUNK = 4 * 2**20
-_UNPACKERS = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS = {
+    b"\x1f\x8b": gzip.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+    b"\xfd7zXZ": lzma.open,
+}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,13 +51,31 @@ def _chunks(file: Bytes) -> Iterator[bytes]:
 
 
 def _scratch(stack: ExitStack) -> Bytes:
-    return stack.enter_context(tempfile.SpooledTemporaryFile(8 * _CHUNK))
+    copy = tempfile.SpooledTemporaryFile(8 * _CHUNK)  # noqa: SIM115
+    stack.callback(_close, copy)
+    return copy
+
+
+def _close(copy: Bytes) -> None:
+    with suppress(OSError):  # it writes again what a full folder has refused
+        copy.close()
+
+
+def _write(copy: Bytes, chunk: bytes) -> None:
+    try:
+        copy.write(chunk)
+        copy.flush()
+    except OSError as error:
+        raise ValueError(
+            f"cannot write to the temporary folder {tempfile.gettempdir()}: {error.strerror}. "
+            "Make room there, or set TMPDIR to another folder"
+        ) from error
 
 
 def _copied(stream: Bytes, stack: ExitStack, what: str) -> Bytes:
     copy = _scratch(stack)
     for chunk in _chunks(stream):
-        copy.write(chunk)
+        _write(copy, chunk)
         check_size(copy.tell(), what)
     return copy
 
@@ -79,7 +101,7 @@ def open_bytes(source: str, stack: ExitStack) -> Bytes:
 
 def _unpacked(file: Bytes, stack: ExitStack) -> Bytes:
     what = "the input, once unpacked,"
-    start = peek(file, 8)
+    start = peek(file, 10)
     for signature, unpack in _UNPACKERS.items():
         if start.startswith(signature):
             return _copied(stack.enter_context(unpack(file)), stack, what)  # type: ignore[operator]
@@ -156,8 +178,8 @@ def _transcoded(file: Bytes, encoding: str, errors: str, stack: ExitStack) -> By
         for chunk in _chunks(file):
             text = lines.decode(chunk).encode()
             _check_is_text(text)
-            copy.write(text)
-        copy.write(lines.decode(b"", final=True).encode())
+            _write(copy, text)
+        _write(copy, lines.decode(b"", final=True).encode())
     except UnicodeError as error:
         reason = getattr(error, "reason", error)
         raise ValueError(f"the file is not valid {encoding}: {reason}") from error

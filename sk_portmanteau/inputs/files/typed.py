@@ -58,6 +58,8 @@ class ParquetSheet(Sheet):
             raise ValueError(
                 "reading Parquet needs pyarrow: pip install 'sk-portmanteau[parquet]'"
             ) from None
+        # Only once pandas has converted a period does pyarrow know one in a file from a number.
+        pyarrow.array(pd.array([], "period[D]"))
         try:
             self._file = parquet.ParquetFile(file)
         except (pyarrow.ArrowException, OSError) as error:

@@ -1,0 +1,200 @@
+"""Long tables as sktime's forecasters take them, each read as the one given to `fit` was."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from .columns import floats, is_temporal
+from .frames import as_pandas, has_labels, same_names
+from .keys import with_known_keys
+from .names import names_rows, names_series, names_time
+from .roles import Roles
+from .tables import Table, from_columns
+from .time_axis import TimeAxis, times
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a forecaster's target was laid out in `fit`.
+
+    Attributes
+    ----------
+    roles
+        The columns of a long table that held its time, its keys and its variables.
+    axis
+        How its times were read.
+    frequency, origin
+        The pandas offset between its dates, and one of them. sktime infers the frequency anew
+        from every update, and cannot from a few rows.
+    keys
+        For a panel, an index with a row of each series.
+    """
+
+    roles: Roles = field(default_factory=Roles)
+    axis: TimeAxis | None = None
+    frequency: Any = None
+    origin: Any = None
+    keys: pd.Index | None = None
+
+    @classmethod
+    def of(cls, y: Any, table: Table | None = None) -> "Layout":
+        """Describe a target that is in sktime's format, and the table that it came from."""
+        if not isinstance(y, pd.Series | pd.DataFrame) or not len(y):
+            return cls()
+        labels = y.index.get_level_values(-1)
+        variables = tuple(getattr(y, "columns", ()))
+        axis = table.axis if table else None
+        if axis is None and (is_temporal(labels) or labels.dtype.kind in "iu"):
+            axis = TimeAxis.of(labels)
+        return cls(
+            replace(table.roles, values=variables) if table else Roles(values=variables),
+            axis and axis.settled(),
+            _frequency(y.index),
+            labels[0],
+            y.index[~y.index.droplevel(-1).duplicated()] if y.index.nlevels > 1 else None,
+        )
+
+    def continued(self, frame: Any, name: str, *, must_fit: bool = False) -> Any:
+        """Give later rows the fitted data's frequency, and its spelling of the keys."""
+        if not isinstance(frame, pd.Series | pd.DataFrame) or not len(frame):
+            return frame
+        index = frame.index
+        if must_fit:
+            index = with_known_keys(index, self.keys)
+        dates = index.levels[-1] if index.nlevels > 1 else index
+        if isinstance(dates, pd.DatetimeIndex) and self.frequency not in (None, dates.freq):
+            dates = index.get_level_values(-1)
+            if dates.tz is not None and self.origin.tz is not None and must_fit:
+                dates = dates.tz_convert(self.origin.tz)
+            grid = self._grid(dates)
+            if dates.isin(grid).all():
+                index = _on_grid(index, dates, grid)
+            elif must_fit:
+                raise ValueError(
+                    f"{name} has the time {dates[~dates.isin(grid)][0]}, which does not fit the "
+                    f"frequency {self.frequency.freqstr} of the fitted data"
+                )
+        return frame if index is frame.index else frame.set_axis(index)
+
+    def _grid(self, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """Return the times of the fitted frequency from the first of these dates to the last."""
+        first, last = dates.min(), dates.max()
+        if dates.hasnans or str(dates.tz) != str(self.origin.tz):
+            return dates[:0]
+        options = {"freq": self.frequency, "unit": dates.unit, "name": dates.name}
+        if isinstance(self.frequency, pd.offsets.Tick) and self.frequency.name != "D":
+            return pd.date_range(first + (self.origin - first) % self.frequency, last, **options)
+        if first < self.origin:
+            before = pd.date_range(self.origin, first, **options | {"freq": -self.frequency})
+            return pd.date_range(before[-1], last, **options)
+        grid = pd.date_range(self.origin, last, **options)
+        return grid[grid.searchsorted(first) :]
+
+
+def _frequency(index: pd.Index) -> Any:
+    dates = index.levels[-1] if index.nlevels > 1 else index
+    if not isinstance(dates, pd.DatetimeIndex):
+        return None
+    distinct = index.get_level_values(-1).unique().sort_values()
+    return dates.freq or pd.DatetimeIndex(distinct, freq="infer").freq
+
+
+def _on_grid(index: pd.Index, dates: pd.DatetimeIndex, grid: pd.DatetimeIndex) -> pd.Index:
+    """Set the frequency: for a panel on its level of times, where sktime looks for it."""
+    if index.nlevels == 1:
+        return grid if grid.equals(dates) else dates
+    codes = [*index.codes[:-1], grid.get_indexer(dates)]
+    return pd.MultiIndex([*index.levels[:-1], grid], codes, names=index.names)
+
+
+class ReadsLongTables:
+    """Lets a forecaster take long tables. All of sktime's methods pass through `_check_X_y`."""
+
+    _layout: Layout
+
+    def _fitted_target(self) -> Any:
+        """Return the target so far, if the forecaster was saved without its layout."""
+        raise NotImplementedError
+
+    def _known_layout(self) -> Layout | None:
+        if "_layout" in vars(self):
+            return self._layout
+        seen = self._fitted_target()
+        return None if seen is None else Layout.of(seen)
+
+    def _read_target(self, y: Any) -> tuple[Any, bool]:
+        """Return ``y`` in sktime's format, and whether it had to be converted."""
+        layout = self._known_layout()
+        table = _as_long_table(y, layout or Layout())
+        target = y if table is None else _variables(table)
+        if layout is None:
+            layout = self._layout = Layout.of(target, table)
+            if table is None:
+                return y, False
+        elif table is not None and table.axis not in (None, layout.axis):
+            layout = self._layout = replace(layout, axis=table.axis)
+        return layout.continued(target, "y", must_fit=table is not None), table is not None
+
+    def _read_regressors(self, X: Any, y: Any, *, by_columns: bool) -> Any:
+        """Return regressors as sktime takes them, beside the converted target ``y``.
+
+        With ``by_columns``, those that give ``y`` its time and keys move into the index.
+        """
+        frame = as_pandas(X, "X")
+        if frame is not X and has_labels(X, frame):
+            return X
+        layout = self._known_layout() or Layout()
+        *group, time = getattr(y, "index", pd.Index([])).names
+        roles = Roles(layout.roles.time or (time,), tuple(group))
+        if not by_columns or not _has_columns(frame, roles):
+            return frame
+        table = from_columns(Table(frame), roles, "X", layout.axis)
+        return layout.continued(table.frame.sort_index(), "X", must_fit=True)
+
+
+def _has_columns(frame: pd.DataFrame, roles: Roles) -> bool:
+    names = (*(roles.time or ()), *(roles.group or ()))
+    return bool(roles.time) and all(name is not None and name in frame for name in names)
+
+
+def _as_long_table(y: Any, layout: Layout) -> Table | None:
+    """Read a table that sktime would not take as it is. Anything else is sktime's to judge."""
+    if not hasattr(y, "columns"):
+        return None
+    frame = as_pandas(y, "y")
+    if frame is not y and has_labels(y, frame):  # sktime's own Polars format
+        return None
+    variables = layout.roles.values or ()
+    if _has_columns(frame, layout.roles):  # a few new rows may be too few to tell the columns by
+        return from_columns(Table(frame), replace(layout.roles, values=None), "y", layout.axis)
+    if frame is y and (same_names(y, variables) or _holds_only_variables(y)):
+        return None
+    table = from_columns(Table(frame), Roles(), "y", layout.axis)
+    return table if frame is not y or table.roles.time or table.roles.group else None
+
+
+def _holds_only_variables(frame: pd.DataFrame) -> bool:
+    """Whether sktime takes a frame as it is, and none of its columns can be a time or a key."""
+    if not frame.index.is_unique or not all(dtype.kind in "biuf" for dtype in frame.dtypes):
+        return False
+    if frame.index.nlevels > 1 or is_temporal(frame.index) or not names_rows(frame.index.name):
+        return True
+    return not any(
+        is_temporal(times(values)) or not (values % 1).any()
+        for name, values in frame.items()
+        if (names_time(name) or names_series(name)) and not values.hasnans
+    )
+
+
+def _variables(table: Table) -> pd.DataFrame:
+    columns = {name: floats(values, f"column {name!r}") for name, values in table.frame.items()}
+    frame = pd.DataFrame(columns, table.frame.index)
+    return frame.sort_index() if table.roles.time or table.roles.group else frame
+
+
+def is_indexed_like(X: Any, y: Any) -> bool:
+    """Whether regressors have a row under every label of the target."""
+    if not isinstance(X, pd.DataFrame) or not isinstance(y, pd.Series | pd.DataFrame):
+        return False
+    return X.index.nlevels == y.index.nlevels and bool(y.index.isin(X.index).all())

@@ -1,0 +1,90 @@
+"""A file's times, and what stands between the file and them."""
+
+import errno
+import gzip
+import json
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+E = np.random.default_rng(0).standard_normal(120)
+HOURS = pd.date_range("2023-01-13", periods=120, freq="h")
+QUARTERS = pd.period_range("1990Q1", periods=120, freq="Q")
+DOTTED = "%d.%m.%Y %H:%M"
+
+
+def spans(form, between, end=None):
+    return HOURS.strftime(form) + between + (HOURS + pd.Timedelta("1h")).strftime(end or form)
+
+
+@pytest.mark.parametrize(
+    ("columns", "flags", "sp"),
+    [
+        ({"quarter": QUARTERS.quarter, "year": QUARTERS.year}, [], 4),
+        ({"Year": QUARTERS.year, "Qtr": QUARTERS.strftime("Q%q")}, [], 4),
+        ({"date": HOURS.strftime("%d/%m/%Y"), "hour": HOURS.hour}, [], 24),
+        ({"Date": HOURS.strftime("%Y%m%d"), "Time": HOURS.strftime("%H:%M")}, [], 24),
+        ({"when": spans(DOTTED, " - ")}, [], 24),
+        ({"when": spans(DOTTED, " - ") + " (UTC)"}, [], 24),
+        ({"when": spans("%d/%m/%Y %H:%M", " \u2013 ", "%H:%M")}, [], 24),
+        ({"when": spans("%Y-%m-%dT%H:%MZ", "/")}, [], 24),
+        ({"when": spans(DOTTED, " - ")}, ["--date-format", DOTTED], 24),
+        ({"when": spans(DOTTED, " - ")}, ["--date-format", f"{DOTTED} - {DOTTED}"], 24),
+        ({"when": HOURS.strftime("%d.%m.%Y - %H:%M")}, [], 24),
+    ],
+)
+def test_time_in_parts_or_in_spans(run, columns, flags, sp):
+    text = pd.DataFrame({**columns, "e": E})[::-1].to_csv(index=False)
+    _, report = run(text, "--column", "e", *(f"--time={name}" for name in columns), *flags)
+    _, expected = run(pd.DataFrame({"e": E}).to_csv(), "--column", "e", "--sp", str(sp))
+    assert (report["sp"], report["pvalue"]) == (sp, expected["pvalue"])
+
+
+def test_two_columns_that_are_no_parts_of_one_time_warn(run):
+    text = pd.DataFrame({"made": HOURS, "due": QUARTERS, "e": E}).to_csv(index=False)
+    _, report = run(text, "--column", "e", "--time", "made", "--time", "due")
+    assert report["sp"] == 4
+    assert "only due was used" in report["warnings"][0]
+
+
+def test_a_format_with_a_part_twice_is_named(run):
+    text = pd.DataFrame({"when": HOURS, "e": E}).to_csv(index=False)
+    status, error = run(text, "--time", "when", "--date-format", "%Y-%m-%m")
+    assert status == 2
+    assert "names a part of the time twice" in error
+
+
+def test_a_monitor_remembers_the_date_format(tmp_path):
+    days = pd.date_range("2024-01-02", periods=3)
+    command = [sys.executable, "-m", "sk_portmanteau", "monitor", "-", "--time", "day", "--json"]
+    command += ["--column", "e", "--state", tmp_path / "state.json"]
+    for cell, flags in zip(
+        [*days[:2].strftime("%d/%m/%Y"), "2024-01-04"],
+        [["--date-format", "%d/%m/%Y"], [], []],
+        strict=True,
+    ):
+        subprocess.run(command + flags, input=f"day,e\n{cell},0.5\n", text=True, check=True)
+    times = json.loads((tmp_path / "state.json").read_text())["times"]
+    assert pd.to_datetime(times, unit="us").to_list() == days.to_list()
+
+
+def test_parquets_periods_are_periods_in_a_new_process(tmp_path):
+    pd.DataFrame({"e": E}, QUARTERS.rename("quarter")).to_parquet(tmp_path / "e.parquet")
+    command = [sys.executable, "-m", "sk_portmanteau", "check", tmp_path / "e.parquet", "--json"]
+    done = subprocess.run([*command, "--time", "quarter"], capture_output=True)
+    assert json.loads(done.stdout)["sp"] == 4
+
+
+def test_a_full_temporary_folder_is_not_blamed_on_the_file(run, monkeypatch):
+    def refuse(self, chunk):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(tempfile.SpooledTemporaryFile, "write", refuse)
+    status, error = run(gzip.compress(b"e\n1\n2\n"))
+    assert status == 2
+    assert "temporary folder" in error
+    assert "damaged" not in error
