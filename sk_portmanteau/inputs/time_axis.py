@@ -15,12 +15,14 @@ from .time_spellings import (
     FRACTIONS,
     MONTHS,
     QUARTERS,
+    SERIAL,
     STEPS,
     WEEKS,
     TextTimes,
     TimeError,
     is_unix_time,
     is_whole_date,
+    may_be_serial_days,
     read_numbers,
     spellings_of,
     where_is,
@@ -222,6 +224,21 @@ def read_times(
             in_utc=in_utc[0] if axis.in_utc is None else axis.in_utc,
         ),
     )
+
+
+def as_serial_days(reading: Reading) -> Reading | None:
+    """Read a file's steps again as a spreadsheet's day numbers, if they look like those."""
+    if reading.axis.spelling != STEPS or not may_be_serial_days(reading.times):
+        return None
+    columns = []
+    for numbers in reading.columns:
+        dates = read_numbers(numbers.to_numpy(), SERIAL) if is_numeric(numbers) else None
+        if dates is None:
+            return None
+        columns.append(dates.rename(numbers.name))
+    axis = replace(TimeAxis.of(columns[0]), spelling=SERIAL)
+    values = reading.times.to_numpy()
+    return Reading(columns, _with_landmarks(axis, values, columns[0], provisional=False))
 
 
 def _in_one_zone(columns: list[pd.Index], in_utc: list[bool | None]) -> list[pd.Index]:

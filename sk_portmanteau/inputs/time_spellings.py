@@ -23,6 +23,9 @@ _EPOCH_SECONDS = (10**8, 10**10)
 #: A spreadsheet's day numbers from 1927 to 2119, and its day zero.
 _SERIAL_DAYS = (10_000, 80_000)
 _SERIAL_ORIGIN = "1899-12-30"
+#: Under these names, a count of steps seldom starts among the day numbers of 1980 to 2049.
+_CALENDAR_WORDS = frozenset({"ds", "dt", "timestamp", "day", "week", "month", "quarter"})
+_LIKELY_SERIAL_DAYS = (29_221, 54_788)
 _DAYS_A_YEAR = 365.25
 #: Days between the first working days of two months, at the least.
 SHORTEST_MONTH = 26
@@ -60,7 +63,7 @@ QUARTERS = "YYYYQ"
 MONTHS = "YYYYMM"
 WEEKS = "YYYYWW"
 FRACTIONS = ("YYYY.Q", "YYYY.MM", "decimal years")
-_SERIAL = "a spreadsheet's day numbers"
+SERIAL = "a spreadsheet's day numbers"
 
 
 def spellings_of(numbers: pd.Index, *, is_time: bool, weekly: bool = False) -> Iterator[str]:
@@ -77,7 +80,7 @@ def spellings_of(numbers: pd.Index, *, is_time: bool, weekly: bool = False) -> I
         return
     is_time = is_time or named
     name = words(numbers.name)
-    likely = [_SERIAL] if any(word.startswith("date") for word in name) else []
+    likely = [SERIAL] if any(word.startswith("date") for word in name) else []
     if (values % 1).any():
         likely += [*FRACTIONS, *(_UNIX if is_time else ())]
     else:
@@ -92,6 +95,14 @@ def spellings_of(numbers: pd.Index, *, is_time: bool, weekly: bool = False) -> I
     for spelling in likely:
         if _is_plausible(values, spelling) and read_numbers(values, spelling) is not None:
             yield spelling
+
+
+def may_be_serial_days(numbers: pd.Index) -> bool:
+    """Whether numbers that no name calls dates are likelier a spreadsheet's days than steps."""
+    first, last = _LIKELY_SERIAL_DAYS
+    return (
+        bool(_CALENDAR_WORDS.intersection(words(numbers.name))) and first <= numbers.min() <= last
+    )
 
 
 def _is_plausible(values: Array, spelling: str) -> bool:
@@ -240,7 +251,7 @@ _UNIX = {f"Unix time ({unit}, UTC)": unit for unit in _PER_SECOND}
 #: A monitor's state holds these names, so they never change.
 _READERS: dict[str, Callable[[Array], pd.Index | None]] = {
     STEPS: _steps,
-    _SERIAL: _serial_days,
+    SERIAL: _serial_days,
     QUARTERS: partial(_year_and_digits, quarters, 1, 4),
     MONTHS: partial(_year_and_digits, months, 1, 12),
     WEEKS: partial(_year_and_digits, weeks, 0, 53),

@@ -44,6 +44,47 @@ def test_time_in_parts_or_in_spans(run, columns, flags, sp):
     assert (report["sp"], report["pvalue"]) == (sp, expected["pvalue"])
 
 
+@pytest.mark.parametrize(
+    ("name", "numbers", "sp"),
+    [
+        ("ds", 45292 + np.arange(120), 7),
+        ("Week", 45292 + 7 * np.arange(120), 52),
+        ("timestamp", 45292 + np.arange(120) / 24, 24),
+        ("step", 45292 + np.arange(120), 1),
+        ("ds", 14400 + np.arange(120), 1),
+        ("ds", 45292 + 1000 * np.arange(120), 1),
+    ],
+)
+def test_a_spreadsheets_day_numbers_are_told_from_steps(run, name, numbers, sp):
+    _, report = run(pd.DataFrame({name: numbers, "e": E}).to_csv(index=False), "--time", name)
+    assert report["sp"] == sp
+    assert any("day numbers, from 2024-01-01" in note for note in report["notes"]) == (sp > 1)
+
+
+def test_a_backtest_in_day_numbers_is_that_in_dates(run):
+    table = pd.DataFrame({"ds": np.arange(120), "y": E, "model": 0.0})
+    table["cutoff"] = table["ds"] // 3 * 3 - 1
+    reports = [
+        run(
+            table.assign(ds=spell(table["ds"]), cutoff=spell(table["cutoff"])).to_csv(index=False),
+            "--cutoff",
+            "cutoff",
+        )[1]
+        for spell in (lambda n: 45292 + n, lambda n: pd.to_datetime(n, unit="D", origin="2024"))
+    ]
+    assert reports[0].pop("notes") != reports[1].pop("notes")
+    assert reports[0] == reports[1]
+
+
+def test_a_monitor_remembers_day_numbers(tmp_path):
+    command = [sys.executable, "-m", "sk_portmanteau", "monitor", "-", "--time", "ds"]
+    command += ["--column", "e", "--state", tmp_path / "state.json"]
+    for number in (45292, 45293):
+        subprocess.run(command, input=f"ds,e\n{number},0.5\n", text=True, check=True)
+    times = json.loads((tmp_path / "state.json").read_text())["times"]
+    assert pd.to_datetime(times, unit="us").strftime("%F").to_list() == ["2024-01-01", "2024-01-02"]
+
+
 def test_two_columns_that_are_no_parts_of_one_time_warn(run):
     text = pd.DataFrame({"made": HOURS, "due": QUARTERS, "e": E}).to_csv(index=False)
     _, report = run(text, "--column", "e", "--time", "made", "--time", "due")

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._core.types import Array
 from ..keys import key_text
 from ..tables import Table
-from ..time_axis import Cells, Reading, TimeAxis, read_times
+from ..time_axis import Cells, Reading, TimeAxis, as_serial_days, read_times
 from ..time_spellings import TextTimes, TimeError, looks_like_date
 from .delimited import DelimitedSheet
 from .numbers import NumberColumns, Options, looks_like_number
@@ -262,6 +262,12 @@ def _times(
         reading = read(request.times, request.axis)
     except TimeError as error:
         raise ValueError(explained(error)) from error
+    if request.axis is None and (dated := as_serial_days(reading)):
+        reading = dated
+        sheet.notes.append(
+            f"Column {request.times[0]!r} was read as a spreadsheet's day numbers, from "
+            f"{dated.times.min().date()}; if it counts steps, name it 'step'."
+        )
     return columns | dict(zip(request.times, reading.columns, strict=True)), reading.axis
 
 
