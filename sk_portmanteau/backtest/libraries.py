@@ -86,6 +86,8 @@ def from_darts(forecasts: Any, series: Any, notes: list[str], *, one_step: bool)
     several = not is_darts(series)
     if several and (is_darts(forecasts) or len(forecasts) != len(series)):
         raise ValueError(f"there are {len(series)} series, so pass a list of as many backtests")
+    if not several and not is_darts(forecasts) and not all(map(is_darts, forecasts)):
+        raise ValueError("these are the backtests of a list of series, so pass that list too")
     parts = []
     pairs = zip(forecasts, series, strict=True) if several else [(forecasts, series)]
     for key, (windows, actual) in enumerate(pairs):

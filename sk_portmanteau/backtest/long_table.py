@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.types import Array
 from ..inputs.columns import is_temporal, native
 from ..inputs.frames import as_pandas
 from ..inputs.keys import as_known
@@ -17,6 +18,7 @@ from ..inputs.tables import Table
 from ..inputs.time_axis import Reading, TimeAxis, moments, read_times
 from ..inputs.time_parts import read_parts
 from ..inputs.time_spellings import looks_like_date
+from ..inputs.timeline import read_clock
 from . import libraries
 from .libraries import FROM_NEXT_STEP, STEP, USUAL_GROUP
 
@@ -31,6 +33,15 @@ _IS_NO_FORECAST = re.compile(
     r"([pq]_?)?0?\.\d+|[pq]_[\d.]+|[pq]\d[05]|[\d.]+%|lower|upper|loc|scale|pred_boot_\d+",
     re.IGNORECASE,
 )
+ONE_WINDOW = (
+    "If these are each window's fitted values, keep one window, drop the column that names it, "
+    "and use cutoff=None"
+)
+#: Columns that show a library's table of one forecast beside its features or components.
+_ONLY_FORECAST = {
+    "pred": (FOLD, r"lag_\d+|roll_[a-z_]+_\d+|scale"),  # skforecast
+    "yhat": ("trend", "additive_terms"),  # Prophet
+}
 _COUNTERS = (FOLD, "window", "split", "step", "horizon", "h", STEP)
 _IN_SAMPLE = (
     "Each row is a forecast one step ahead. If these are fitted values, the model has seen them, "
@@ -94,7 +105,7 @@ class LongTable:
 
     def followed_by(self, later: "LongTable") -> "LongTable":
         """Append a table that was read with this one's axis."""
-        if later.columns != self.columns:
+        if replace(later.columns, predicted=None) != replace(self.columns, predicted=None):
             raise ValueError(
                 f"the new rows have the columns {list(later.columns.roles)}, but the earlier ones "
                 f"{list(self.columns.roles)}"
@@ -105,8 +116,25 @@ class LongTable:
             first[name] = later.axis.reread(pd.Index(first[name]), self.axis)
         for name in self.columns.group:
             second[name] = as_known(pd.Index(second[name]), pd.Index(first[name]))
+        if self.columns.step == STEP and FOLD in first and FOLD in second:
+            second[STEP] += _steps_so_far(first, second, self.columns)
         frame = pd.concat([first, second], ignore_index=True)
-        return LongTable(frame, self.columns, later.axis, (*self.notes, *later.notes))
+        models = (*(self.columns.predicted or ()), *(later.columns.predicted or ()))
+        columns = replace(self.columns, predicted=tuple(dict.fromkeys(models)) or None)
+        return LongTable(frame, columns, later.axis, (*self.notes, *later.notes))
+
+
+def _steps_so_far(earlier: pd.DataFrame, later: pd.DataFrame, columns: Columns) -> Array:
+    """Count, for each later row, the earlier rows of an unfinished fold that it continues."""
+    window = [*columns.group, FOLD]
+    horizon = earlier[STEP].max()
+    ends = earlier.sort_values(columns.time).drop_duplicates(window, keep="last")
+    end = later[window].merge(ends, "left", on=window)
+    steps = end[STEP].fillna(0).to_numpy()
+    # A backtest that was run anew numbers its folds from 0 again.
+    continues = (steps + later[STEP].to_numpy() <= horizon) | (steps == 0)
+    repeated = end[columns.time].set_axis(later.index) >= later[columns.time]
+    return steps if continues.all() and not repeated.any() else np.zeros(len(later))
 
 
 def long_table(data: Any, y: Any, columns: Columns, axis: TimeAxis | None = None) -> LongTable:
@@ -217,11 +245,21 @@ def _check_present(frame: pd.DataFrame, columns: Columns, *, has_actuals: bool) 
             )
 
 
+def _numbers_folds(frame: pd.DataFrame, columns: Columns) -> bool:
+    """Whether the cutoffs' column numbers the windows. One that holds dates has the cutoffs."""
+    if columns.cutoff != FOLD:
+        return False
+    times = read_clock(pd.Index(frame[FOLD].iloc[:1].to_list())).times
+    return times is None or not is_temporal(times)
+
+
 def _with_times(
     frame: pd.DataFrame, columns: Columns, axis: TimeAxis | None
 ) -> tuple[pd.DataFrame, Columns, TimeAxis]:
     """Read the times and the cutoffs together, into two columns of one type."""
-    cutoffs = [] if columns.cutoff in (None, FOLD) else [frame[columns.cutoff]]
+    cutoffs = (
+        [] if columns.cutoff is None or _numbers_folds(frame, columns) else [frame[columns.cutoff]]
+    )
     if len(columns.times) == 1:
         columns = replace(columns, time=columns.times[0])
         reading = read_times([frame[columns.time], *cutoffs], axis)
@@ -264,7 +302,7 @@ def _with_steps(
     frame: pd.DataFrame, columns: Columns, notes: list[str]
 ) -> tuple[pd.DataFrame, Columns]:
     """Give a column of steps ahead to a table of folds, or of forecasts one step ahead."""
-    if columns.cutoff == FOLD:
+    if _numbers_folds(frame, columns):
         if frame[FOLD].hasnans:
             raise ValueError(f"column {FOLD!r} is empty in row {frame[FOLD].isna().idxmax()}")
         order = pd.Series(moments(pd.Index(frame[columns.time])), frame.index)
@@ -291,7 +329,9 @@ def _check_one_step(frame: pd.DataFrame, columns: Columns) -> None:
             raise ValueError(f"{said} column {name!r} reaches {steps.max()}; set step={name!r}")
     for name in ("cutoff", FOLD):
         if name in frame and frame.duplicated([*columns.group, name]).any():
-            raise ValueError(f"{said} column {name!r} shows windows of several; leave cutoff out")
+            raise ValueError(
+                f"{said} column {name!r} shows windows of several; leave cutoff out. {ONE_WINDOW}"
+            )
 
 
 def _side_by_side(
@@ -309,18 +349,28 @@ def _side_by_side(
         axis = tables[-1].axis.settled()
     shared = tables[0].columns
     parts = []
-    for name, table in zip(backtests, tables, strict=True):
+    found: list[Hashable] = []
+    for key, table in zip(backtests, tables, strict=True):
+        name = (
+            key if isinstance(key, str | int | float | np.number) else str(key)
+        )  # pandas would spread a tuple
         if table.columns != shared:
             raise ValueError(f"the backtest of {name!r} is laid out otherwise than the first")
-        models = _find_models(table.frame, shared, [])
+        named = [model for model in columns.predicted or () if model not in backtests]
+        models = tuple(m for m in named if m in table.frame) or _find_models(
+            table.frame, shared, []
+        )
         names = {model: name if len(models) == 1 else f"{name}: {model}" for model in models}
         if clash := set(names.values()) & set(shared.roles):
             raise ValueError(f"a model cannot be named {clash.pop()!r}, as a column is")
         parts.append(table.frame[[*shared.roles, *models]].rename(columns=names))
+        found += names.values()
     joined = _merged(parts, shared)
-    columns = replace(shared, predicted=columns.predicted)
-    _check_present(joined, columns, has_actuals=False)
     notes = tuple(note for table in tables for note in table.notes)
+    # ``predicted`` names the column in each backtest, or picks among the keys.
+    in_each = all(name in table.frame for name in columns.predicted or () for table in tables)
+    columns = replace(shared, predicted=tuple(found) if in_each else columns.predicted)
+    _check_present(joined, columns, has_actuals=False)
     return LongTable(joined, columns, tables[-1].axis, notes)
 
 
@@ -328,6 +378,8 @@ def _merged(parts: list[pd.DataFrame], columns: Columns) -> pd.DataFrame:
     joined = parts[0]
     forecast = [name for name in columns.roles if name != columns.actual]
     for part in parts[1:]:
+        for name in columns.group:
+            part[name] = as_known(pd.Index(part[name]), pd.Index(joined[name]))
         joined = joined.merge(part, "outer", on=forecast, suffixes=("", " again"))
         again = joined.pop(f"{columns.actual} again")
         actual = joined[columns.actual] = joined[columns.actual].fillna(again)
@@ -341,9 +393,10 @@ def _merged(parts: list[pd.DataFrame], columns: Columns) -> pd.DataFrame:
 def _find_models(frame: pd.DataFrame, columns: Columns, notes: list[str]) -> tuple[Hashable, ...]:
     others = [name for name in frame.columns if name not in columns.roles]
     models = tuple(name for name in others if _holds_forecasts(frame, name))
-    if {FOLD, "pred"} <= set(others) and any(str(name).startswith("lag_") for name in others):
-        # skforecast's return_predictors=True adds the features.
-        models = ("pred",)
+    for forecast, signs in _ONLY_FORECAST.items():
+        shown = all(any(re.fullmatch(sign, str(name)) for name in others) for sign in signs)
+        if forecast in models and shown:
+            models = (forecast,)
     left_out = [name for name in others if name not in models]
     if not models:
         raise ValueError(

@@ -11,10 +11,12 @@ import pandas as pd
 
 from .._core.types import Array
 from ..inputs.columns import floats
+from ..inputs.roles import FOLD
 from ..inputs.time_axis import moments
 from ..inputs.time_spellings import SHORTEST_MONTH
 from ..inputs.timeline import Grid, grid
-from .long_table import LongTable
+from .libraries import STEP
+from .long_table import ONE_WINDOW, LongTable
 
 #: Months and days with a clock change differ in length by less than this share of a step.
 _SLACK = 0.12
@@ -124,7 +126,7 @@ def place_steps(clock: pd.Index, used: Array, times: Array, steps: Array) -> Pla
 
 def _is_irregular(times: pd.Index, placed: Grid) -> bool:
     """Days off leave a grid regular; the days that weekly windows happen to leave out do not."""
-    working_days = placed.season > 1 and set(range(4)) <= set(getattr(times, "dayofweek", []))
+    working_days = placed.season > 1 and set(range(4)) <= set(getattr(times, "day_of_week", []))
     return placed.note is not None and not working_days
 
 
@@ -248,13 +250,15 @@ def _check_rows(table: LongTable, rows: _Rows, actual: Array) -> None:
     if len(early) and not rows.by_steps:
         raise ValueError(
             f"a forecast's time must come after its cutoff, and does not in {named(early)} "
-            f"({when(early[0])}, {rows.origin(early[0])})"
+            f"({when(early[0])}, {rows.origin(early[0])}). {ONE_WINDOW}"
         )
     hint = "" if table.columns.group else "; for several series, name their column with group="
     same_window = (np.diff(rows.series) == 0) & (np.diff(rows.origins) == 0)
     repeats = np.flatnonzero(same_window & (np.diff(rows.times) == 0))
     if len(repeats):
         first = repeats[0]
+        if table.columns.step == STEP and FOLD in table.frame:
+            hint += f". {ONE_WINDOW}"
         raise ValueError(
             f"{named(np.array([first, first + 1]))} repeat one forecast ({when(first)}, "
             f"{rows.origin(first)}); {len(repeats):,} rows are duplicates{hint}"

@@ -10,7 +10,7 @@ from .._core.checks import between, integer
 from .._core.estimator import SktimeMixin
 from .._core.pickles import public
 from .._core.types import Array
-from ..inputs.for_sktime import ReadsLongTables
+from ..inputs.for_sktime import ReadsLongTables, matched_to
 from ..inputs.observations import extended, read
 from ..models.base import magnitude
 
@@ -39,9 +39,9 @@ class LongMemoryForecaster(ReadsLongTables, SktimeMixin, BaseForecaster):
         return getattr(self, "_cur_y", None)
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> Any:
-        if y is not None:
-            y = self._read_target(y)[0]
-        return super()._check_X_y(X=X, y=y, **options)
+        target = None if y is None else matched_to(self, self._read_target(y)[0])
+        X, target, *schemas = super()._check_X_y(X=X, y=target, **options)
+        return X, self._numbered_on(y, target, None)[0], *schemas
 
     def _process(self) -> "Process":
         raise NotImplementedError
@@ -101,7 +101,8 @@ class LongMemoryForecaster(ReadsLongTables, SktimeMixin, BaseForecaster):
         return self._predictor().forecast(self._cur_y.to_numpy(float), steps, self._scale)
 
     def _predict(self, fh: Any, X: Any) -> pd.Series:
-        index = fh.to_absolute_index(self.cutoff)
+        with self._needing_a_frequency(fh):
+            index = fh.to_absolute_index(self.cutoff)
         return pd.Series(self._forecasts(fh).means, index, name=self._cur_y.name)
 
     def _predict_var(self, fh: Any, X: Any = None, cov: bool = False) -> pd.DataFrame:

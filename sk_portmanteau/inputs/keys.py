@@ -9,13 +9,15 @@ import pandas as pd
 
 #: A whole number gets a decimal point as soon as its column has had a missing value.
 _WHOLE = re.compile(r"(-?\d+)\.0+")
+#: A date gets a time of day in every format that has a type for it.
+_MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[T ]00:00:00(\.0+)?")
 
 
 def key_text(key: Hashable) -> str:
     """Return what 7, 7.0 and "7.0" have in common. Leading zeros are part of a name."""
     if isinstance(key, Real) and not isinstance(key, bool) and key % 1 == 0:
         return str(int(key))  # type: ignore[call-overload]
-    whole = _WHOLE.fullmatch(str(key))
+    whole = _WHOLE.fullmatch(str(key)) or _MIDNIGHT.fullmatch(str(key))
     return whole[1] if whole else str(key)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .frames import DARTS_WINDOWS, is_darts
 from .names import words
+from .roles import FOLD
 from .tables import Table
 
 _ACTUAL = {"y", "actual", "actuals", "target", "true", "observed", "truth"}
@@ -23,7 +24,12 @@ def not_errors(given: Any, table: Table) -> Iterator[str]:
         return
     if isinstance(given, list | tuple) and len(given) > 2 and _are_windows(given):
         yield f"These look like the windows of one backtest, not a panel. {DARTS_WINDOWS}."
-    if table.frame.ndim == 2 and (pair := _actual_and_forecast(table)):
+    if table.frame.ndim == 2 and {FOLD, "pred"} <= set(table.frame.columns):
+        yield (
+            "These look like skforecast's forecasts, but were taken as errors. Call "
+            "BacktestValidator().fit(predictions, y)."
+        )
+    elif table.frame.ndim == 2 and (pair := _actual_and_forecast(table)):
         actual, forecast = map(repr, pair)
         named = "" if pair[0] == "y" else f", actual={actual}"
         yield (
@@ -34,11 +40,11 @@ def not_errors(given: Any, table: Table) -> Iterator[str]:
 
 
 def _are_windows(series: Any) -> bool:
-    """Whether darts' series have one length and one name, and start ever later."""
+    """Whether darts' series have one length, name and description, and start ever later."""
     if not all(map(is_darts, series)):
         return False
     starts = pd.Index([each.start_time() for each in series])
-    alike = len({(len(each), tuple(each.components)) for each in series}) == 1
+    alike = len({(len(s), tuple(s.components), str(s.static_covariates)) for s in series}) == 1
     return alike and starts.is_unique and starts.is_monotonic_increasing
 
 
@@ -55,6 +61,10 @@ def _actual_and_forecast(table: Table) -> tuple[Any, Any] | None:
     # In Nixtla's layout, y is the target, and a model may have any name.
     is_target = table.roles.time == ("ds",) and "y" in names
     pairs = [(a, b) for a in actuals for b in names] + [(a, b) for a in names for b in predicted]
+    if table.roles.time == ("ds",) and not actuals and names:  # the target comes first
+        first = next(iter(names))
+        if abs(frame[first].mean()) > frame[first].std():  # errors would lie around zero
+            pairs += [(first, name) for name in names if _is_named_like_a_model(name)]
     for actual, forecast in pairs:
         if actual == forecast:
             continue

@@ -8,7 +8,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from .._core.exceptions import UntestableError
+from .._core.estimator import warn_caller
+from .._core.exceptions import DiagnosticWarning, UntestableError
 from .._core.types import Array
 from .columns import floats, is_numeric, is_temporal, native
 from .frames import as_pandas, has_labels, same_names
@@ -204,12 +205,29 @@ def _appended(earlier: Any, table: Table) -> Any:
         later = later.set_axis(earlier.index.max() + 1 + np.arange(len(later)))
     if later.ndim == 1 or earlier.ndim == 1:
         later = _shaped_like(earlier, later)
+    if rewrites_the_start(earlier, later):
+        warn_caller(
+            f"The {len(later)} new rows are numbered from 0, so they replace the first ones. To "
+            f"append them, number them from {earlier.index[-1] + 1}.",
+            DiagnosticWarning,
+        )
     joined = pd.concat([earlier[~earlier.index.isin(later.index)], later])
     labels = joined.index.get_level_values(-1)
     in_order = earlier.index.is_monotonic_increasing or earlier.index.nlevels > 1
     if is_temporal(labels) or (in_order and is_numeric(labels)):
         return joined.sort_index()
     return joined
+
+
+def rewrites_the_start(earlier: Any, later: Any) -> bool:
+    """Whether fewer and other values come under the first row numbers, as after reset_index."""
+    rows = pd.RangeIndex(len(later))
+    if not 0 < len(later) < len(earlier) or later.index.name is not None:
+        return False
+    if not (later.index.equals(rows) and earlier.index[: len(later)].equals(rows)):
+        return False
+    first, second = (pd.DataFrame(each.to_numpy()) for each in (earlier.iloc[: len(later)], later))
+    return not first.equals(second)
 
 
 def _shaped_like(earlier: Any, later: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.checks import names
+from .._core.exceptions import UntestableError
 from .._core.pickles import public
 from .._core.workers import Workers, workers_of
 from ..adapters.dispatch import (
@@ -249,11 +250,21 @@ class PortmanteauTest(Validator):
 
     def _test(self, given: Arguments, settings: Settings, pool: Workers) -> Diagnosis:
         series, model, exog = given
-        if series is not None:
-            table = arrange_for(model, series, self._roles())
-            if model is None and self.column is None:
-                table = replace(table, warnings=(*table.warnings, *not_errors(series, table)))
-            series = table
+        if series is None:
+            return self._test_table(None, model, exog, settings, pool)
+        table = arrange_for(model, series, self._roles())
+        doubts = list(not_errors(series, table)) if model is None and self.column is None else []
+        table = replace(table, warnings=(*table.warnings, *doubts))
+        try:
+            return self._test_table(table, model, exog, settings, pool)
+        except UntestableError as error:
+            if not doubts:
+                raise
+            raise UntestableError(f"{str(error).rstrip('.')}. {doubts[0]}") from error
+
+    def _test_table(
+        self, series: Any, model: Any, exog: Any, settings: Settings, pool: Workers
+    ) -> Diagnosis:
         if series is None or not series.is_panel or kind_of(model) == "results":
             adapted = adapt_model(series, model, exog, settings.library, pool)
             return diagnose(adapted, settings, pool)

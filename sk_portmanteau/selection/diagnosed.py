@@ -16,7 +16,15 @@ from .._core.exceptions import (
 )
 from .._core.pickles import public
 from .._core.results import Failure
-from ..inputs.for_sktime import Layout, ReadsLongTables, is_indexed_like
+from ..inputs.for_sktime import (
+    Layout,
+    ReadsLongTables,
+    in_order_of_series,
+    is_indexed_like,
+    matched_to,
+    models_by_part,
+    series_of,
+)
 from ..inputs.observations import extended
 from ..portmanteau.estimator import PortmanteauTest, as_fitted, checked_test, diagnose_forecaster
 from ..portmanteau.results import Diagnosis
@@ -88,6 +96,8 @@ class Delegating(Reports, ReadsLongTables, SktimeMixin, BaseForecaster):
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> Any:
         seen_y, seen_X = getattr(self, "_history", (None, None))
         target, converted = (None, False) if y is None else self._read_target(y)
+        members = self._members_of_all_series()
+        target = matched_to(members, target, must_match=not self._takes_new_series())
         if hasattr(X, "columns"):
             if seen_y is None:
                 by_columns = converted or not is_indexed_like(X, y)
@@ -96,7 +106,17 @@ class Delegating(Reports, ReadsLongTables, SktimeMixin, BaseForecaster):
             else:  # a column that was a regressor in the fit stays one
                 by_columns = seen_y.index.names[-1] not in getattr(seen_X, "columns", ())
             X = self._read_regressors(X, seen_y if y is None else target, by_columns=by_columns)
-        return super()._check_X_y(X=X, y=target, **options)
+            models = models_by_part(members)
+            X = in_order_of_series(X, series_of(target) if models is None else models.index)
+        X, target, *schemas = super()._check_X_y(X=X, y=target, **options)
+        target, X = self._numbered_on(y, target, X)
+        return X, target, *schemas
+
+    def _members_of_all_series(self) -> list[BaseForecaster]:
+        return self._members if self.is_fitted else []
+
+    def _takes_new_series(self) -> bool:
+        return False
 
     def _new_test(self, forecaster: Any = None) -> PortmanteauTest:
         """Return an unfitted test for a member, after checking both components."""
@@ -149,12 +169,13 @@ class Delegating(Reports, ReadsLongTables, SktimeMixin, BaseForecaster):
 
     def _update_members(self, y: Any, X: Any, *, update_params: bool, on_failure: str) -> None:
         for member in self._members:
-            member.update(y, X=X, update_params=update_params)
+            member.update(matched_to(member, y), X=X, update_params=update_params)
         self._remember_more(y, X)
         self._check(on_failure)
 
     def _predict(self, fh: Any, X: Any) -> Any:
-        return self._inner.predict(fh=fh, X=X)
+        with self._needing_a_frequency(fh):
+            return self._inner.predict(fh=fh, X=X)
 
     def _predict_interval(self, fh: Any, X: Any, coverage: Any) -> Any:
         return self._inner.predict_interval(fh=fh, X=X, coverage=coverage)

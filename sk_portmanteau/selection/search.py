@@ -204,6 +204,13 @@ class GatedSearchCV(Delegating):
         state = {"_too_short": _TOO_SHORT in state.get("_caveats", ())} | state
         super().__setstate__(state)
 
+    def _members_of_all_series(self) -> list[BaseForecaster]:
+        # Searches by series find their data by name, and without ``refit`` there is no model.
+        return [] if self._division or not self.refit else super()._members_of_all_series()
+
+    def _takes_new_series(self) -> bool:
+        return self.update_behaviour == "full_refit"
+
     def _fit(self, y: Any, X: Any, fh: Any) -> Self:
         rules = checked_rules(self, self._new_test())
         self._remember(y, X)

@@ -206,6 +206,26 @@ def foreign_model(library):
         import prophet
 
         return prophet.Prophet(uncertainty_samples=0).fit(Y.reset_index()), {}
+    if library == "monthly prophet":
+        import prophet
+
+        months = pd.DataFrame(
+            {"ds": pd.date_range("2010", periods=72, freq="MS"), "y": Y.values[:72]}
+        )
+        return prophet.Prophet(uncertainty_samples=0, yearly_seasonality=False).fit(months), {}
+    if library == "mlforecast with options":
+        from mlforecast import MLForecast
+
+        df = LONG.set_axis(["day", "store", "sales"], axis=1).assign(price=np.sin(LONG.index))
+        names = {"id_col": "store", "time_col": "day", "target_col": "sales"}
+        model = MLForecast(LinearRegression(), "D", lags=[1])
+        return model.fit(df, static_features=[], **names), {"df": df}
+    if library == "direct skforecast":
+        from skforecast.direct import ForecasterDirect
+
+        model = ForecasterDirect(LinearRegression(), steps=3, lags=1)
+        model.fit(Y)
+        return model, {"y": Y}
     if library == "mlforecast":
         from mlforecast import MLForecast
 
@@ -214,16 +234,27 @@ def foreign_model(library):
         return darts_model().fit(darts_series(Y)), {"series": darts_series(Y)}
     from skforecast import recursive
 
-    several = library == "skforecast panel"
+    several = library != "skforecast"
     kind = recursive.ForecasterRecursiveMultiSeries if several else recursive.ForecasterRecursive
     model = kind(LinearRegression(), lags=1)
-    y = WIDE if several else Y
+    y = {"skforecast": Y, "skforecast panel": WIDE, "skforecast dict": dict(WIDE.items())}[library]
     model.fit(y)
     return model, {"y": y}
 
 
 @pytest.mark.parametrize(
-    "library", ["prophet", "mlforecast", "darts", "skforecast", "skforecast panel"]
+    "library",
+    [
+        "prophet",
+        "mlforecast",
+        "darts",
+        "skforecast",
+        "skforecast panel",
+        "skforecast dict",
+        "direct skforecast",
+        "monthly prophet",
+        "mlforecast with options",
+    ],
 )
 def test_a_model_that_cannot_be_tested_gives_two_lines_that_run(library):
     model, names = foreign_model(library)
@@ -242,3 +273,16 @@ def test_a_model_that_cannot_be_tested_gives_two_lines_that_run(library):
     names |= {"model": model, "BacktestValidator": BacktestValidator}
     exec(backtest, names)
     assert 0 < eval(validation, names).pvalue_ <= 1
+
+
+def test_darts_series_of_a_panel_are_no_windows_and_their_backtests_need_the_list():
+    from darts import TimeSeries
+
+    staggered = pd.concat(LONG[LONG["unique_id"] == k][i : i + 100] for i, k in enumerate("abc"))
+    panel = TimeSeries.from_group_dataframe(staggered, "unique_id", "ds", "y")
+    assert len(PortmanteauTest().fit(panel).by_series_) == 3
+    one = darts_series(Y)
+    options = {"retrain": False, "forecast_horizon": 4, "stride": 4, "last_points_only": False}
+    forecasts = darts_model().fit(one).historical_forecasts([one], **options)
+    with pytest.raises(ValueError, match="pass that list too"):
+        BacktestValidator().fit(forecasts, one)

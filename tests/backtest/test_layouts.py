@@ -227,3 +227,88 @@ def test_residuals_of_several_variables_raise_no_such_warning():
         )
         assert test.fit(table.reset_index(names="ds")).residuals_.shape == (199, 2)
     test.set_params(column=["y", "ar"]).fit(ONE)
+
+
+@pytest.mark.parametrize("keys", [(1.0, 0.1), ("naive", "p10"), ((1, 0), (0, 1)), (None, 12)])
+def test_every_key_of_a_dict_is_a_model(keys):
+    table = backtest()
+    tables = dict(zip(keys, [table.drop(columns="mean"), table.drop(columns="ar")], strict=True))
+    expected = BacktestValidator().fit(table).by_model_["pvalue"].tolist()
+    assert BacktestValidator().fit(tables).by_model_["pvalue"].tolist() == expected
+    first, later = (
+        {k: t[(t["fold"] < 30) == is_first] for k, t in tables.items()}
+        for is_first in (True, False)
+    )
+    assert BacktestValidator().fit(first).update(later).by_model_["pvalue"].tolist() == expected
+
+
+def test_predicted_names_a_dicts_columns_or_its_keys():
+    table = backtest()
+    by_column = BacktestValidator(predicted="ar").fit({"old": table, "new": table})
+    assert by_column.by_model_.index.tolist() == ["old", "new"]
+    one = table.drop(columns="mean")
+    by_key = BacktestValidator(predicted="new").fit({"old": one, "new": one})
+    assert by_key.by_model_.index.tolist() == ["new"]
+
+
+def test_a_dicts_backtests_name_their_series_alike():
+    table = backtest(keys="a").assign(unique_id=7)
+    with pytest.raises(ValueError, match="'7' came as 7 before"):
+        BacktestValidator().fit({"old": table, "new": table.assign(unique_id="7")})
+
+
+@pytest.mark.parametrize("stride", [4, 2])
+def test_a_fold_may_come_in_pieces(stride):
+    table = backtest(stride=stride, keys="ab").drop(columns=["cutoff", "h"])
+    validator = BacktestValidator().fit(table[table["ds"] <= DAYS[190]])
+    for _, rows in table[table["ds"] > DAYS[190]].groupby("ds"):
+        validator.update(rows)
+    assert_same(validator, BacktestValidator().fit(table))
+
+
+def test_a_backtest_that_was_run_anew_continues_no_fold():
+    runs = [backtest(cutoffs=range(start, start + 80, 4), keys="a")[:-2] for start in (0, 100)]
+    first, second = (run.drop(columns=["cutoff", "h"]) for run in runs)
+    found = BacktestValidator().fit(first).update(second)
+    assert_same(found, BacktestValidator(step="h").fit(pd.concat(runs)))
+
+
+def test_a_column_named_fold_may_hold_the_cutoffs():
+    table = backtest().query("h > 2").drop(columns=["h", "fold"])
+    found = BacktestValidator(cutoff="fold").fit(table.rename(columns={"cutoff": "fold"}))
+    assert_same(found, BacktestValidator().fit(table))
+
+
+@pytest.mark.parametrize(
+    ("forecast", "others"),
+    [
+        ("pred", ["loc", "scale", "df"]),
+        ("pred", ["roll_mean_2", "price"]),
+        ("yhat", ["trend", "additive_terms", "weekly"]),
+    ],
+)
+def test_features_and_components_are_no_models(forecast, others):
+    table = backtest().drop(columns="mean").rename(columns={"ar": forecast})
+    found = BacktestValidator().fit(table.assign(**dict.fromkeys(others, 1.5)))
+    assert found.by_model_.index.tolist() == [forecast]
+
+
+@pytest.mark.parametrize("window", ["cutoff", "fold"])
+@pytest.mark.parametrize("options", [{}, {"cutoff": None}])
+def test_fitted_values_of_several_windows_say_what_to_do(window, options):
+    fitted = backtest(1, 1).drop(columns=["cutoff", "fold", "h"])
+    labels = {"cutoff": DAYS[-2:], "fold": [0, 1]}[window]
+    table = pd.concat([fitted.assign(**{window: label}) for label in labels])
+    with pytest.raises(ValueError, match="keep one window, drop the column"):
+        BacktestValidator(**options).fit(table)
+
+
+def test_forecasts_taken_as_errors_name_the_call_also_in_an_error():
+    fitted = backtest(1, 1)[["unique_id", "ds", "y", "ar"]].rename(columns={"ar": "ARIMA"})
+    with pytest.raises(ValueError, match=r"constant.*BacktestValidator\(cutoff=None\)"):
+        PortmanteauTest().fit(fitted.assign(h=1))
+    with pytest.warns(DiagnosticWarning, match="cutoff=None, actual='sales'"):
+        PortmanteauTest().fit(fitted.rename(columns={"y": "sales"}))
+    predictions = backtest(keys="a").set_index("ds")[["fold", "ar"]].rename(columns={"ar": "pred"})
+    with pytest.warns(DiagnosticWarning, match=r"fit\(predictions, y\)"):
+        PortmanteauTest().fit(predictions)

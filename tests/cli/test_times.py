@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from sk_portmanteau.cli.main import main
+
 E = np.random.default_rng(0).standard_normal(120)
 HOURS = pd.date_range("2023-01-13", periods=120, freq="h")
 QUARTERS = pd.period_range("1990Q1", periods=120, freq="Q")
@@ -129,3 +131,13 @@ def test_a_full_temporary_folder_is_not_blamed_on_the_file(run, monkeypatch):
     assert status == 2
     assert "temporary folder" in error
     assert "damaged" not in error
+
+
+def test_a_series_named_by_a_date_is_one_in_every_format(tmp_path):
+    rows = pd.DataFrame({"cohort": HOURS[0], "t": [1, 2], "e": 0.5})
+    rows[:1].to_csv(tmp_path / "first", index=False)
+    rows[1:].to_json(tmp_path / "second", orient="records", date_format="iso")
+    for name in ("first", "second"):
+        flags = ["--group", "cohort", "--time", "t", "--state", str(tmp_path / "state.json")]
+        assert main(["monitor", str(tmp_path / name), "--column", "e", *flags]) == 0
+    assert len(json.loads((tmp_path / "state.json").read_text())["keys"]) == 1
