@@ -154,9 +154,10 @@ class Continuation:
             known = self.known[key].index
         elif hasattr(getattr(self.model, "model", None), "data"):
             known = labels(self.model.model)
-        if read_clock(known, is_time=True).times is None:
+        clock = read_clock(known, is_time=True)
+        if clock.times is None:
             return None, None
-        before = read_times([read_clock(known).labels], is_time=False)
+        before = read_times([clock.labels], is_time=False)
         try:
             after = read_times([self.later[key].index], before.axis.settled()).times
         except TimeError:

@@ -33,6 +33,8 @@ _IS_NO_FORECAST = re.compile(
     r"([pq]_?)?0?\.\d+|[pq]_[\d.]+|[pq]\d[05]|[\d.]+%|lower|upper|loc|scale|pred_boot_\d+",
     re.IGNORECASE,
 )
+#: Two actual values that differ by less than this share are one value, rounded in two ways.
+ROUNDING = 1e-6
 ONE_WINDOW = (
     "If these are each window's fitted values, keep one window, drop the column that names it, "
     "and use cutoff=None"
@@ -350,16 +352,14 @@ def _side_by_side(
     shared = tables[0].columns
     parts = []
     found: list[Hashable] = []
+    named = [model for model in columns.predicted or () if model not in backtests]
     for key, table in zip(backtests, tables, strict=True):
-        name = (
-            key if isinstance(key, str | int | float | np.number) else str(key)
-        )  # pandas would spread a tuple
+        # pandas would spread a tuple over levels.
+        name = key if isinstance(key, str | int | float | np.number) else str(key)
         if table.columns != shared:
             raise ValueError(f"the backtest of {name!r} is laid out otherwise than the first")
-        named = [model for model in columns.predicted or () if model not in backtests]
-        models = tuple(m for m in named if m in table.frame) or _find_models(
-            table.frame, shared, []
-        )
+        present = tuple(model for model in named if model in table.frame)
+        models = present or _find_models(table.frame, shared, [])
         names = {model: name if len(models) == 1 else f"{name}: {model}" for model in models}
         if clash := set(names.values()) & set(shared.roles):
             raise ValueError(f"a model cannot be named {clash.pop()!r}, as a column is")
@@ -383,7 +383,7 @@ def _merged(parts: list[pd.DataFrame], columns: Columns) -> pd.DataFrame:
         joined = joined.merge(part, "outer", on=forecast, suffixes=("", " again"))
         again = joined.pop(f"{columns.actual} again")
         actual = joined[columns.actual] = joined[columns.actual].fillna(again)
-        differ = ~np.isclose(actual, again.fillna(actual), rtol=1e-6, atol=0, equal_nan=True)
+        differ = ~np.isclose(actual, again.fillna(actual), rtol=ROUNDING, atol=0, equal_nan=True)
         if differ.any():
             time = joined[columns.time][differ].iloc[0]
             raise ValueError(f"the backtests disagree on the actual value at {time}")

@@ -12,19 +12,16 @@ import pandas as pd
 from .._core.types import Array
 from ..inputs.columns import floats
 from ..inputs.roles import FOLD
-from ..inputs.time_axis import moments
+from ..inputs.time_axis import DAY, moments
 from ..inputs.time_spellings import SHORTEST_MONTH
 from ..inputs.timeline import Grid, grid
 from .libraries import STEP
-from .long_table import ONE_WINDOW, LongTable
+from .long_table import ONE_WINDOW, ROUNDING, LongTable
 
 #: Months and days with a clock change differ in length by less than this share of a step.
 _SLACK = 0.12
-_DAY = 24 * 3600 * 10**6
 
 _ROWS_NAMED = 5
-#: Two actual values that differ by less than this share are one value, rounded in two ways.
-_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -113,13 +110,14 @@ def place(clock: pd.Index, cutoffs: Array, times: Array) -> Placed:
 
 def place_steps(clock: pd.Index, used: Array, times: Array, steps: Array) -> Placed:
     """Place rows that give their steps ahead. ``used`` has all of their series' times."""
-    shared = grid(clock[used])
+    all_times = clock[used]
+    shared = grid(all_times)
     points = np.arange(len(used)) if shared.positions is None else shared.positions
     seasons = _seasons(shared)
-    gaps = np.diff(moments(clock[used]))
-    if _is_irregular(clock[used], shared) and steps.max() > 1 and not (gaps % gaps.min()).any():
+    gaps = np.diff(moments(all_times))
+    if _is_irregular(all_times, shared) and steps.max() > 1 and not (gaps % gaps.min()).any():
         points = np.r_[0, gaps // gaps.min()].cumsum().astype(np.int64)  # windows with gaps
-        seasons = (7,) if gaps.min() == _DAY else ()
+        seasons = (7,) if gaps.min() == DAY else ()
     targets = points[np.searchsorted(used, times)]
     return Placed(targets - steps, targets, seasons)
 
@@ -135,8 +133,8 @@ def _unit_of_single_errors(clock: pd.Index, cutoffs: Array, times: Array) -> flo
     if clock.dtype.kind not in "mMf":
         return 1
     gaps = np.diff(moments(clock)[np.union1d(cutoffs, times)])
-    fitting = [unit for unit in (7 * _DAY, _DAY) if not (gaps % unit).any()]
-    return fitting[0] if fitting and gaps.min() < SHORTEST_MONTH * _DAY else gaps.min()
+    fitting = [unit for unit in (7 * DAY, DAY) if not (gaps % unit).any()]
+    return fitting[0] if fitting and gaps.min() < SHORTEST_MONTH * DAY else gaps.min()
 
 
 def _by_elapsed_time(clock: pd.Index, cutoffs: Array, times: Array) -> Placed:
@@ -153,7 +151,7 @@ def _by_elapsed_time(clock: pd.Index, cutoffs: Array, times: Array) -> Placed:
     known = following > 0
     origins[known] = np.maximum(origins[known], points[following[known] - 1])
     first_run = np.flatnonzero(np.r_[distances, np.inf] > 1)[0] + 1
-    seasons = (7,) if unit == _DAY else _seasons(grid(clock[targets[:first_run]]))
+    seasons = (7,) if unit == DAY else _seasons(grid(clock[targets[:first_run]]))
     return Placed(origins, points[np.searchsorted(targets, times)], seasons)
 
 
@@ -277,7 +275,7 @@ def _conflicting_actuals(rows: _Rows, actual: Array) -> Array:
     by_time = known[np.lexsort((rows.times[known], rows.series[known]))]
     same_time = (np.diff(rows.series[by_time]) == 0) & (np.diff(rows.times[by_time]) == 0)
     values = actual[by_time]
-    differ = np.flatnonzero(same_time & (np.abs(np.diff(values)) > _ROUNDING * np.abs(values[1:])))
+    differ = np.flatnonzero(same_time & (np.abs(np.diff(values)) > ROUNDING * np.abs(values[1:])))
     return by_time[differ[0] : differ[0] + 2] if len(differ) else differ
 
 

@@ -110,8 +110,10 @@ def _frequency(index: pd.Index) -> Any:
     dates = index.levels[-1] if index.nlevels > 1 else index
     if not isinstance(dates, pd.DatetimeIndex):
         return None
+    if dates.freq is not None:
+        return dates.freq
     distinct = index.get_level_values(-1).unique().sort_values()
-    return dates.freq or pd.DatetimeIndex(distinct, freq="infer").freq
+    return pd.DatetimeIndex(distinct, freq="infer").freq
 
 
 def _on_grid(index: pd.Index, dates: pd.DatetimeIndex, grid: pd.DatetimeIndex) -> pd.Index:
@@ -141,8 +143,10 @@ class ReadsLongTables:
 
     def _as_target(self, y: Any) -> Any:
         layout = self._known_layout()
-        table = None if layout is None else _as_long_table(y, layout)
-        if layout is None or table is None or not (table.roles.time or table.roles.group):
+        if layout is None:
+            return y
+        table = _as_long_table(y, layout)
+        if table is None or not (table.roles.time or table.roles.group):
             return y
         return layout.continued(_variables(table), "y", must_fit=True)
 
@@ -174,7 +178,7 @@ class ReadsLongTables:
         return y.set_axis(index), X if X is None else X.set_axis(X.index + index[0])
 
     def _fitted_target(self) -> Any:
-        """Return the target so far, if the forecaster was saved without its layout."""
+        """Return the target so far; None before a fit."""
         raise NotImplementedError
 
     def _known_layout(self) -> Layout | None:
@@ -210,15 +214,10 @@ class ReadsLongTables:
         layout = self._known_layout() or Layout()
         *group, time = getattr(y, "index", pd.Index([])).names
         roles = Roles(layout.roles.time or (time,), tuple(group))
-        if not by_columns or not _has_columns(frame, roles):
+        if not by_columns or not roles.can_index(frame):
             return frame
         table = from_columns(Table(frame), roles, "X", layout.axis)
         return layout.continued(table.frame.sort_index(), "X", must_fit=True)
-
-
-def _has_columns(frame: pd.DataFrame, roles: Roles) -> bool:
-    names = (*(roles.time or ()), *(roles.group or ()))
-    return bool(roles.time) and all(name is not None and name in frame for name in names)
 
 
 def _as_long_table(y: Any, layout: Layout) -> Table | None:
@@ -229,7 +228,7 @@ def _as_long_table(y: Any, layout: Layout) -> Table | None:
     if frame is not y and has_labels(y, frame):  # sktime's own Polars format
         return None
     variables = layout.roles.values or ()
-    if _has_columns(frame, layout.roles):  # a few new rows may be too few to tell the columns by
+    if layout.roles.can_index(frame):  # a few new rows may be too few to tell the columns by
         return from_columns(Table(frame), replace(layout.roles, values=None), "y", layout.axis)
     if frame is y and (same_names(y, variables) or _holds_only_variables(y)):
         return None
@@ -291,7 +290,7 @@ def matched_to(estimator: Any, y: Any, *, must_match: bool = True) -> Any:
     parts = []
     if models.index[0] not in _UNDIVIDED and y.index.nlevels == models.index.nlevels + 1:
         y = in_order_of_series(y, models.index)
-        parts.append(("series", y.index.droplevel(-1).unique(), models.index))
+        parts.append(("series", series_of(y), models.index))
     if models.shape[1] > 1:
         y = columns_like(y, models)
         parts.append(("variable", pd.DataFrame(y).columns, models.columns))

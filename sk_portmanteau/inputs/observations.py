@@ -138,9 +138,8 @@ def arranged_like(exog: Any, series: Table | Observations, name: str) -> Table:
         return exog
     converted = as_pandas(exog, name)
     frame = pd.DataFrame(converted)
-    roles = series.roles
-    if roles.time and all(column in frame for column in (*roles.time, *(roles.group or ()))):
-        return arrange(frame, name, roles, series.axis and series.axis.settled())
+    if series.roles.can_index(frame):
+        return arrange(frame, name, series.roles, series.axis and series.axis.settled())
     return Table(frame, has_labels(exog, converted))
 
 

@@ -34,6 +34,15 @@ class Roles:
     group: Names | None = None
     values: Names | None = None
 
+    @property
+    def columns(self) -> Names:
+        return (*(self.time or ()), *(self.group or ()), *(self.values or ()))
+
+    def can_index(self, frame: pd.DataFrame) -> bool:
+        """Whether there are columns of time, and a frame has those and the columns of keys."""
+        names = (*(self.time or ()), *(self.group or ()))
+        return bool(self.time) and all(name is not None and name in frame for name in names)
+
 
 @dataclass(frozen=True)
 class TestedTogether(Note):
@@ -53,7 +62,7 @@ def _listed(columns: Names) -> str:
 
 def find_roles(frame: pd.DataFrame, named: Roles, name: str) -> Roles:
     """Complete the roles that the user named. Time and keys may be in the index, or nowhere."""
-    taken = (*(named.time or ()), *(named.group or ()), *(named.values or ()))
+    taken = named.columns
     free = [c for c in frame.columns if c not in taken and not _copies_index(frame, c)]
     time = named.time or _time_columns(frame, free, named)
     free = [column for column in free if column not in time]

@@ -124,7 +124,7 @@ def _is_key(level: pd.Index) -> bool:
 
 def _with_named_levels(frame: pd.DataFrame, roles: Roles, name: str) -> pd.DataFrame:
     """Check that the named columns exist, and take out of the index those that are there."""
-    for column in (*(roles.time or ()), *(roles.group or ()), *(roles.values or ())):
+    for column in roles.columns:
         if column in frame.columns:
             continue
         if column not in frame.index.names:

@@ -32,7 +32,9 @@ from .time_spellings import (
 _KEPT = 53
 #: A few numbers can have one of these spellings by chance.
 _DOUBTFUL = (STEPS, QUARTERS, MONTHS, *FRACTIONS)
-_WEEK = 7 * 24 * 3600 * 10**6
+#: In the microseconds that `moments` counts.
+HOUR = 3600 * 10**6
+DAY = 24 * HOUR
 
 #: A column with its rows' labels, labels alone, or the text of a file's column.
 Cells: TypeAlias = pd.Series | pd.Index | TextTimes
@@ -101,7 +103,7 @@ class TimeAxis:
         if self.kind != "dates" or self.weekly:
             return self
         gaps = np.diff(np.unique(moments(times[:_KEPT])))
-        return replace(self, weekly=bool(len(gaps) and gaps.min() == _WEEK))
+        return replace(self, weekly=bool(len(gaps) and gaps.min() == 7 * DAY))
 
     def settled(self) -> "TimeAxis":
         """Return the axis for an owner that cannot read its earlier times again."""

@@ -12,15 +12,12 @@ from .._core.results import Remark
 from .._core.types import Array
 from .columns import is_numeric, is_temporal, native
 from .names import names_rows, names_time
-from .time_axis import read_times
+from .time_axis import DAY, HOUR, read_times
 from .time_parts import combined
 from .time_spellings import LAST_YEAR, SHORTEST_MONTH, TimeError, looks_like_date, spellings_of
 
-# Durations are counted in microseconds.
-_HOUR = 3600 * 10**6
-_DAY = 24 * _HOUR
 _PERIODS_A_YEAR = {"ME": 12, "QE": 4, "W": 52}
-_PERIOD_LENGTHS = {"D": _DAY, "h": _HOUR, "min": _HOUR // 60, "s": 10**6}
+_PERIOD_LENGTHS = {"D": DAY, "h": HOUR, "min": HOUR // 60, "s": 10**6}
 _DAYS_IN_52_WEEKS = 364
 
 #: Unnamed whole numbers from here to `LAST_YEAR` are likelier years than row numbers.
@@ -69,7 +66,7 @@ def grid(times: pd.Index) -> Grid:
         if scale.season % step:
             return Grid(positions)
         season = int(scale.season // step)
-        week = 7 * season if scale.season == _DAY and step <= _HOUR else None
+        week = 7 * season if scale.season == DAY and step <= HOUR else None
         return Grid(positions, season, week, scale.note)
     return _IRREGULAR if irregular else Grid()
 
@@ -94,28 +91,28 @@ def _scales(times: pd.Index) -> Iterator[_Scale]:
 
 def _clock_scales(elapsed: Array, local: Array) -> Iterator[_Scale]:
     shortest = np.diff(local).min()
-    if shortest >= 0.9 * _DAY:  # a day with a clock change has 23 hours
+    if shortest >= 0.9 * DAY:  # a day with a clock change has 23 hours
         yield _day_scale(local)
         return
-    yield _Scale(elapsed, _DAY)
+    yield _Scale(elapsed, DAY)
     # Steps of several hours by the local clock: a clock change makes one an hour off.
-    yield _Scale(local, _DAY)
+    yield _Scale(local, DAY)
     usual = int(np.median(np.diff(elapsed)))
-    if usual >= 3 * _HOUR:
+    if usual >= 3 * HOUR:
         ticks = usual * np.round((elapsed - elapsed[0]) / usual).astype(np.int64)
-        if np.isin(np.abs(elapsed - elapsed[0] - ticks), (0, _HOUR)).all():
-            yield _Scale(ticks, _DAY)
+        if np.isin(np.abs(elapsed - elapsed[0] - ticks), (0, HOUR)).all():
+            yield _Scale(ticks, DAY)
 
 
 def _day_scale(local: Array) -> _Scale:
     """Count times that are at least a day apart in months, days or working days."""
-    days = np.round((local - local[0]) / _DAY).astype(np.int64)
+    days = np.round((local - local[0]) / DAY).astype(np.int64)
     steps = np.diff(days)
     whole_weeks = steps.min() == 28 and not (steps % 28).any()
     if steps.min() >= SHORTEST_MONTH and steps.min() < steps.max() and not whole_weeks:
         # Local midnight, written in UTC, can fall in the month before for part of the year.
-        one_time_of_day = np.abs(local - local[0] - days * _DAY).max() <= 2 * _HOUR
-        dates = local[0] // _DAY + days if one_time_of_day else local // _DAY
+        one_time_of_day = np.abs(local - local[0] - days * DAY).max() <= 2 * HOUR
+        dates = local[0] // DAY + days if one_time_of_day else local // DAY
         return _Scale(dates.astype("M8[D]").astype("M8[M]").astype(np.int64), 12)
     if steps.max() > 3 and np.median(steps) > 3:
         return _Scale(days, _DAYS_IN_52_WEEKS)

@@ -15,13 +15,12 @@ from ..inputs.not_errors import not_errors
 from ..inputs.observations import column_names, matrix, read
 from ..inputs.roles import Roles, TestedTogether
 from ..inputs.tables import Table, arrange, with_times
-from ..inputs.time_axis import TimeAxis
+from ..inputs.time_axis import DAY, TimeAxis
 from ..inputs.time_spellings import SHORTEST_MONTH
 from ..inputs.timeline import grid
 
 _LARGEST = 1e150
 
-_DAY = 24 * 3600 * 1e6
 #: Lags 1 and 2 are watched in any case.
 _SHORTEST_SEASON = 3
 
@@ -55,8 +54,12 @@ def read_points(
         if not len(frame):
             return None
         # A few new rows may be too few to tell the columns by.
-        used = earlier and (*(earlier.time or ()), *(earlier.group or ()), *(earlier.values or ()))
-        if earlier and earlier.time and frame.ndim == 2 and set(used or ()) <= set(frame.columns):
+        if (
+            earlier
+            and earlier.time
+            and frame.ndim == 2
+            and set(earlier.columns) <= set(frame.columns)
+        ):
             roles = earlier
     table = arrange(data, "the errors", roles, axis)
     if table.roles.group and not table.roles.time and not table.is_time:
@@ -178,7 +181,7 @@ def find_season(axis: TimeAxis, numbers: Array, sp: int | None) -> Season:
 
 
 def _counted_in(axis: TimeAxis, shortest: float, season: int) -> str:
-    if axis.kind != "dates" or shortest < 0.9 * _DAY:
+    if axis.kind != "dates" or shortest < 0.9 * DAY:
         return "elapsed"
-    in_months = shortest > (SHORTEST_MONTH - 0.1) * _DAY and season > 1 and 12 % season == 0
+    in_months = shortest > (SHORTEST_MONTH - 0.1) * DAY and season > 1 and 12 % season == 0
     return "months" if in_months else "local"

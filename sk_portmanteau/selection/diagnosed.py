@@ -168,7 +168,7 @@ class Delegating(Reports, ReadsLongTables, SktimeMixin, BaseForecaster):
         return list(dict.fromkeys(text for result in self._results for text in result.warnings))
 
     def _update_members(self, y: Any, X: Any, *, update_params: bool, on_failure: str) -> None:
-        for member in self._members:
+        for member in self._members:  # matched again, as a full refit lets new series through
             member.update(matched_to(member, y), X=X, update_params=update_params)
         self._remember_more(y, X)
         self._check(on_failure)
