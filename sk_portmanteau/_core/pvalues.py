@@ -1,5 +1,7 @@
 """Monte-Carlo p-values for each row of a test, and one for all rows together."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,8 @@ def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> A
     """
     if null.shape[1] == 1:
         return null[:, 0] >= _just_below(observed[0])
-    pooled = np.ascontiguousarray(np.vstack([observed, null]).T)
+    pooled = np.empty((len(observed), len(null) + 1))
+    pooled[:, 0], pooled[:, 1:] = observed, null.T
     ranks = _ranks(pooled)
     smallest = ranks.min(axis=0)
     if ties_by_size:
@@ -64,10 +67,10 @@ def bonferroni(pvalues: Array) -> float:
     return float(min(1.0, known.min() * len(known)))
 
 
-def simes(pvalues: Array) -> float:
+def simes(pvalues: Iterable[float]) -> float:
     """Combine the known p-values of tests that are independent or positively dependent."""
-    ordered = np.sort(pvalues[~np.isnan(pvalues)])
-    return float((ordered * len(ordered) / np.arange(1, len(ordered) + 1)).min())
+    ordered = sorted(pvalue for pvalue in map(float, pvalues) if not math.isnan(pvalue))
+    return min(pvalue * len(ordered) / rank for rank, pvalue in enumerate(ordered, 1))
 
 
 def fewest_for_sign_flips(threshold: float) -> int:

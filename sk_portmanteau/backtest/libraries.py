@@ -1,11 +1,13 @@
 """What other libraries return from a backtest, as a table with a row for each forecast."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._core.results import Note, Remark
 from ..inputs.frames import as_pandas, columns_like, is_darts
 from ..inputs.keys import with_known_keys
 from ..inputs.tables import arrange, with_times
@@ -18,6 +20,7 @@ FROM_NEXT_STEP = (
     "Each window starts one step after its cutoff. If the backtest left a gap, name a column of "
     "steps ahead with step=."
 )
+SHOW_THE_ERROR = 'call evaluate with error_score="raise"'
 _DARTS_CALL = (
     "forecasts = model.historical_forecasts(series, forecast_horizon=h, stride=h, "
     "last_points_only=False)\nBacktestValidator().fit(forecasts, series)"
@@ -27,7 +30,24 @@ _DARTS_CALL = (
 # sktime
 
 
-def from_folds(folds: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+@dataclass(frozen=True)
+class FailedFolds(Note):
+    """``evaluate`` goes on past a fold whose model raised an error."""
+
+    n_failed: int
+    n_folds: int
+    model: Hashable = None
+
+    @property
+    def count(self) -> str:
+        return f"{self.n_failed} of the {self.n_folds} folds of evaluate failed"
+
+    def __str__(self) -> str:
+        whose = "" if self.model is None else f"For {self.model!r}, "
+        return f"{whose}{self.count}, and have no forecasts. To see why, {SHOW_THE_ERROR}."
+
+
+def from_folds(folds: pd.DataFrame, notes: list[Remark]) -> pd.DataFrame:
     """Stack the folds that sktime's ``evaluate`` returns."""
     if not {"y_train", "y_test", "y_pred"} <= set(folds.columns):
         raise ValueError(
@@ -36,9 +56,11 @@ def from_folds(folds: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         )
     scored = [f for f in folds.itertuples() if isinstance(f.y_pred, pd.Series | pd.DataFrame)]
     if not scored:
-        raise ValueError("every fold of this result of evaluate failed")
+        raise ValueError(
+            f"every fold of this result of evaluate failed; to see why, {SHOW_THE_ERROR}"
+        )
     if len(scored) < len(folds):
-        notes.append(f"{len(folds) - len(scored)} folds failed, and have no forecasts.")
+        notes.append(FailedFolds(len(folds) - len(scored), len(folds)))
     return pd.concat([_fold_rows(fold) for fold in scored], ignore_index=True)
 
 
@@ -52,7 +74,20 @@ def _fold_rows(fold: Any) -> pd.DataFrame:
         keys = actual.index.droplevel(-1).to_list()
         rows["cutoff"] = [last[key] for key in keys]
         rows[USUAL_GROUP] = keys
-    return pd.concat(_by_variable(rows, actual, columns_like(predicted, actual)))
+    parts = _by_variable(rows, actual, columns_like(predicted, actual))
+    for bounds in (getattr(fold, name, None) for name in ("y_pred_interval", "y_pred_quantiles")):
+        if isinstance(bounds, pd.DataFrame):  # a metric of intervals or quantiles asked for them
+            for part, variable in zip(parts, bounds.columns.unique(0), strict=True):
+                for label, values in bounds[variable].reindex(actual.index).items():
+                    part[_bound_name(label)] = values.to_numpy()
+    return pd.concat(parts)
+
+
+def _bound_name(label: Any) -> str:
+    if isinstance(label, tuple):
+        coverage, side = label
+        return f"y_pred-{'hi' if side == 'upper' else 'lo'}-{100 * coverage:g}"
+    return f"y_pred-q-{100 * label:g}"
 
 
 def _by_variable(
@@ -79,7 +114,7 @@ def holds_darts(data: Any) -> bool:
     return is_darts(data)
 
 
-def from_darts(forecasts: Any, series: Any, notes: list[str], *, one_step: bool) -> pd.DataFrame:
+def from_darts(forecasts: Any, series: Any, notes: list[Remark], *, one_step: bool) -> pd.DataFrame:
     """Lay out ``historical_forecasts``. ``one_step`` vouches for its last points' horizon."""
     if not holds_darts(series):
         raise ValueError(f"darts' forecasts need the series that they forecast:\n{_DARTS_CALL}")
@@ -113,7 +148,7 @@ def from_darts(forecasts: Any, series: Any, notes: list[str], *, one_step: bool)
     return pd.concat(parts, ignore_index=True)
 
 
-def _point_forecasts(window: Any, notes: list[str]) -> pd.DataFrame:
+def _point_forecasts(window: Any, notes: list[Remark]) -> pd.DataFrame:
     if window.is_stochastic:
         notes.append("Each forecast is the mean of its samples.")
         window = window.mean(axis=2)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.results import Remark
 from .._core.types import Array
 from ..inputs.columns import is_temporal, native
 from ..inputs.frames import as_pandas
@@ -20,19 +21,16 @@ from ..inputs.time_parts import read_parts
 from ..inputs.time_spellings import looks_like_date
 from ..inputs.timeline import read_clock
 from . import libraries
-from .libraries import FROM_NEXT_STEP, STEP, USUAL_GROUP
+from .intervals import PROPHET_LEVEL_NOTE, Bound, bounds_of, is_bound
+from .libraries import FROM_NEXT_STEP, STEP, USUAL_GROUP, FailedFolds
 
-#: The endings of interval, quantile and distribution-parameter columns in statsforecast,
-#: mlforecast, neuralforecast, Prophet and darts.
+#: Beside `is_bound`'s, the endings of neuralforecast's columns that hold no point forecast.
 _ENDS_AS_NO_FORECAST = re.compile(
-    r"(-(lo|hi|q)-[\d.]+|[-_]ql[\d.]+|_q[\d.]+_d[\d.]+|_q0\.\d+|_lower|_upper|_bound"
+    r"([-_]ql[\d.]+|_q[\d.]+_d[\d.]+|_bound"
     r"|-(loc|scale|df|logits|log_mu|total_count)|-(mu|std|lambda|weight|total_count|probs)-\d+)$"
 )
-#: Their whole names in AutoGluon, skforecast and others.
-_IS_NO_FORECAST = re.compile(
-    r"([pq]_?)?0?\.\d+|[pq]_[\d.]+|[pq]\d[05]|[\d.]+%|lower|upper|loc|scale|pred_boot_\d+",
-    re.IGNORECASE,
-)
+#: Their whole names in skforecast.
+_IS_NO_FORECAST = re.compile(r"loc|scale|pred_boot_\d+", re.IGNORECASE)
 #: Two actual values that differ by less than this share are one value, rounded in two ways.
 ROUNDING = 1e-6
 ONE_WINDOW = (
@@ -96,14 +94,27 @@ class LongTable:
     frame: pd.DataFrame
     columns: Columns
     axis: TimeAxis
-    notes: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
 
     def with_models(self) -> "LongTable":
         """Find the models' columns, unless they were named."""
         notes = list(self.notes)
         predicted = self.columns.predicted or _find_models(self.frame, self.columns, notes)
         columns = replace(self.columns, predicted=predicted)
+        if "yhat" in predicted and {"yhat_lower", "yhat_upper"} <= set(self.frame):
+            notes.append(PROPHET_LEVEL_NOTE)
         return replace(self, columns=columns, notes=tuple(dict.fromkeys(notes)))
+
+    def bounds(self, model: Hashable) -> list[Bound]:
+        """Find the columns of a model's intervals and quantiles."""
+        models = self.columns.predicted or ()
+        others = [name for name in self.frame if name not in (*self.columns.roles, *models)]
+        return bounds_of(model, others, alone=len(models) == 1)
+
+    def failed_folds(self, model: Hashable) -> str:
+        """Say how many folds of a model's ``evaluate`` failed, if any did."""
+        failures = (note for note in self.notes if isinstance(note, FailedFolds))
+        return "; ".join(note.count for note in failures if note.model in (None, model))
 
     def followed_by(self, later: "LongTable") -> "LongTable":
         """Append a table that was read with this one's axis."""
@@ -145,7 +156,7 @@ def long_table(data: Any, y: Any, columns: Columns, axis: TimeAxis | None = None
         return data
     if isinstance(data, dict):
         return _side_by_side(data, y, columns, axis)
-    notes: list[str] = []
+    notes: list[Remark] = []
     if isinstance(data, Table):
         notes += map(str, data.notes)
         data = data.frame
@@ -168,7 +179,7 @@ def long_table(data: Any, y: Any, columns: Columns, axis: TimeAxis | None = None
     return LongTable(frame, columns, axis, tuple(notes))
 
 
-def _as_frame(data: Any, columns: Columns, notes: list[str]) -> pd.DataFrame:
+def _as_frame(data: Any, columns: Columns, notes: list[Remark]) -> pd.DataFrame:
     frame = as_pandas(data, "the backtest")
     if frame.ndim != 2 or not len(frame):
         raise ValueError("the backtest must be a table with a row for each forecast")
@@ -186,7 +197,7 @@ def _as_frame(data: Any, columns: Columns, notes: list[str]) -> pd.DataFrame:
 
 
 def _with_usual_names(
-    frame: pd.DataFrame, columns: Columns, notes: list[str]
+    frame: pd.DataFrame, columns: Columns, notes: list[Remark]
 ) -> tuple[pd.DataFrame, Columns]:
     """Where a default names no column, look where skforecast and AutoGluon put it."""
     present = [*frame.columns, *frame.index.names]
@@ -301,7 +312,7 @@ def _of_one_type(cutoffs: pd.Index, times: pd.Index) -> tuple[pd.Index, pd.Index
 
 
 def _with_steps(
-    frame: pd.DataFrame, columns: Columns, notes: list[str]
+    frame: pd.DataFrame, columns: Columns, notes: list[Remark]
 ) -> tuple[pd.DataFrame, Columns]:
     """Give a column of steps ahead to a table of folds, or of forecasts one step ahead."""
     if _numbers_folds(frame, columns):
@@ -352,6 +363,7 @@ def _side_by_side(
     shared = tables[0].columns
     parts = []
     found: list[Hashable] = []
+    notes: list[Remark] = []
     named = [model for model in columns.predicted or () if model not in backtests]
     for key, table in zip(backtests, tables, strict=True):
         # pandas would spread a tuple over levels.
@@ -363,15 +375,18 @@ def _side_by_side(
         names = {model: name if len(models) == 1 else f"{name}: {model}" for model in models}
         if clash := set(names.values()) & set(shared.roles):
             raise ValueError(f"a model cannot be named {clash.pop()!r}, as a column is")
-        parts.append(table.frame[[*shared.roles, *models]].rename(columns=names))
         found += names.values()
+        table = replace(table, columns=replace(shared, predicted=models)).with_models()
+        bounds = {b.column: b.named_for(names[m]) for m in models for b in table.bounds(m)}
+        part = table.frame[[*shared.roles, *models, *bounds]].rename(columns=names | bounds)
+        parts.append(part.loc[:, ~part.columns.duplicated()])
+        notes += (replace(n, model=name) if isinstance(n, FailedFolds) else n for n in table.notes)
     joined = _merged(parts, shared)
-    notes = tuple(note for table in tables for note in table.notes)
     # ``predicted`` names the column in each backtest, or picks among the keys.
     in_each = all(name in table.frame for name in columns.predicted or () for table in tables)
     columns = replace(shared, predicted=tuple(found) if in_each else columns.predicted)
     _check_present(joined, columns, has_actuals=False)
-    return LongTable(joined, columns, tables[-1].axis, notes)
+    return LongTable(joined, columns, tables[-1].axis, tuple(notes))
 
 
 def _merged(parts: list[pd.DataFrame], columns: Columns) -> pd.DataFrame:
@@ -390,7 +405,9 @@ def _merged(parts: list[pd.DataFrame], columns: Columns) -> pd.DataFrame:
     return joined
 
 
-def _find_models(frame: pd.DataFrame, columns: Columns, notes: list[str]) -> tuple[Hashable, ...]:
+def _find_models(
+    frame: pd.DataFrame, columns: Columns, notes: list[Remark]
+) -> tuple[Hashable, ...]:
     others = [name for name in frame.columns if name not in columns.roles]
     models = tuple(name for name in others if _holds_forecasts(frame, name))
     for forecast, signs in _ONLY_FORECAST.items():
@@ -416,7 +433,7 @@ def _holds_forecasts(frame: pd.DataFrame, name: Hashable) -> bool:
     text = str(name)
     if column.dtype.kind not in "iuf" or text == "cutoff":
         return False
-    if _ENDS_AS_NO_FORECAST.search(text) or _IS_NO_FORECAST.fullmatch(text):
+    if is_bound(name) or _ENDS_AS_NO_FORECAST.search(text) or _IS_NO_FORECAST.fullmatch(text):
         return False
     if text.endswith("-median") and text.removesuffix("-median") in frame:
         return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict, astuple, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import pandas as pd
 from .._core.results import Failure
 from ..reporting.axes import GREY, RED, label
 from ..reporting.report import ASIDE, BIAS_STEP, CLEAR, Report, percent
-from .window_tests import BIAS, PERSISTENCE, SEASON
+from .causes import WORDING
+from .intervals import Interval
 
 if TYPE_CHECKING:
     from .results import BacktestResult, ModelResult
@@ -19,23 +21,17 @@ if TYPE_CHECKING:
 _SERIES_SHOWN = 10
 _STEPS_SHOWN = 12
 _MODELS_DRAWN = 8
-_REASONS = {
-    PERSISTENCE: "errors known at the cutoff predict the next ones",
-    SEASON: "errors repeat with the season",
-    BIAS: "bias",
-}
-_STEPS = {
-    PERSISTENCE: "Let the model follow the latest values more closely: add lags or a "
-    "difference, or refit it at each cutoff.",
-    SEASON: "Add a seasonal term.",
-    BIAS: BIAS_STEP,
-}
+_MODELS_NAMED = 5
+#: A model with this many times the best one's error is far less accurate.
+_FAR_WORSE = 1.2
+#: A share this large is worth a remark, even where the windows are too few to prove it.
+_LARGE_SHARE = 0.1
 
 
 def _reason(model: ModelResult) -> str:
     if model.failure:
         return model.failure.reason
-    return _REASONS[model.cause] if model.rejected else ""
+    return WORDING[model.cause].reason if model.rejected else ""
 
 
 def model_table(backtest: BacktestResult) -> pd.DataFrame:
@@ -49,6 +45,7 @@ def model_table(backtest: BacktestResult) -> pd.DataFrame:
             "bias": model.profile.bias,
             "removable_share": model.removable_share,
             "reason": _reason(model),
+            **asdict(model.accuracy),
         }
         for model in backtest.models.values()
     ]
@@ -65,7 +62,7 @@ def _series_rows(model: ModelResult, keys: pd.Index) -> pd.DataFrame:
     rejected = model.rejected_series
     reasons = [each.reason if isinstance(each, Failure) else "" for each in model.series]
     for position in np.flatnonzero(rejected).tolist():
-        reasons[position] = _REASONS[model.series[position].cause]
+        reasons[position] = WORDING[model.series[position].cause].reason
     columns = {
         "passed": ~rejected & ~np.isnan(model.qvalues),
         "pvalue": model.pvalues,
@@ -89,9 +86,24 @@ def step_table(backtest: BacktestResult) -> pd.DataFrame:
     return pd.concat(tables, keys=list(backtest.models), names=["model"])
 
 
+def interval_table(backtest: BacktestResult) -> pd.DataFrame:
+    """Return a row for each model and nominal level, which is in percent."""
+    rows = [
+        (name, *astuple(each))
+        for name, model in backtest.models.items()
+        for each in model.intervals
+    ]
+    table = pd.DataFrame(rows, columns=["model", *(field.name for field in fields(Interval))])
+    table.insert(2, "nominal", table["level"] / 100)
+    return table.set_index(["model", "level"])
+
+
 def _ranked(backtest: BacktestResult) -> pd.DataFrame:
-    """Models that pass come first, and then the more accurate."""
-    return model_table(backtest).sort_values(["passed", "mae"], ascending=[False, True])
+    """The most accurate come first. Results of release 0.2 have the plain error alone."""
+    by = ["pvalue_vs_best", "relative_error", "mae"]
+    table = model_table(backtest)
+    best = table.sort_values(by, ascending=[False, True, True]).index[:1]
+    return pd.concat([table.loc[best], table.drop(best).sort_values(by[1:], kind="stable")])
 
 
 def _flat_series(backtest: BacktestResult) -> pd.DataFrame:
@@ -105,7 +117,7 @@ def _flat_series(backtest: BacktestResult) -> pd.DataFrame:
 
 
 def backtest_report(backtest: BacktestResult) -> Report:
-    """Describe every model, the best first."""
+    """Name the most accurate model, diagnose it, and list them all."""
     ranked = _ranked(backtest)
     series = _flat_series(backtest)
     n_rejected = sum(model.rejected for model in backtest.models.values())
@@ -115,16 +127,26 @@ def backtest_report(backtest: BacktestResult) -> Report:
     layout = "; ".join(backtest.layouts)
     tables = {"Mean absolute error and bias by step ahead": _steps_shown(backtest, ranked.index)}
     if len(backtest.keys) > 1:
-        tables["Worst series"] = _worst_series(series)
+        tables["Worst series"] = _worst_series(series[series["model"] == ranked.index[0]])
     advice = {}
-    if not backtest.bias_tested:
-        advice[f"Bias {ASIDE}"] = "actual less predicted, so a positive one means too low forecasts"
+    if len(ranked) > 1:
+        advice["Relative error"] = (
+            "the mean absolute error over the best model's, with every series counting alike"
+        )
+    advice["Bias"] = "actual less predicted, so a positive one means too low forecasts"
+    lead = {"Most accurate": _accuracy(backtest, ranked)} if len(ranked) > 1 else {}
+    lead["How much"] = _how_much(backtest, ranked.index[0])
+    lead["What to try"] = _what_to_try(backtest, ranked)
+    if covered := _intervals(backtest, ranked.index):
+        lead[f"Intervals' coverage {ASIDE}"] = covered
+    shown = ["relative_error", "pvalue_vs_best"] if len(ranked) > 1 else []
+    shown += ["mae", "bias", "passed", "pvalue", "n_failed", "removable_share", "reason"]
     return Report(
         passed=backtest.passed,
         headline=backtest.headline(counted, "smallest p"),
-        lead={"How much": _how_much(backtest), "What to try": _what_to_try(backtest, ranked)},
+        lead=lead,
         facts={"Layout": layout, "Covers": backtest.source, "Null": backtest.null_text},
-        table=ranked.reset_index(),
+        table=ranked[shown].reset_index(),
         tables=tables,
         advice=advice,
         warnings=backtest.warnings,
@@ -133,46 +155,100 @@ def backtest_report(backtest: BacktestResult) -> Report:
             "tolerance": backtest.tolerance,
             "by_model": model_table(backtest).reset_index().to_dict("records"),
             "by_step": step_table(backtest).reset_index().to_dict("records"),
+            "by_interval": interval_table(backtest).reset_index().to_dict("records"),
             "by_series": series.to_dict("records"),
         },
     )
 
 
-def _worst(backtest: BacktestResult) -> Any:
-    def badness(name: Any) -> tuple[bool, bool, float]:
-        model = backtest.models[name]
-        return model.rejected, model.significant, np.nan_to_num(model.removable_share, nan=-1)
-
-    return max(backtest.models, key=badness)
-
-
-def _clearly_biased(backtest: BacktestResult) -> list[Any]:
-    return [name for name, model in backtest.models.items() if model.profile.bias_pvalue < CLEAR]
+def _times(ratio: float) -> str:
+    """Say how a model's error compares with the best one's."""
+    if ratio < 2:
+        return f"{percent(max(ratio - 1, 0))} more error"
+    return f"{ratio:.3g} times the error"
 
 
-def _how_much(backtest: BacktestResult) -> str:
-    name = _worst(backtest)
-    text = "no model's errors can be predicted beyond chance."
-    if backtest.significant:
-        what = "mean square" if backtest.bias_tested else "variance"
-        share = percent(backtest.models[name].removable_share)
-        text = f"for {name!r}, the errors' own past predicts {share} of their {what}"
-        text += "." if backtest.rejected else f", within the tolerance of {backtest.tolerance:g}."
-    for name in _clearly_biased(backtest):
-        text += f" {name!r} is biased: its mean error is {backtest.models[name].profile.bias:.3g}."
+def _with_ratios(models: pd.DataFrame) -> str:
+    ratios = models["relative_error"].head(_MODELS_NAMED)
+    text = ", ".join(f"{name!r} ({_times(ratio)})" for name, ratio in ratios.items())
+    return text + (f" and {len(models) - len(ratios)} more" if len(models) > len(ratios) else "")
+
+
+def _accuracy(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
+    others = ranked.iloc[1:].dropna(subset="relative_error")
+    close = ~(others["pvalue_vs_best"] <= backtest.threshold)
+    best = backtest.models[ranked.index[0]]
+    verdict = "is rejected" if best.rejected else "passes" if best.passed else "was not tested"
+    text = f"{ranked.index[0]!r}, which {verdict}."
+    if close.any():
+        text += f" Not clearly worse: {_with_ratios(others[close])}."
+    elif len(others):
+        text += f" The others are clearly worse, from {_with_ratios(others[:1])} on."
+    far = others[others["passed"] & (others["relative_error"] >= _FAR_WORSE)]
+    if len(far):
+        text += f" Passing, but far less accurate: {_with_ratios(far)}."
+    return text
+
+
+def _is_biased(model: ModelResult) -> bool:
+    return model.profile.bias_pvalue < CLEAR
+
+
+def _is_unproven(model: ModelResult) -> bool:
+    return not model.significant and model.removable_share >= _LARGE_SHARE
+
+
+def _how_much(backtest: BacktestResult, name: Any) -> str:
+    model = backtest.models[name]
+    if model.failure:
+        return f"{name!r} could not be tested."
+    found = (
+        f"for {name!r}, the errors known at each cutoff predict {percent(model.removable_share)} "
+        "of the squared error on left-out windows"
+    )
+    if n_failed := int(model.rejected_series.sum()) * (len(backtest.keys) > 1):
+        text = f"{found}; {n_failed:,} of {len(backtest.keys):,} series fail alone."
+    elif model.rejected:
+        text = f"{found}."
+    elif model.significant:
+        text = f"{found}, within the tolerance of {backtest.tolerance:g}."
+    elif _is_unproven(model):
+        text = f"{found}, but with so few windows that may be chance (p = {model.pvalue:.2g})."
+    else:
+        text = f"the errors of {name!r} cannot be predicted beyond chance."
+    if _is_biased(model):
+        text += f" {name!r} is biased: its mean error is {model.profile.bias:.3g}."
     return text
 
 
 def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
-    steps = []
-    if ranked["passed"].iloc[0] and len(ranked) > 1:
-        steps.append(f"Use {ranked.index[0]!r}, the most accurate model that passes.")
-    if backtest.rejected:
-        name = _worst(backtest)
-        steps.append(f"For {name!r}: {_STEPS[backtest.models[name].cause]}")
-    elif _clearly_biased(backtest):
-        steps.append(BIAS_STEP)
-    return " ".join(steps) or "Nothing; judge the model by its accuracy."
+    name = ranked.index[0]
+    model = backtest.models[name]
+    advice = WORDING[model.cause].advice if model.cause else ""
+    if model.failure:
+        return "See the warning below."
+    if _is_unproven(model):
+        advice = f"Backtest on more windows. If the share holds: {advice}"
+    elif not model.rejected:
+        advice = BIAS_STEP if _is_biased(model) else ""
+    if len(ranked) == 1:
+        return advice or "Nothing; judge the model by its accuracy."
+    if model.rejected:
+        return f"Keep {name!r}, and improve it. {advice}"
+    if not backtest.passed:
+        advice += f" To gate on it alone, set predicted={name!r} (--predicted)."
+    return f"Use {name!r}. {advice.strip()}".strip()
+
+
+def _intervals(backtest: BacktestResult, names: pd.Index) -> str:
+    def covered(interval: Interval) -> str:
+        level = "unstated level" if np.isnan(interval.level) else f"{interval.level:g}%"
+        return f"{interval.coverage:.0%} (nominal {level})"
+
+    models = [(name, backtest.models[name].intervals) for name in names]
+    texts = [f"{name!r} {', '.join(map(covered, found))}" for name, found in models if found]
+    more = "; by_interval_ has the rest" if len(texts) > _MODELS_NAMED else ""
+    return "; ".join(texts[:_MODELS_NAMED]) + more
 
 
 def _steps_shown(backtest: BacktestResult, names: pd.Index) -> pd.DataFrame:

@@ -10,7 +10,9 @@ from .._core.results import Failure, ManyResults, Result, matters
 from .._core.types import Array
 from ..reporting.report import Report, ReportedResult
 from . import report
-from .window_tests import BIAS, PERSISTENCE, SEASON
+from .accuracy import Accuracy
+from .causes import BIAS, PERSISTENCE, SEASON
+from .intervals import Interval
 
 #: Release 0.2 saved a cause as its sentence.
 _CAUSES_OF_0_2 = {
@@ -50,6 +52,8 @@ class ModelResult(ManyResults):
 
     profile: Profile
     failure: Failure | None = None
+    accuracy: Accuracy = Accuracy()  # noqa: RUF009 (it is frozen)
+    intervals: tuple[Interval, ...] = ()
 
     @classmethod
     def of(cls, overall: Result | Failure, **fields: Any) -> "ModelResult":

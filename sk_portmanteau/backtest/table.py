@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,48 +15,36 @@ from ..inputs.roles import FOLD
 from ..inputs.time_axis import DAY, moments
 from ..inputs.time_spellings import SHORTEST_MONTH
 from ..inputs.timeline import Grid, grid
-from .libraries import STEP
+from .intervals import Interval, intervals
+from .libraries import SHOW_THE_ERROR, STEP
 from .long_table import ONE_WINDOW, ROUNDING, LongTable
+from .windows import Windows
 
 #: Months and days with a clock change differ in length by less than this share of a step.
 _SLACK = 0.12
 
+#: Holidays leave at least this share of the working days.
+_WORKED = 0.8
+
 _ROWS_NAMED = 5
-
-
-@dataclass(frozen=True)
-class Windows:
-    """One model's errors on the series that have the same cutoffs and steps.
-
-    Attributes
-    ----------
-    series
-        Their positions among `Backtest.keys`.
-    errors
-        Shape (series, window, step): actual less predicted, and NaN where there is no row.
-    cutoffs, steps
-        Each window's origin on the series' time grid, and how far ahead each step lies.
-    moments, labels
-        Each origin as a number that all series share, and its cutoff or else its first time.
-    seasons
-        Those of the time grid, in steps.
-    """
-
-    series: Array
-    errors: Array
-    cutoffs: Array
-    steps: Array
-    moments: Array
-    labels: Any
-    seasons: tuple[int, ...]
+_ONE_ORIGIN = (
+    "Cutoffs between the same two observations are one origin, and the last one's forecasts count."
+)
 
 
 @dataclass(frozen=True)
 class Backtest:
-    """The keys of the series, each model's windows, and what was assumed in reading them."""
+    """The keys of the series, each model's windows, and what was assumed in reading them.
+
+    ``actual`` has the values of the sorted rows, to which `Windows.rows` points. ``losses`` says,
+    by model, which forecasts are missing.
+    """
 
     keys: Any
     models: dict[Any, list[Windows]]
+    actual: Array
+    intervals: dict[Any, tuple[Interval, ...]]
+    losses: dict[Any, str]
     notes: tuple[str, ...] = ()
 
 
@@ -66,14 +54,22 @@ def read_backtest(table: LongTable) -> Backtest:
     rows = _sorted_rows(table)
     actual = _values(table, table.columns.actual, rows)
     _check_rows(table, rows, actual)
-    notes = list(table.notes)
-    models = {}
+    notes = list(map(str, table.notes))
+    models, covered, losses = {}, {}, {}
+    placements: dict[bytes, _Placement] = {}
     for name in table.columns.predicted or ():
         errors = actual - _values(table, name, rows)
-        if n_missing := int(np.isnan(errors).sum()):
+        n_missing = int(np.isnan(errors).sum())
+        if n_missing:
             notes.append(f"For {name!r}, {n_missing:,} rows lack a value and are left out.")
-        models[name] = _windows(rows, errors)
-    return Backtest(rows.keys, models, tuple(notes))
+            losses[name] = f"{n_missing:,} of its {len(errors):,} rows lack a value"
+        if failed := table.failed_folds(name):
+            losses[name] = f"{failed} (to see why, {SHOW_THE_ERROR})"
+        models[name] = _windows(rows, errors, placements)
+        if sum(int((w.rows >= 0).sum()) for w in models[name]) + n_missing < len(errors):
+            notes.append(_ONE_ORIGIN)
+        covered[name] = intervals(table.frame, table.columns.actual, table.bounds(name))
+    return Backtest(rows.keys, models, actual, covered, losses, tuple(dict.fromkeys(notes)))
 
 
 @dataclass(frozen=True)
@@ -91,6 +87,8 @@ def place(clock: pd.Index, cutoffs: Array, times: Array) -> Placed:
     Whatever the grid, the order of cutoffs and times is kept, and the tests' level rests on that
     alone.
     """
+    if between := _between_observations(clock, cutoffs, times):
+        return between
     used = np.union1d(cutoffs, times)
     shared = grid(clock[used])
     points = np.arange(len(used)) if shared.positions is None else shared.positions
@@ -100,12 +98,36 @@ def place(clock: pd.Index, cutoffs: Array, times: Array) -> Placed:
         _seasons(shared),
     )
     within = np.diff(placed.times)[np.diff(cutoffs) == 0]
-    # Prophet's cutoffs can fall between two times, and would then halve the step.
+    # A cutoff that falls between two times would halve the step.
     if _is_irregular(clock[used], shared) or (
         len(within) and within.min() > 1 and clock.dtype.kind == "M"
     ):
         return _by_elapsed_time(clock, cutoffs, times)
     return placed
+
+
+def _between_observations(clock: pd.Index, cutoffs: Array, times: Array) -> Placed | None:
+    """Place cutoffs that lie off the times' own grid, as Prophet's do, at the observation before.
+
+    That needs each window to start with the next time on that grid.
+    """
+    targets = np.unique(times)
+    starts = np.r_[True, np.diff(cutoffs) > 0]
+    off_the_grid = (cutoffs > targets[0]) & ~np.isin(cutoffs, targets)
+    following = np.searchsorted(targets, cutoffs, side="right")
+    if not off_the_grid.any() or (targets[following] != times)[starts].any():
+        return None
+    own = grid(clock[targets])
+    points = np.arange(len(targets)) if own.positions is None else own.positions
+    elapsed = moments(clock)
+    waits = (elapsed[times] - elapsed[cutoffs])[starts]
+    one_step = np.diff(elapsed[targets])[np.diff(points) == 1]
+    if _is_irregular(clock[targets], own) or not len(one_step):
+        return None
+    # Single errors that all wait as long may be some steps ahead on a finer grid.
+    if waits.max() > one_step.max() * (1 + _SLACK) or (starts.all() and np.ptp(waits) == 0):
+        return None
+    return Placed(points[following] - 1, points[np.searchsorted(targets, times)], _seasons(own))
 
 
 def place_steps(clock: pd.Index, used: Array, times: Array, steps: Array) -> Placed:
@@ -124,8 +146,12 @@ def place_steps(clock: pd.Index, used: Array, times: Array, steps: Array) -> Pla
 
 def _is_irregular(times: pd.Index, placed: Grid) -> bool:
     """Days off leave a grid regular; the days that weekly windows happen to leave out do not."""
-    working_days = placed.season > 1 and set(range(4)) <= set(getattr(times, "day_of_week", []))
-    return placed.note is not None and not working_days
+    if placed.note is None:
+        return False
+    if placed.season == 1 or not set(range(4)) <= set(getattr(times, "day_of_week", [])):
+        return True
+    weeks = np.ptp(moments(times)) / (7 * DAY)
+    return bool(len(times) < _WORKED * placed.season * weeks)
 
 
 def _unit_of_single_errors(clock: pd.Index, cutoffs: Array, times: Array) -> float:
@@ -279,8 +305,18 @@ def _conflicting_actuals(rows: _Rows, actual: Array) -> Array:
     return by_time[differ[0] : differ[0] + 2] if len(differ) else differ
 
 
-def _windows(rows: _Rows, errors: Array) -> list[Windows]:
-    """Gather the series that have errors for the same cutoffs and times."""
+class _Placement(NamedTuple):
+    """The windows of one sequence of rows, without any series; and each cell's place in it."""
+
+    windows: Windows
+    places: Array
+
+
+def _windows(rows: _Rows, errors: Array, placements: dict[bytes, _Placement]) -> list[Windows]:
+    """Gather the series that have errors for the same cutoffs and times.
+
+    Models mostly have the same rows, so ``placements`` keeps what has been worked out.
+    """
     known = np.flatnonzero(~np.isnan(errors))
     if not len(known):
         return []
@@ -288,26 +324,42 @@ def _windows(rows: _Rows, errors: Array) -> list[Windows]:
     for places in np.split(known, np.flatnonzero(np.diff(rows.series[known])) + 1):
         signature = rows.origins[places].tobytes() + rows.times[places].tobytes()
         alike.setdefault(signature, []).append(places)
-    return [_shared_windows(rows, errors, np.array(places)) for places in alike.values()]
+    blocks = []
+    for signature, by_series in alike.items():
+        if signature not in placements:
+            placements[signature] = _placement(rows, by_series[0])
+        windows, cells = placements[signature]
+        places = np.where(cells >= 0, np.array(by_series)[:, cells], -1)
+        series = rows.series[[each[0] for each in by_series]]
+        values = np.where(cells >= 0, errors[places], np.nan)
+        blocks.append(replace(windows, series=series, errors=values, rows=places))
+    return blocks
 
 
-def _shared_windows(rows: _Rows, errors: Array, places: Array) -> Windows:
-    """``places`` has a row for each series, with the places of its errors."""
-    given = rows.origins[places[0]]
-    times = rows.times[places[0]]
-    series = rows.series[places[:, 0]]
+def _placement(rows: _Rows, places: Array) -> _Placement:
+    """Lay out the rows of one series."""
+    given, times = rows.origins[places], rows.times[places]
     if rows.by_steps:
-        whole_series = slice(*np.searchsorted(rows.series, [series[0], series[0] + 1]))
+        series = rows.series[places[0]]
+        whole_series = slice(*np.searchsorted(rows.series, [series, series + 1]))
         placed = place_steps(rows.clock, np.unique(rows.times[whole_series]), times, given)
     else:
         placed = place(rows.clock, given, times)
     origins, first_rows, window = np.unique(placed.cutoffs, return_index=True, return_inverse=True)
     steps, step = np.unique(placed.times - placed.cutoffs, return_inverse=True)
-    table = np.full((len(places), len(origins), len(steps)), np.nan)
-    table[:, window, step] = errors[places]
+    cells = np.full((len(origins), len(steps)), -1)
+    np.maximum.at(cells, (window, step), np.arange(len(places)))  # an origin's last cutoff counts
     labels = rows.clock[(times if rows.by_steps else given)[first_rows]]
-    starts = moments(labels)
-    if rows.by_steps:  # the label is that of a forecast, which lies some steps later
-        step_length = np.ptp(moments(rows.clock[times])) / max(np.ptp(placed.times), 1)
-        starts = starts - step_length * given[first_rows]
-    return Windows(series, table, origins, steps, starts, labels, placed.seasons)
+    ends = moments(rows.clock)[times]
+    starts = _moments_of(origins, placed.times, ends) if rows.by_steps else moments(labels)
+    none = np.empty(0)
+    windows = Windows(none, none, none, origins, steps, starts, ends[cells], labels, placed.seasons)
+    return _Placement(windows, cells)
+
+
+def _moments_of(origins: Array, points: Array, known: Array) -> Array:
+    """Date grid points by the ``known`` moments of others."""
+    points, firsts = np.unique(points, return_index=True)
+    known = known[firsts]
+    step_length = np.ptp(known) / max(np.ptp(points), 1) or 1
+    return np.interp(origins, points, known) - step_length * np.maximum(points[0] - origins, 0)

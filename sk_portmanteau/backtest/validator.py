@@ -10,14 +10,18 @@ from .._core.workers import workers_of
 from ..adapters.foreign import refuse_foreign
 from ..inputs.tables import Table
 from ..portmanteau.estimator import PortmanteauTest, checked_test
+from ..portmanteau.panel import SMALL_PANEL
 from ..portmanteau.settings import Settings, checked_settings
 from ..portmanteau.validator import Validator, unused_parameters, without_effect
+from .each_series import is_one_series_of_errors
 from .long_table import Columns, long_table
-from .report import model_table, series_table, step_table
+from .report import interval_table, model_table, series_table, step_table
 from .results import BacktestResult
 from .table import Backtest, read_backtest
 from .verdicts import diagnose_backtest
-from .window_tests import is_one_series_of_errors
+
+#: In a large panel, even the error of a true model's estimates is significant.
+TOLERANCE = 0.01
 
 _FROM_THE_TABLE = ("horizon", "time", "group", "column", "model_df", "refit")
 _FOR_ONE_SERIES = (
@@ -49,7 +53,8 @@ class BacktestValidator(Validator):
     ----------
     test : PortmanteauTest, optional
         Gives ``p_threshold``, ``tolerance``, ``bias``, ``sp``, the replicates, the seed and the
-        workers. Its statistic, method and lags apply where each origin has one error.
+        workers. Its statistic, method and lags apply where each origin has one error. By default
+        ``PortmanteauTest(tolerance=0.01)``; a test that is passed keeps its own tolerance.
     actual : str, default="y"
         The column of actual values.
     predicted : str or list of str, optional
@@ -71,14 +76,19 @@ class BacktestValidator(Validator):
     pvalue_ : float
         The smallest of the models' p-values.
     by_model_ : DataFrame
-        ``passed``, ``pvalue``, ``n_failed`` (series), ``mae``, ``bias``, ``removable_share`` and
-        ``reason`` of each model.
+        ``passed``, ``pvalue``, ``n_failed`` (series), ``mae``, ``bias`` and ``reason`` of each
+        model. ``removable_share`` is the share of the squared error that earlier errors predicted
+        on left-out windows. ``relative_error`` is the mean absolute scaled error over the most
+        accurate model's, and ``pvalue_vs_best`` tests that the two are equal.
     by_series_ : DataFrame
         A row for each model and series, with false discoveries controlled within a model. A
         series with too few windows to test alone has no p-value and is not marked as passed; it
         still counts in its model's pooled verdict.
     by_step_ : DataFrame
         ``mae`` and ``bias`` for each model and step ahead.
+    by_interval_ : DataFrame
+        For each model and nominal ``level`` in percent, the ``coverage`` of its interval, and the
+        shares ``below`` and ``above`` it. This is no part of the verdict.
 
     Examples
     --------
@@ -125,10 +135,13 @@ class BacktestValidator(Validator):
         refuse_foreign(X if model is None else model)
         if not (model is None and exog is None):
             raise ValueError("the table holds all that a backtest needs: call fit(frame) alone")
-        test = checked_test(self.test)
+        test = checked_test(
+            PortmanteauTest(tolerance=TOLERANCE) if self.test is None else self.test
+        )
         settings = replace(checked_settings(test), horizon=1, model_df=None)
         pool = workers_of(test, test.progress)
         backtest = read_backtest(long_table(X, y, self._columns()))
+        settings = replace(settings, stop_clear_passes=len(backtest.keys) > SMALL_PANEL)
         diagnosis = diagnose_backtest(backtest, settings, pool)
         of_the_file = X.warnings if isinstance(X, Table) else ()
         warnings = (*_unused(test, settings, backtest), *of_the_file, *diagnosis.warnings)
@@ -149,6 +162,7 @@ class BacktestValidator(Validator):
             "by_model_": model_table(diagnosis),
             "by_series_": series_table(diagnosis),
             "by_step_": step_table(diagnosis),
+            "by_interval_": interval_table(diagnosis),
         }
 
     def update(self, X: Any, y: Any = None) -> Self:

@@ -15,22 +15,16 @@ from .._core.results import Failure, Result
 from .._core.types import Array
 from .._core.workers import Workers
 from ..portmanteau.settings import Settings
+from . import pooled
+from .accuracy import compare
+from .each_series import is_one_series_of_errors, level_of_lags, results_by_series, seasons_for
+from .pooled import FEWEST_WINDOWS
 from .results import BacktestResult, ModelResult, Profile
-from .table import Backtest, Windows
-from .window_tests import (
-    FEWEST_WINDOWS,
-    can_pool,
-    fewest_to_pool,
-    is_one_series_of_errors,
-    level_of_lags,
-    pooled_bias_pvalue,
-    pooled_result,
-    results_by_series,
-    seasons_for,
-)
-from .windows import layout, non_overlapping, spacing
+from .shares import Share, removable_shares
+from .table import Backtest
+from .windows import Windows
 
-_LARGEST_TASK = 100
+_LARGEST_TASK = 250
 _NO_FORECASTS = Failure("it has no forecasts")
 
 
@@ -39,8 +33,12 @@ def diagnose_backtest(backtest: Backtest, settings: Settings, workers: Workers) 
     for text in resolution_warnings(settings.n_replicates, level_of_lags(settings)):
         raise ValueError(text)  # a pass would mean nothing
     models = {
-        name: _model_result(blocks, backtest.keys, settings, workers)
-        for name, blocks in backtest.models.items()
+        name: replace(
+            _model_result(backtest, name, settings, workers),
+            accuracy=accuracy,
+            intervals=backtest.intervals[name],
+        )
+        for name, accuracy in compare(backtest).items()
     }
     failures = [model.failure for model in models.values() if model.failure]
     if len(failures) == len(models):
@@ -69,10 +67,45 @@ def diagnose_backtest(backtest: Backtest, settings: Settings, workers: Workers) 
 
 
 def _model_result(
-    blocks: list[Windows], keys: Any, settings: Settings, workers: Workers
+    backtest: Backtest, name: Any, settings: Settings, workers: Workers
 ) -> ModelResult:
+    blocks, keys = backtest.models[name], backtest.keys
+    series, qvalues = _each_alone(blocks, len(keys), settings, workers)
+    errors = profile(blocks, len(keys))
+    in_common = pooled.pooled_result(
+        pooled.pools_of(blocks, settings), errors.bias_pvalue, settings
+    )
+    alone = _strongest_series(series, qvalues)
+    overall: Result | Failure
+    if in_common and alone and _one_series_can_decide(blocks, qvalues, settings):
+        pvalue = simes([in_common.pvalue, alone.pvalue])
+        overall = replace(min(in_common, alone, key=lambda each: each.pvalue), pvalue=pvalue)
+    else:
+        lost = backtest.losses.get(name, "")
+        overall = in_common or alone or Failure(_obstacle(blocks, series, lost, settings))
+    qvalues = np.maximum(qvalues, overall.pvalue)  # no series fails in a model that passes
+    if isinstance(overall, Result):
+        standing_out = (qvalues <= settings.threshold) | (len(keys) == 1)
+        seasons = settings.seasons and seasons_for(blocks[0], settings)
+        shares = removable_shares(blocks, standing_out, seasons, bias=settings.bias)
+        overall = _with_share(overall, shares.overall)
+        series = list(map(_with_share, series, shares.by_series))
+    return ModelResult.of(
+        overall,
+        keys=keys,
+        series=tuple(series),
+        qvalues=qvalues,
+        profile=errors,
+        threshold=settings.threshold,
+        tolerance=settings.tolerance,
+    )
+
+
+def _each_alone(
+    blocks: list[Windows], n_series: int, settings: Settings, workers: Workers
+) -> tuple[list[Result | Failure], Array]:
     def test(positions: list[int], n_replicates: int) -> list[Result | Failure]:
-        tasks = _tasks(blocks, np.isin(np.arange(len(keys)), positions))
+        tasks = _tasks(blocks, np.isin(np.arange(n_series), positions))
         test_task = partial(
             results_by_series, settings=replace(settings, n_replicates=n_replicates)
         )
@@ -83,26 +116,17 @@ def _model_result(
             found.update(zip(task.series.tolist(), results, strict=True))
         return [found.get(position, _NO_FORECASTS) for position in positions]
 
-    # The pooled test may take the other half of the level.
-    series, qvalues = each_series(
-        test, len(keys), settings.n_replicates, settings.threshold, share_of_level=0.5
+    # The pooled tests may take the other half of the level.
+    return each_series(
+        test, n_series, settings.n_replicates, settings.threshold, share_of_level=0.5
     )
-    pooled = pooled_result(blocks, settings)
-    alone = _strongest_series(series, qvalues, settings)
-    overall: Result | Failure
-    if pooled and alone and _one_series_can_decide(blocks, qvalues, settings):
-        overall = _joined(pooled, alone, settings)
-    else:
-        overall = pooled or alone or Failure(_obstacle(blocks, series, settings))
-    return ModelResult.of(
-        overall,
-        keys=keys,
-        series=tuple(series),
-        qvalues=np.maximum(qvalues, overall.pvalue),  # no series fails in a model that passes
-        profile=profile(blocks, len(keys)),
-        threshold=settings.threshold,
-        tolerance=settings.tolerance,
-    )
+
+
+def _with_share(result: Any, share: Share) -> Any:
+    """Add the left-out share and its cause, unless the test has measured its own."""
+    if isinstance(result, Failure) or not np.isnan(result.removable_share):
+        return result
+    return replace(result, removable_share=share.value, cause=share.cause or result.cause)
 
 
 def _tasks(blocks: list[Windows], pending: Array) -> list[Windows]:
@@ -111,20 +135,16 @@ def _tasks(blocks: list[Windows], pending: Array) -> list[Windows]:
         rows = np.flatnonzero(pending[windows.series])
         for low in range(0, len(rows), _LARGEST_TASK):
             part = rows[low : low + _LARGEST_TASK]
-            tasks.append(replace(windows, series=windows.series[part], errors=windows.errors[part]))
+            tasks.append(windows if len(part) == len(windows.series) else windows.only(part))
     return tasks
 
 
-def _strongest_series(series: list[Any], qvalues: Array, settings: Settings) -> Result | None:
-    """Return the smallest q-value, with the largest share among the series that stand out."""
+def _strongest_series(series: list[Any], qvalues: Array) -> Result | None:
+    """Return the result of the series that stands out most, with the smallest q-value."""
     if np.isnan(qvalues).all():
         return None
-    smallest = float(np.nanmin(qvalues))
-    standing_out = np.flatnonzero(qvalues <= max(settings.threshold, smallest))
-    return replace(
-        max((series[i] for i in standing_out), key=lambda each: each.removable_share),
-        pvalue=smallest,
-    )
+    strongest = series[int(np.nanargmin([each.pvalue for each in series]))]
+    return replace(strongest, pvalue=float(np.nanmin(qvalues)))
 
 
 def _one_series_can_decide(blocks: list[Windows], qvalues: Array, settings: Settings) -> bool:
@@ -134,43 +154,42 @@ def _one_series_can_decide(blocks: list[Windows], qvalues: Array, settings: Sett
 
 
 def _most_windows(windows: Windows) -> int:
-    return max(group.n_windows for group in non_overlapping(windows))
+    return max(group.n_windows for group in windows.groups)
 
 
-def _joined(pooled: Result, alone: Result, settings: Settings) -> Result:
-    """Describe what the series have in common, unless only single ones stand out."""
-    pvalue = simes(np.array([pooled.pvalue, alone.pvalue]))
-    only_alone = alone.pvalue <= settings.threshold < pooled.pvalue
-    return replace(alone if only_alone else pooled, pvalue=pvalue)
+def _obstacle(blocks: list[Windows], series: list[Any], lost: str, settings: Settings) -> str:
+    """Say why no test can reject: mostly, how many cutoffs there are and how many are needed.
 
-
-def _obstacle(blocks: list[Windows], series: list[Any], settings: Settings) -> str:
-    """Say why no test can reject: mostly, how many cutoffs there are and how many are needed."""
+    ``lost`` says which forecasts are missing, if any are.
+    """
     if not blocks:
         return "there are no forecasts with an actual value"
     windows = max(blocks, key=_most_windows)
-    several = sum(len(block.series) for block in blocks) > 1
-    stride = spacing(windows)
+    stride = windows.spacing
     steps = windows.steps[windows.steps <= max(stride, windows.steps[0])]
     needed = fewest_for_sign_flips(level_of_lags(settings))
-    if several:
-        needed = fewest_to_pool(len(steps), settings)
+    if sum(len(block.series) for block in blocks) > 1:
+        needed = FEWEST_WINDOWS
     if _most_windows(windows) >= needed:
+        if not any(group.varies.any() for block in blocks for group in block.groups):
+            return "the errors are the same in every window"
         return series[windows.series[0]].reason
     # Only every so many windows starts after the one before has ended.
     skip = int(np.ceil(steps[-1] / stride))
     needed = max((needed - 1) * skip + 1, len(windows.cutoffs) + 1)
-    return (
+    count = (
         f"too few cutoffs for any test to reject at p_threshold={settings.threshold:g}: there "
-        f"are {len(windows.cutoffs)}, and at least {needed} are needed. Run the backtest with "
-        "more windows"
+        f"are {len(windows.cutoffs)}, and at least {needed} are needed"
     )
+    if lost:
+        return f"{lost}, which leaves {count}"
+    return f"{count}. Run the backtest with more windows"
 
 
 def _layouts(blocks: list[Windows]) -> dict[str, int]:
     counts: Counter[str] = Counter()
     for windows in blocks:
-        counts[layout(windows)] += len(windows.series)
+        counts[windows.layout] += len(windows.series)
     return dict(counts.most_common())
 
 
@@ -186,7 +205,7 @@ def _coverage(blocks: list[Windows]) -> str:
     if min(counts) < max(counts):
         text += " of unequal length"
     steps = [int(step) for windows in blocks for step in windows.steps[[0, -1]]]
-    spacings = [spacing(windows) for windows in blocks]
+    spacings = [windows.spacing for windows in blocks]
     return (
         f"{text}, with {_span(counts)} cutoffs {_span(spacings)} apart, {_span(steps)} steps ahead"
     )
@@ -203,8 +222,8 @@ def _null_text(blocks: list[Windows], settings: Settings) -> str:
         texts.append("each series by a portmanteau test at its horizon")
     elif max(map(_most_windows, blocks)) >= fewest_for_sign_flips(level_of_lags(settings)):
         texts.append("each series against its windows with random signs")
-    if can_pool(blocks, settings):
-        texts.append("all series pooled, against their windows in other orders")
+    if pools := pooled.pools_of(blocks, settings):
+        texts.append(pooled.described(pools))
     return "; ".join(texts)
 
 
@@ -245,7 +264,7 @@ def profile(blocks: list[Windows], n_series: int) -> Profile:
     return Profile(
         mae=float(overall[0]),
         bias=float(overall[1]),
-        bias_pvalue=pooled_bias_pvalue(blocks) if blocks else np.nan,
+        bias_pvalue=pooled.bias_pvalue(blocks) if blocks else np.nan,
         steps=steps,
         mae_by_step=step_means[0],
         bias_by_step=step_means[1],
@@ -265,9 +284,10 @@ def _correlation(blocks: list[Windows], steps: Array) -> Array:
     """Correlate each step's error with the last one before its window, over all series."""
     sums = np.zeros((2, len(steps)))
     for windows in blocks:
-        groups = [group for group in non_overlapping(windows) if group.n_windows > 2]
+        groups = [group for group in windows.groups if group.n_windows > 2]
         for group in [group for group in groups if group.whole] or groups:
             places = np.searchsorted(steps, group.steps)
-            sums[0, places] += group.products(group.before_cutoff(1)).sum(axis=(0, 1))
-            sums[1, places] += group.varies.sum() * (group.n_windows - 1)
+            earlier = group.before_cutoff()
+            sums[0, places] += group.products(earlier).sum(axis=(0, 1))
+            sums[1, places] += group.varies.sum() * (earlier >= 0).sum(axis=0)
     return np.clip(_means(sums)[0], -1, 1)

@@ -38,8 +38,10 @@ def run(args: Namespace) -> Exit:
 
 
 def _check_backtest(test: PortmanteauTest, args: Namespace) -> Exit:
-    from ..backtest.validator import BacktestValidator
+    from ..backtest.validator import TOLERANCE, BacktestValidator
 
+    if args.tolerance is None:
+        test.set_params(tolerance=TOLERANCE)
     backtest = read_backtest(args)
     return publish(BacktestValidator(test, **backtest.columns).fit(backtest.table), args)
 

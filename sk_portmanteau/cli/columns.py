@@ -123,6 +123,8 @@ def read_errors(args: Namespace, axis: TimeAxis | None = None) -> dict[str, Tabl
 
 def read_backtest(args: Namespace) -> BacktestFile:
     """Read a backtest. Columns that no flag names have the names that statsforecast gives them."""
+    from ..backtest.intervals import is_bound
+
     if args.column:
         raise ValueError("a backtest has --actual and --predicted, not --column")
     options = reading_options(args)
@@ -139,7 +141,8 @@ def read_backtest(args: Namespace) -> BacktestFile:
         taken = [actual, *time, cutoff, *groups]
         candidates = [*numeric_columns(sheet), *_blank_columns(sheet)]
         others = [sheet.find(name) for name in candidates if name not in taken]
-        numbers = [actual, *(predicted or others)]
+        bounds = [name for name in others if is_bound(name) and name not in predicted]
+        numbers = [actual, *predicted, *bounds] if predicted else [actual, *others]
         # The validator reads folds, and parts of a time with the cutoffs that go with them.
         times = [] if len(time) > 1 else time if cutoff == FOLD else [*time, cutoff]
         labels = [name for name in (*groups, *time, cutoff) if name not in times]

@@ -53,7 +53,11 @@ TEST_OPTIONS = {
     "lags": Option(listed(int), "the largest lag, or several such as 5,10"),
     "sp": Option(listed(int), "the season, or several such as 24,168; by default from --time"),
     "horizon": Option(int, "the errors are of forecasts this many steps ahead, one an origin"),
-    "tolerance": Option(float, "reject only if more than this share of the variance is removable"),
+    "tolerance": Option(
+        float,
+        "reject only if more than this share of the variance is removable; default 0, and 0.01 "
+        "for a backtest",
+    ),
     "bias": Option(None, "also test that the errors' mean is zero"),
     "model_df": Option(int, "AR and MA coefficients behind the residuals, for a limiting law"),
     "innovations": Option(

@@ -59,7 +59,7 @@ def diagnose_ahead(adapted: AdaptedModel, settings: Settings, test: OneStepTest)
     return replace(
         worst,
         **_lag_fields(errors, settings, min(largest_lag, len(present) - 1), interleaved),
-        pvalue=simes(np.array([subseries.diagnosis.pvalue for subseries in interleaved])),
+        pvalue=simes([subseries.diagnosis.pvalue for subseries in interleaved]),
         table=_table(interleaved),
         null=None if worst.null is None else _joined_null(interleaved),
         null_text=f"{len(interleaved)} interleaved series joined by Simes's rule; "

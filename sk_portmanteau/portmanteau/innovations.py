@@ -35,10 +35,11 @@ def lopsided(centred: Array) -> bool:
 
     Flipping those would set a few spikes against a flat line, and reject far too often.
     """
-    return bool(_one_sided(centred).any())
+    return bool(one_sided(centred).any())
 
 
-def _one_sided(centred: Array) -> Array:
+def one_sided(centred: Array) -> Array:
+    """Mark the variables that are `lopsided`."""
     positive = (centred > 0).sum(axis=0) / len(centred)
     return abs(positive - 0.5) > 0.5 - _RARE_SIGN
 
@@ -109,7 +110,7 @@ class DistributionSummary:
     def ordinary(self) -> Array:
         """Marks the variables that, tested alone, would get sign flips and the plain rows."""
         heavy = _moment(self.centred, 4) >= HEAVY_KURTOSIS
-        return ~(heavy | self._clustered | _one_sided(self.centred))
+        return ~(heavy | self._clustered | one_sided(self.centred))
 
     @property
     def wants_winsorized_rows(self) -> bool:

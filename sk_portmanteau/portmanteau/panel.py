@@ -28,7 +28,7 @@ from .results import PanelResult, SeriesResult
 from .settings import Settings
 
 #: Larger panels stop early on series that clearly pass, and keep no null distributions.
-_SMALL_PANEL = 100
+SMALL_PANEL = 100
 _LARGEST_TASK = 125
 
 #: Longer series, and more replicates, spend their time in arithmetic anyway.
@@ -45,7 +45,7 @@ def diagnose_panel(
     keys: Any, members: Sequence[Member], settings: Settings, workers: Workers
 ) -> PanelResult:
     """Test every series, with false discoveries controlled."""
-    settings = replace(settings, stop_clear_passes=len(members) > _SMALL_PANEL)
+    settings = replace(settings, stop_clear_passes=len(members) > SMALL_PANEL)
 
     def test(positions: list[int], n_replicates: int) -> list[SeriesResult | Failure]:
         chosen = [members[i] for i in positions]

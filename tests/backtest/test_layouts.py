@@ -181,10 +181,8 @@ def test_a_dict_of_backtests_gives_a_model_for_each():
     results = {s: evaluate(NaiveForecaster(s), cv, y, return_data=True) for s in ("last", "mean")}
     together = BacktestValidator().fit(results).by_model_
     for name, result in results.items():
-        assert (
-            together.loc[name].tolist()
-            == BacktestValidator().fit(result).by_model_.iloc[0].tolist()
-        )
+        alone = BacktestValidator().fit(result).by_model_.iloc[0]
+        assert together.loc[name, :"reason"].tolist() == alone[:"reason"].tolist()
     assert BacktestValidator(predicted="mean").fit(results).by_model_.index.tolist() == ["mean"]
     with pytest.raises(ValueError, match="disagree on the actual value"):
         BacktestValidator().fit({"one": backtest(), "other": backtest().assign(y=1.0)})

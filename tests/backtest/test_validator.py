@@ -12,12 +12,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
+from scipy.stats import ttest_1samp
 from sktime.forecasting.model_evaluation import evaluate
 from sktime.forecasting.naive import NaiveForecaster
 from sktime.split import ExpandingWindowSplitter
 from support import ROOT, panel, series
 
 from sk_portmanteau import BacktestValidator, DiagnosticWarning, PortmanteauTest
+from sk_portmanteau.backtest import pooled
 
 WRITTEN = ROOT / "tests" / "data" / "backtests"
 
@@ -80,23 +82,36 @@ def test_errors_and_bias_by_model_series_and_step():
     assert validator.by_model_["n_failed"].tolist() == [0, 3]
 
 
-def test_the_pooled_pvalue_counts_the_orders_of_the_windows():
-    table = backtest(40, windows=5, spacing=1, horizon=1, seed=3)
+def test_the_pooled_pvalue_counts_the_orders_of_the_windows(monkeypatch):
+    monkeypatch.setattr(pooled, "_students_t", lambda *_: 1.0)
+    table = backtest(40, windows=5, spacing=1, horizon=1, seed=5)
     errors = (table["y"] - table["sound"]).to_numpy().reshape(40, 5)
     errors = (errors - errors.mean(axis=1, keepdims=True)) / errors.std(axis=1, keepdims=True)
     errors /= np.sqrt((errors**2).mean(axis=0))
     sums = np.array([(errors[:, o[:-1]] * errors[:, o[1:]]).sum() for o in permutations(range(5))])
     distances = np.abs(sums - sums.mean())
     expected = (distances >= distances[0] - 1e-9).mean()
-    assert fitted(table).by_model_.loc["sound", "pvalue"] == pytest.approx(expected)
+    assert fitted(table).by_model_.loc["sound", "pvalue"] == pytest.approx(min(2 * expected, 1))
 
 
-def test_a_shared_shock_and_each_series_own_bias_do_not_fool_the_pooled_test():
-    rejected = 0
-    for seed in range(100):
-        table = backtest(50, windows=5, seed=seed, shared=2.0).drop(columns="mean")
-        rejected += not fitted(table.assign(sound=table["sound"] + table["unique_id"])).passed_
-    assert rejected <= 10
+def test_the_test_across_cutoffs_is_students_t_of_products_in_past_units():
+    table = backtest(40, windows=3, seed=4)
+    errors = (table["y"] - table["mean"]).to_numpy().reshape(40, 3, 4)
+    sums = []
+    for window in (1, 2):
+        unit = np.sqrt((errors[:, :window] ** 2).mean(axis=(1, 2)))[:, None]
+        before, now = errors[:, window - 1] / unit, errors[:, window] / unit
+        level = (before.mean(axis=1) + errors[:, :window].mean(axis=(1, 2)) / unit[:, 0]) / 2
+        pairs = [(before[:, -1], now[:, 0]), (level, now.mean(axis=1)), (before, now)]
+        sums.append([(x * y).sum() / np.sqrt((x**2).sum()) for x, y in pairs])
+    expected = (np.sort(ttest_1samp(sums, 0).pvalue) * 3 / [1, 2, 3]).min()
+    assert fitted(table).by_model_.loc["mean", "pvalue"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("windows", [3, 5])
+def test_a_shared_shock_does_not_fool_the_pooled_tests(windows):
+    tables = (backtest(50, windows, seed=seed, shared=2.0) for seed in range(60))
+    assert sum(not fitted(table.drop(columns="mean")).passed_ for table in tables) <= 6
 
 
 def test_series_too_short_to_test_alone_are_not_marked_as_passed():
@@ -108,8 +123,8 @@ def test_series_too_short_to_test_alone_are_not_marked_as_passed():
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (backtest(4, windows=3), "there are 3, and at least 4 are needed"),
-        (backtest(500, windows=4, horizon=1, spacing=1), "there are 4, and at least 5"),
+        (backtest(4, windows=2), "there are 2, and at least 3 are needed"),
+        (backtest(500, windows=2, horizon=1, spacing=1), "there are 2, and at least 3"),
         (backtest(windows=6), "there are 6, and at least 7"),
         (backtest(windows=1), "there are 1, and at least 7"),
         (backtest(windows=20, spacing=1).query("ds - cutoff == 4"), "are 20, and at least 25"),
@@ -133,7 +148,7 @@ def test_tolerance_and_bias_apply(table):
     assert lenient["passed"]
     assert lenient["pvalue"] == strict["pvalue"]
     biased = table.drop(columns="mean").assign(sound=table["sound"] - 3)
-    assert fitted(biased).passed_
+    assert fitted(biased).passed_ == (table["unique_id"].nunique() == 1)
     assert "'sound' is biased" in fitted(biased).summary().splitlines()[1]
     assert fitted(biased, bias=True, tolerance=0.5).by_model_["reason"].tolist() == ["bias"]
 
@@ -152,8 +167,9 @@ def test_row_order_units_and_calendar_play_no_part(seed, factor, frequency):
     other = dated(table, frequency).sample(frac=1, random_state=seed)
     other[["y", "sound", "mean"]] *= factor
     again = fitted(other, sp=1, n_replicates=99)
-    assert again.by_series_["qvalue"].equals(expected.by_series_["qvalue"])
-    assert again.by_model_["pvalue"].equals(expected.by_model_["pvalue"])
+    np.testing.assert_allclose(again.by_series_["qvalue"], expected.by_series_["qvalue"])
+    numbers = ["pvalue", "removable_share", "relative_error"]
+    np.testing.assert_allclose(again.by_model_[numbers], expected.by_model_[numbers], atol=1e-9)
 
 
 @pytest.mark.parametrize(

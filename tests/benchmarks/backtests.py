@@ -14,10 +14,10 @@ STEPS = 12
 MODELS = ["a", "b", "c"]
 
 
-def table(n_series):
-    key, window, step = np.indices((n_series, WINDOWS, STEPS)).reshape(3, -1)
-    days = pd.date_range("2024", periods=WINDOWS * STEPS + 1)
-    cutoff = window * STEPS
+def table(n_series, windows=WINDOWS, steps=STEPS):
+    key, window, step = np.indices((n_series, windows, steps)).reshape(3, -1)
+    days = pd.date_range("2024", periods=windows * steps + 1)
+    cutoff = window * steps
     frame = pd.DataFrame({"unique_id": key, "ds": days[cutoff + step + 1], "cutoff": days[cutoff]})
     rng = np.random.default_rng(0)
     return frame.assign(y=0.0, **{name: rng.standard_normal(len(frame)) for name in MODELS})
@@ -31,17 +31,20 @@ def cpu_seconds(function, *arguments):
 
 def ljung_box_loop(frame):
     for name in MODELS:
-        for errors in (frame["y"] - frame[name]).to_numpy().reshape(-1, WINDOWS * STEPS):
+        for errors in (
+            (frame["y"] - frame[name]).to_numpy().reshape(frame["unique_id"].max() + 1, -1)
+        ):
             acorr_ljungbox(errors, [10])
 
 
 if __name__ == "__main__":
     fit = BacktestValidator().fit
     fit(table(10))
-    frame = table(1000)
-    rounds = [[cpu_seconds(fit, frame), cpu_seconds(ljung_box_loop, frame)] for _ in range(3)]
-    ours, loop = np.median(rounds, axis=0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"1,000 series: {ours:.1f} s, {ours / loop:.1f} times the loop; peak {peak:.0f} MB")
+    for shape in [(20, 1), (240, 1), (WINDOWS, STEPS)]:
+        frame = table(1000, *shape)
+        rounds = [[cpu_seconds(fit, frame), cpu_seconds(ljung_box_loop, frame)] for _ in range(3)]
+        ours, loop = np.median(rounds, axis=0)
+        print(f"1,000 series, windows and steps {shape}: {ours:.1f} s, {ours / loop:.1f} loops")
+    print(f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
     tenfold = cpu_seconds(fit, table(10_000))
     print(f"10,000 series: {tenfold:.0f} s, {tenfold / ours:.1f} times as long")

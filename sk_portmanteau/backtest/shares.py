@@ -1,0 +1,202 @@
+"""How much of a model's errors could have been predicted, and by what."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.types import Array
+from . import causes
+from .predictors import (
+    CONSTANT,
+    EARLIER,
+    LAST,
+    OWN_MEAN,
+    RECENT,
+    SEASONAL,
+    KnownErrors,
+    typical_sizes,
+)
+from .regression import Design, left_out_predictions
+from .windows import Windows, divided
+
+#: The sets of predictors that are tried, each with what it says of the model. Of those that
+#: predict nearly as much as the best, the first is the cause: the later ones can stand in for it.
+_SETS = (
+    (causes.STEP_BIAS, (CONSTANT,)),
+    (causes.OWN_BIAS, (OWN_MEAN,)),
+    (causes.SEASON, (SEASONAL,)),
+    (causes.PERSISTENCE, (LAST,)),
+    (causes.PERSISTENCE, (LAST, RECENT)),
+    (causes.PERSISTENCE, (LAST, EARLIER)),
+    (None, (CONSTANT, OWN_MEAN, SEASONAL, LAST, RECENT)),
+)
+_NEARLY = 0.8
+_HEAVIEST = 3
+_OPPOSITE = {causes.PERSISTENCE: causes.REVERSAL, causes.SEASON: causes.SEASON_REVERSAL}
+#: Errors are winsorized at this many sizes: an outlier neither hides a share nor makes one.
+_OUTLIER = 8
+#: A bias is the same at all steps, or grows evenly, if that explains this share of its square.
+_MOSTLY = 0.88
+
+
+class Share(NamedTuple):
+    """The share of the squared errors that was predicted, and a code for how; "" if none was."""
+
+    value: float = 0.0
+    cause: str = ""
+
+
+@dataclass(frozen=True)
+class Shares:
+    """A model's share, and each series'."""
+
+    overall: Share
+    by_series: list[Share]
+
+
+class _Found(NamedTuple):
+    """One regression's sums of squares on each of its series, before and after, and its cause."""
+
+    series: Array
+    before: Array
+    after: Array
+    cause: str
+
+
+def removable_shares(
+    blocks: Sequence[Windows], alone: Array, seasons: tuple[int, ...] | None, *, bias: bool
+) -> Shares:
+    """Measure the shares on left-out windows, by one regression for all series.
+
+    The series that ``alone`` marks also get one of their own, in which their mean counts only
+    with ``bias``. ``seasons`` overrule those of the time grid.
+    """
+    before, after = np.zeros((2, len(alone)))
+    cause = np.full(len(alone), "", object)
+    shared = _pooled(blocks, seasons) if len(alone) > 1 else []
+    chosen = [windows.only(alone[windows.series]) for windows in blocks]
+    own = [each for windows in chosen for each in _each_alone(windows, seasons, bias=bias)]
+    shares = np.full(len(alone), -np.inf)
+    for found in (*shared, *own):
+        share = divided(found.before - found.after, found.before)
+        better = share > shares[found.series]
+        series = found.series[better]
+        shares[series], cause[series] = share[better], found.cause
+        before[series], after[series] = found.before[better], found.after[better]
+    for windows in blocks:
+        weights = _in_one_step_units(windows)
+        before[windows.series] *= weights
+        after[windows.series] *= weights
+    removed = {code: (before - after)[cause == code].sum() for code in dict.fromkeys(cause)}
+    overall = Share(
+        float(divided((before - after).sum(), before.sum())), max(removed, key=removed.__getitem__)
+    )
+    by_series = map(Share, shares.tolist(), cause)
+    return Shares(_or_none(overall), [_or_none(share) for share in by_series])
+
+
+def _in_one_step_units(windows: Windows) -> Array:
+    """Return each series' squared size over that of its errors' changes within a window.
+
+    In its own unit a badly biased series would count no more than a sound one. This unit is like
+    that of a scaled error, and knows nothing of how one window's errors relate to another's.
+    """
+    both = windows.present[:, 1:] & windows.present[:, :-1]
+    if not both.any():
+        return np.ones(len(windows.series))
+    sizes = typical_sizes(windows.errors[:, windows.present])
+    changes = typical_sizes(np.diff(windows.errors)[:, both]) / np.sqrt(2)
+    return divided(sizes, np.clip(changes, sizes / _HEAVIEST, sizes)) ** 2
+
+
+def _or_none(share: Share) -> Share:
+    return share if share.value > 0 else Share()
+
+
+def _seasons(windows: Windows, seasons: tuple[int, ...] | None) -> tuple[int, ...]:
+    return windows.seasons if seasons is None else seasons
+
+
+def _design(windows: Windows, seasons: tuple[int, ...], n_lags: int) -> Design | None:
+    """Lay out the forecasts whose cutoff knew an error, if there are any."""
+    known = KnownErrors.of(windows, seasons)
+    used = windows.present & (known.count_at(windows.cutoffs) > 0)[:, None]
+    if not used.any():
+        return None
+    window, step = np.nonzero(used)
+    predictors = known.predictors(windows.cutoffs[window], windows.steps[step], n_lags)
+    errors = np.clip(divided(windows.errors[:, used], known.sizes[:, None]), -_OUTLIER, _OUTLIER)
+    return Design.of(windows, used, errors, predictors)
+
+
+def _pooled(blocks: Sequence[Windows], seasons: tuple[int, ...] | None) -> list[_Found]:
+    if not blocks:
+        return []
+    largest = max(blocks, key=lambda windows: windows.errors.size)
+    seasons = _seasons(largest, seasons)
+    designs = [design for windows in blocks if (design := _design(windows, seasons, 3))]
+    if not designs:
+        return []
+    in_step = any(largest.spacing % season == 0 for season in seasons)
+    return _judged(Design.pooled(designs), (), in_step_with_season=in_step)
+
+
+def _each_alone(windows: Windows, seasons: tuple[int, ...] | None, *, bias: bool) -> list[_Found]:
+    if not len(windows.series):
+        return []
+    if not bias:
+        means = np.nanmean(windows.errors, axis=1, keepdims=True)
+        windows = replace(windows, errors=windows.errors - means)
+    seasons = _seasons(windows, seasons)
+    # As many lags as a test looks at, so that whatever it finds can be measured.
+    design = _design(windows, seasons, max(group.n_distances for group in windows.groups))
+    in_step = any(windows.spacing % season == 0 for season in seasons)
+    without = (OWN_MEAN,) if bias else (OWN_MEAN, CONSTANT)
+    return _judged(design, without, in_step_with_season=in_step) if design else []
+
+
+def _judged(design: Design, without: tuple[str, ...], *, in_step_with_season: bool) -> list[_Found]:
+    """Take, for each regression, the set of predictors that does best on left-out windows."""
+    choices = np.array([design.columns(names) & ~design.columns(without) for _, names in _SETS])
+    predictions = left_out_predictions(design, choices)
+    found = []
+    for i, errors in enumerate(design.errors):
+        gains = predictions[i] * (2 * errors - predictions[i])
+        series, places = np.unique(design.series[i], return_inverse=True)
+        before = np.bincount(places, errors**2)
+        after = before - np.bincount(places, gains[gains.sum(axis=1).argmax()])
+        cause = _cause(design, i, gains, predictions[i])
+        if cause == causes.STEP_BIAS:
+            cause = _kind_of_bias(errors, design.steps, in_step_with_season=in_step_with_season)
+        found.append(_Found(series, before, after, cause))
+    return found
+
+
+def _cause(design: Design, i: int, gains: Array, predictions: Array) -> str:
+    """Name the predictor that carries the gain, and whether errors repeat or reverse."""
+    values = design.values[i]
+    # The first cutoffs know no error a season back, which must not count against the season.
+    seasonal = values[design.columns([SEASONAL])].any(axis=0)
+    sums = gains[:-1] @ seasonal if 2 * seasonal.sum() >= len(seasonal) else gains[:-1].sum(axis=1)
+    if sums.max() <= 0:
+        return ""
+    first = int(np.argmax(sums >= _NEARLY * sums.max()))
+    cause, names = _SETS[first]
+    assert cause is not None
+    if cause in _OPPOSITE and predictions[first] @ values[design.columns(names)].sum(axis=0) < 0:
+        return _OPPOSITE[cause]
+    return cause
+
+
+def _kind_of_bias(errors: Array, steps: Array, *, in_step_with_season: bool) -> str:
+    """Where all cutoffs lie at one point of the season, a pattern over the steps is the season."""
+    distinct, places, counts = np.unique(steps, return_inverse=True, return_counts=True)
+    means = np.bincount(places, errors) / counts
+    if means.mean() ** 2 >= _MOSTLY * np.mean(means**2):
+        return causes.BIAS
+    line = np.polyval(np.polyfit(distinct, means, 1), distinct)
+    if in_step_with_season and np.mean(line**2) < _MOSTLY * np.mean(means**2):
+        return causes.SEASON
+    return causes.STEP_BIAS
