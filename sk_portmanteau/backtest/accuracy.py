@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtr
 
 from .._core.types import Array
@@ -14,6 +15,8 @@ from .windows import divided
 #: Long stretches absorb the correlation between one cutoff's losses and the next one's.
 _MOST_STRETCHES = 8
 _INSTANTS = 2000
+#: On no series does the worst model count for more than this many times what it usually does.
+_HEAVIEST = 2
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Accuracy:
 
     relative_error: float = np.nan
     pvalue_vs_best: float = np.nan
+    is_best: bool = False
 
 
 def compare(backtest: Backtest) -> dict[Any, Accuracy]:
@@ -29,9 +33,12 @@ def compare(backtest: Backtest) -> dict[Any, Accuracy]:
     names = [name for name, blocks in backtest.models.items() if blocks]
     found = dict.fromkeys(backtest.models, Accuracy())
     if len(names) < 2:
-        return found | dict.fromkeys(names, Accuracy(1.0, 1.0))
-    losses, origins, ends = _scaled_losses(backtest, names)
-    best = _most_accurate(losses)
+        return found | dict.fromkeys(names, Accuracy(1.0, 1.0, is_best=True))
+    losses, origins, ends = _losses(backtest, names)
+    counts = (~np.isnan(losses)).sum(axis=1)
+    contenders = np.flatnonzero(2 * counts > counts.max())  # a few rows are no ground to lead
+    losses = divided(losses, _units(backtest, losses[contenders]))
+    best = _most_accurate(losses, contenders)
     one_sided = {}
     for i, name in enumerate(names):
         both = ~np.isnan(losses[i] + losses[best])
@@ -39,7 +46,7 @@ def compare(backtest: Backtest) -> dict[Any, Accuracy]:
             own, least = losses[i, both], losses[best, both]
             with np.errstate(divide="ignore"):
                 ratio = 1.0 if own.sum() == least.sum() else float(own.sum() / least.sum())
-            found[name] = Accuracy(ratio, 1.0)
+            found[name] = Accuracy(ratio, 1.0, is_best=i == best)
             if i != best:
                 one_sided[name] = diebold_mariano(own - least, origins[both], ends[both])
     # Holm's steps allow for the best having been picked among several. Two make a two-sided test.
@@ -52,36 +59,43 @@ def compare(backtest: Backtest) -> dict[Any, Accuracy]:
     return found
 
 
-def _scaled_losses(backtest: Backtest, names: list[Any]) -> tuple[Array, Array, Array]:
-    """Return the absolute errors by (model, row), and each row's origin and end.
-
-    A series' unit is the median of the models' mean absolute errors on it. So every series counts
-    alike, and no model sets the unit for the others.
-    """
+def _losses(backtest: Backtest, names: list[Any]) -> tuple[Array, Array, Array]:
+    """Return the absolute errors by (model, row), and each row's origin and end."""
     losses = np.full((len(names), len(backtest.actual)), np.nan)
-    sizes = np.full((len(names), len(backtest.keys)), np.nan)
-    series = np.zeros(len(backtest.actual), int)
     origins, ends = np.zeros((2, len(backtest.actual)))
     for i, name in enumerate(names):
         for windows in backtest.models[name]:
             present = windows.present
             rows = windows.rows[:, present]
             losses[i, rows] = np.abs(windows.errors[:, present])
-            sizes[i, windows.series] = losses[i, rows].mean(axis=1)
-            series[rows] = windows.series[:, None]
             origins[rows] = windows.moments[np.nonzero(present)[0]]
             ends[rows] = windows.ends[present]
-    sizes[:, np.isnan(sizes).all(axis=0)] = 0
-    # Where most models are exact, as on a series of zeros, the others' errors give the unit.
-    units = np.maximum(np.nanmedian(sizes, axis=0), np.nanmax(sizes, axis=0) / 100)
-    return divided(losses, units[series]), origins, ends
+    return losses, origins, ends
 
 
-def _most_accurate(losses: Array) -> int:
+def _units(backtest: Backtest, losses: Array) -> Array:
+    """Return each row's unit: the median of the models' mean absolute errors on its series.
+
+    So every series counts alike, and no model sets the unit for the others.
+    """
+    sizes = pd.DataFrame(losses.T).groupby(backtest.series).mean()
+    units, largest = sizes.median(axis=1), sizes.max(axis=1)
+    # Where most models are nearly exact, as on a series that has died, the others would drown.
+    usual_ratio = (largest / units).replace(np.inf, np.nan).dropna()
+    units = np.fmax(
+        units, largest / (_HEAVIEST * (usual_ratio.median() if len(usual_ratio) else 1))
+    )
+    actual = pd.Series(backtest.actual).groupby(backtest.series)
+    varies = actual.max() > actual.min()
+    if varies.any():  # a constant series has no scaled error
+        units = units.where(varies, 0)
+    return units.fillna(0).to_numpy()[backtest.series]
+
+
+def _most_accurate(losses: Array, contenders: Array) -> int:
     """Let each model in turn challenge the best so far, since their rows may differ."""
-    order = np.argsort(np.isnan(losses).sum(axis=1), kind="stable").tolist()
-    best = order[0]
-    for other in order[1:]:
+    best, *others = contenders[np.argsort(np.isnan(losses[contenders]).sum(axis=1), kind="stable")]
+    for other in others:
         if np.nansum(losses[other] - losses[best]) < 0:
             best = other
     return int(best)

@@ -76,10 +76,8 @@ def is_bound(column: Hashable) -> bool:
 def bounds_of(model: Hashable, columns: Iterable[Hashable], *, alone: bool) -> list[Bound]:
     """Find a model's bounds. Those that name no model belong to one that is ``alone``."""
     names = {str(model), str(model).removesuffix("-median")}
-    columns = list(columns)
-    taken = {str(column).removesuffix("-median") for column in columns}
     read = filter(None, (_read(column) for column in columns if column != model))
-    return [bound for owner, bound in read if owner in names or (alone and owner not in taken)]
+    return [bound for owner, bound in read if owner in names or (alone and owner in (None, "y"))]
 
 
 def intervals(frame: pd.DataFrame, actual: Any, bounds: Sequence[Bound]) -> tuple[Interval, ...]:

@@ -19,6 +19,9 @@ _GOLDEN = (5**0.5 - 1) / 2
 #: Residuals beyond this many mean sizes get less weight. That is Huber's 1.345 deviations.
 _HUBER = 1.7
 _ITERATIONS = 3
+_OUTLIER = 8
+_RARE = 0.02
+_LEAST_SIZE = 0.25
 #: The penalty counts as so many rows that show no effect.
 _RIDGE = 3.0
 #: With so many rows at each step, the horizon gets one more band each time that it doubles.
@@ -90,6 +93,23 @@ class Design:
         return stretches(self.origins, _MOST_FOLDS)
 
     @cached_property
+    def weights(self) -> Array:
+        """The weight of each squared error: that of its series' size in the other folds.
+
+        A size that took in the fold itself would shrink its spikes, and so reward forecasts that
+        ignore spikes.
+        """
+        shape = (self.series.max() + 1, self.folds.max() + 1)
+        cells = self.series * shape[1] + self.folds
+
+        def outside(values: Array) -> Array:
+            sums = np.bincount(cells.ravel(), values.ravel(), shape[0] * shape[1]).reshape(shape)
+            return sums.sum(axis=1, keepdims=True) - sums
+
+        sizes = outside(np.abs(self.errors)) / np.maximum(outside(np.ones(cells.shape)), 1)
+        return np.maximum(sizes.ravel()[cells], _LEAST_SIZE) ** -2.0
+
+    @cached_property
     def bands(self) -> Array:
         """The first step of each band. Where rows are few, far steps share one."""
         steps = np.unique(self.steps)
@@ -103,6 +123,16 @@ class Design:
         bands = np.searchsorted(self.bands, self.steps, side="right") - 1
         for band in range(len(self.bands)):
             yield np.flatnonzero(bands == band)
+
+
+def winsorized(errors: Array) -> Array:
+    """Clip each row's outliers, so that they neither hide a gain nor make one.
+
+    Spikes that make up a fiftieth of the errors are no outliers, and a mean must allow for them.
+    """
+    bound = np.quantile(np.abs(errors), 1 - _RARE, axis=-1, keepdims=True, method="lower")
+    bound = np.maximum(2 * bound, _OUTLIER)
+    return np.clip(errors, -bound, bound)
 
 
 def stretches(moments: Array, at_most: int) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, astuple, fields
+from dataclasses import astuple, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._core.results import Failure
 from ..reporting.axes import GREY, RED, label
-from ..reporting.report import ASIDE, BIAS_STEP, CLEAR, Report, percent
+from ..reporting.report import ASIDE, BIAS_IN_THE_VERDICT, BIAS_STEP, CLEAR, Report, percent
 from .causes import WORDING
 from .intervals import Interval
 
@@ -34,6 +34,18 @@ def _reason(model: ModelResult) -> str:
     return WORDING[model.cause].reason if model.rejected else ""
 
 
+def _names(backtest: BacktestResult) -> pd.Index:
+    """Keep the models' names as they were given: a number is no NumPy scalar, a tuple no levels."""
+    names = list(backtest.models)
+    dtype = None if all(isinstance(name, str) for name in names) else object
+    return pd.Index(names, dtype, name="model", tupleize_cols=False)
+
+
+def _stacked(backtest: BacktestResult, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    table = pd.concat(tables, keys=range(len(tables)), names=["model"])
+    return table.set_axis(table.index.set_levels([_names(backtest)], level=[0]))
+
+
 def model_table(backtest: BacktestResult) -> pd.DataFrame:
     """Return a row for each model, in the order of the table's columns."""
     rows = [
@@ -45,17 +57,18 @@ def model_table(backtest: BacktestResult) -> pd.DataFrame:
             "bias": model.profile.bias,
             "removable_share": model.removable_share,
             "reason": _reason(model),
-            **asdict(model.accuracy),
+            "relative_error": model.accuracy.relative_error,
+            "pvalue_vs_best": model.accuracy.pvalue_vs_best,
         }
         for model in backtest.models.values()
     ]
-    return pd.DataFrame(rows, pd.Index(list(backtest.models), name="model", tupleize_cols=False))
+    return pd.DataFrame(rows, _names(backtest))
 
 
 def series_table(backtest: BacktestResult) -> pd.DataFrame:
     """Return a row for each model and series."""
     tables = [_series_rows(model, backtest.keys) for model in backtest.models.values()]
-    return pd.concat(tables, keys=list(backtest.models), names=["model"])
+    return _stacked(backtest, tables)
 
 
 def _series_rows(model: ModelResult, keys: pd.Index) -> pd.DataFrame:
@@ -83,7 +96,7 @@ def step_table(backtest: BacktestResult) -> pd.DataFrame:
         profile = model.profile
         columns = {"mae": profile.mae_by_step, "bias": profile.bias_by_step}
         tables.append(pd.DataFrame(columns, pd.Index(profile.steps, name="step")))
-    return pd.concat(tables, keys=list(backtest.models), names=["model"])
+    return _stacked(backtest, tables)
 
 
 def interval_table(backtest: BacktestResult) -> pd.DataFrame:
@@ -100,10 +113,9 @@ def interval_table(backtest: BacktestResult) -> pd.DataFrame:
 
 def _ranked(backtest: BacktestResult) -> pd.DataFrame:
     """The most accurate come first. Results of release 0.2 have the plain error alone."""
-    by = ["pvalue_vs_best", "relative_error", "mae"]
     table = model_table(backtest)
-    best = table.sort_values(by, ascending=[False, True, True]).index[:1]
-    return pd.concat([table.loc[best], table.drop(best).sort_values(by[1:], kind="stable")])
+    others = [not model.accuracy.is_best for model in backtest.models.values()]
+    return table.iloc[np.lexsort((table["mae"], table["relative_error"], others))]
 
 
 def _flat_series(backtest: BacktestResult) -> pd.DataFrame:
@@ -127,7 +139,9 @@ def backtest_report(backtest: BacktestResult) -> Report:
     layout = "; ".join(backtest.layouts)
     tables = {"Mean absolute error and bias by step ahead": _steps_shown(backtest, ranked.index)}
     if len(backtest.keys) > 1:
-        tables["Worst series"] = _worst_series(series[series["model"] == ranked.index[0]])
+        tables["Worst series"] = _worst_series(
+            series[[name == ranked.index[0] for name in series["model"]]]
+        )
     advice = {}
     if len(ranked) > 1:
         advice["Relative error"] = (
@@ -164,7 +178,9 @@ def backtest_report(backtest: BacktestResult) -> Report:
 def _times(ratio: float) -> str:
     """Say how a model's error compares with the best one's."""
     if ratio < 2:
-        return f"{percent(max(ratio - 1, 0))} more error"
+        return f"{percent(abs(ratio - 1))} {'more' if ratio >= 1 else 'less'} error"
+    if np.isinf(ratio):
+        return "not exact, as the best is"
     return f"{ratio:.3g} times the error"
 
 
@@ -175,19 +191,21 @@ def _with_ratios(models: pd.DataFrame) -> str:
 
 
 def _accuracy(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
-    others = ranked.iloc[1:].dropna(subset="relative_error")
-    close = ~(others["pvalue_vs_best"] <= backtest.threshold)
     best = backtest.models[ranked.index[0]]
     verdict = "is rejected" if best.rejected else "passes" if best.passed else "was not tested"
-    text = f"{ranked.index[0]!r}, which {verdict}."
-    if close.any():
-        text += f" Not clearly worse: {_with_ratios(others[close])}."
-    elif len(others):
-        text += f" The others are clearly worse, from {_with_ratios(others[:1])} on."
-    far = others[others["passed"] & (others["relative_error"] >= _FAR_WORSE)]
-    if len(far):
-        text += f" Passing, but far less accurate: {_with_ratios(far)}."
-    return text
+    others = ranked.iloc[1:].dropna(subset=["relative_error", "pvalue_vs_best"])
+    worse = others["pvalue_vs_best"] <= backtest.threshold
+    far = others["relative_error"] >= _FAR_WORSE
+    groups = {
+        "Not clearly worse": others[~worse & ~far],
+        "Far less accurate, though these windows do not prove it": others[~worse & far],
+        "All others are clearly worse, the least so": others[:1] if worse.all() else others[:0],
+        "Passing, but far less accurate": others[worse & far & others["passed"]],
+    }
+    texts = [f"{title}: {_with_ratios(group)}." for title, group in groups.items() if len(group)]
+    if apart := [repr(name) for name in ranked.index[1:] if name not in others.index]:
+        texts.append(f"Too few forecasts to compare: {', '.join(apart)}.")
+    return " ".join([f"{ranked.index[0]!r}, which {verdict}.", *texts])
 
 
 def _is_biased(model: ModelResult) -> bool:
@@ -207,7 +225,9 @@ def _how_much(backtest: BacktestResult, name: Any) -> str:
         "of the squared error on left-out windows"
     )
     if n_failed := int(model.rejected_series.sum()) * (len(backtest.keys) > 1):
-        text = f"{found}; {n_failed:,} of {len(backtest.keys):,} series fail alone."
+        shares = np.where(model.rejected_series, model.removable_shares, -1)
+        worst = f"{backtest.keys.to_list()[shares.argmax()]!r} with {percent(shares.max())}"
+        text = f"{found}. {n_failed:,} of {len(backtest.keys):,} series fail alone, worst {worst}."
     elif model.rejected:
         text = f"{found}."
     elif model.significant:
@@ -215,7 +235,8 @@ def _how_much(backtest: BacktestResult, name: Any) -> str:
     elif _is_unproven(model):
         text = f"{found}, but with so few windows that may be chance (p = {model.pvalue:.2g})."
     else:
-        text = f"the errors of {name!r} cannot be predicted beyond chance."
+        text = f"the errors of {name!r} cannot be predicted beyond chance"
+        text += ", apart from their mean." if _is_biased(model) else "."
     if _is_biased(model):
         text += f" {name!r} is biased: its mean error is {model.profile.bias:.3g}."
     return text
@@ -230,7 +251,11 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     if _is_unproven(model):
         advice = f"Backtest on more windows. If the share holds: {advice}"
     elif not model.rejected:
-        advice = BIAS_STEP if _is_biased(model) else ""
+        advice = ""
+    if _is_biased(model) and len(backtest.keys) == 1 and not backtest.bias_tested:
+        advice = f"{advice} {BIAS_STEP} {BIAS_IN_THE_VERDICT}".strip()
+    elif _is_biased(model) and not advice:
+        advice = BIAS_STEP
     if len(ranked) == 1:
         return advice or "Nothing; judge the model by its accuracy."
     if model.rejected:
@@ -297,7 +322,9 @@ def draw_backtest(backtest: BacktestResult, figure: Any) -> None:
 
 def _draw_ranking(ax: Any, ranked: pd.DataFrame, colors: list[str]) -> None:
     places = -np.arange(len(ranked))
-    bars = ax.barh(places, ranked["mae"].fillna(0), color=colors, height=0.6)
+    relative = len(ranked) > 1 and np.isfinite(ranked["relative_error"]).sum() > 1
+    errors = ranked["relative_error" if relative else "mae"]
+    bars = ax.barh(places, errors.where(np.isfinite(errors), 0), color=colors, height=0.6)
     ax.set_yticks(places, [label(name, 20) for name in ranked.index])
     texts = []
     for row in ranked.itertuples():
@@ -306,4 +333,6 @@ def _draw_ranking(ax: Any, ranked: pd.DataFrame, colors: list[str]) -> None:
     for text, passed in zip(ax.bar_label(bars, texts, padding=4), ranked["passed"], strict=True):
         text.set(color="black" if passed else RED, fontsize="small")
     ax.margins(x=0.3)
-    ax.set(title="Models", xlabel="mean absolute error")
+    ax.set(
+        title="Models", xlabel="error over the best model's" if relative else "mean absolute error"
+    )

@@ -18,7 +18,7 @@ from .predictors import (
     KnownErrors,
     typical_sizes,
 )
-from .regression import Design, left_out_predictions
+from .regression import Design, left_out_predictions, winsorized
 from .windows import Windows, divided
 
 #: The sets of predictors that are tried, each with what it says of the model. Of those that
@@ -35,8 +35,6 @@ _SETS = (
 _NEARLY = 0.8
 _HEAVIEST = 3
 _OPPOSITE = {causes.PERSISTENCE: causes.REVERSAL, causes.SEASON: causes.SEASON_REVERSAL}
-#: Errors are winsorized at this many sizes: an outlier neither hides a share nor makes one.
-_OUTLIER = 8
 #: A bias is the same at all steps, or grows evenly, if that explains this share of its square.
 _MOSTLY = 0.88
 
@@ -108,6 +106,7 @@ def _in_one_step_units(windows: Windows) -> Array:
         return np.ones(len(windows.series))
     sizes = typical_sizes(windows.errors[:, windows.present])
     changes = typical_sizes(np.diff(windows.errors)[:, both]) / np.sqrt(2)
+    changes = np.where(changes > 0, changes, sizes)
     return divided(sizes, np.clip(changes, sizes / _HEAVIEST, sizes)) ** 2
 
 
@@ -127,7 +126,7 @@ def _design(windows: Windows, seasons: tuple[int, ...], n_lags: int) -> Design |
         return None
     window, step = np.nonzero(used)
     predictors = known.predictors(windows.cutoffs[window], windows.steps[step], n_lags)
-    errors = np.clip(divided(windows.errors[:, used], known.sizes[:, None]), -_OUTLIER, _OUTLIER)
+    errors = divided(windows.errors[:, used], known.sizes[:, None])
     return Design.of(windows, used, errors, predictors)
 
 
@@ -160,12 +159,13 @@ def _each_alone(windows: Windows, seasons: tuple[int, ...] | None, *, bias: bool
 def _judged(design: Design, without: tuple[str, ...], *, in_step_with_season: bool) -> list[_Found]:
     """Take, for each regression, the set of predictors that does best on left-out windows."""
     choices = np.array([design.columns(names) & ~design.columns(without) for _, names in _SETS])
+    design = replace(design, errors=winsorized(design.errors))
     predictions = left_out_predictions(design, choices)
     found = []
     for i, errors in enumerate(design.errors):
-        gains = predictions[i] * (2 * errors - predictions[i])
+        gains = design.weights[i] * predictions[i] * (2 * errors - predictions[i])
         series, places = np.unique(design.series[i], return_inverse=True)
-        before = np.bincount(places, errors**2)
+        before = np.bincount(places, design.weights[i] * errors**2)
         after = before - np.bincount(places, gains[gains.sum(axis=1).argmax()])
         cause = _cause(design, i, gains, predictions[i])
         if cause == causes.STEP_BIAS:

@@ -36,15 +36,16 @@ _ONE_ORIGIN = (
 class Backtest:
     """The keys of the series, each model's windows, and what was assumed in reading them.
 
-    ``actual`` has the values of the sorted rows, to which `Windows.rows` points. ``losses`` says,
-    by model, which forecasts are missing.
+    ``series`` and ``actual`` are those of the sorted rows, to which `Windows.rows` points.
+    ``missing`` says, by model, which forecasts are.
     """
 
     keys: Any
     models: dict[Any, list[Windows]]
+    series: Array
     actual: Array
     intervals: dict[Any, tuple[Interval, ...]]
-    losses: dict[Any, str]
+    missing: dict[Any, str]
     notes: tuple[str, ...] = ()
 
 
@@ -55,21 +56,23 @@ def read_backtest(table: LongTable) -> Backtest:
     actual = _values(table, table.columns.actual, rows)
     _check_rows(table, rows, actual)
     notes = list(map(str, table.notes))
-    models, covered, losses = {}, {}, {}
+    models, covered, missing = {}, {}, {}
     placements: dict[bytes, _Placement] = {}
     for name in table.columns.predicted or ():
         errors = actual - _values(table, name, rows)
         n_missing = int(np.isnan(errors).sum())
         if n_missing:
             notes.append(f"For {name!r}, {n_missing:,} rows lack a value and are left out.")
-            losses[name] = f"{n_missing:,} of its {len(errors):,} rows lack a value"
+            missing[name] = f"{n_missing:,} of its {len(errors):,} rows lack a value"
         if failed := table.failed_folds(name):
-            losses[name] = f"{failed} (to see why, {SHOW_THE_ERROR})"
+            missing[name] = f"{failed} (to see why, {SHOW_THE_ERROR})"
         models[name] = _windows(rows, errors, placements)
         if sum(int((w.rows >= 0).sum()) for w in models[name]) + n_missing < len(errors):
             notes.append(_ONE_ORIGIN)
         covered[name] = intervals(table.frame, table.columns.actual, table.bounds(name))
-    return Backtest(rows.keys, models, actual, covered, losses, tuple(dict.fromkeys(notes)))
+    return Backtest(
+        rows.keys, models, rows.series, actual, covered, missing, tuple(dict.fromkeys(notes))
+    )
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ def _model_result(
         pvalue = simes([in_common.pvalue, alone.pvalue])
         overall = replace(min(in_common, alone, key=lambda each: each.pvalue), pvalue=pvalue)
     else:
-        lost = backtest.losses.get(name, "")
+        lost = backtest.missing.get(name, "")
         overall = in_common or alone or Failure(_obstacle(blocks, series, lost, settings))
     qvalues = np.maximum(qvalues, overall.pvalue)  # no series fails in a model that passes
     if isinstance(overall, Result):
@@ -90,6 +91,9 @@ def _model_result(
         shares = removable_shares(blocks, standing_out, seasons, bias=settings.bias)
         overall = _with_share(overall, shares.overall)
         series = list(map(_with_share, series, shares.by_series))
+        if standing_out.any() and not (overall.rejected and in_common and in_common.significant):
+            worst = max(compress(series, standing_out), key=lambda each: each.removable_share)
+            overall = replace(overall, cause=worst.cause)  # type: ignore[union-attr]
     return ModelResult.of(
         overall,
         keys=keys,
@@ -168,7 +172,9 @@ def _obstacle(blocks: list[Windows], series: list[Any], lost: str, settings: Set
     stride = windows.spacing
     steps = windows.steps[windows.steps <= max(stride, windows.steps[0])]
     needed = fewest_for_sign_flips(level_of_lags(settings))
-    if sum(len(block.series) for block in blocks) > 1:
+    # A panel needs two series with enough windows, unless none has.
+    enough = [len(block.series) for block in blocks if _most_windows(block) >= FEWEST_WINDOWS]
+    if sum(enough or [len(block.series) for block in blocks]) > 1:
         needed = FEWEST_WINDOWS
     if _most_windows(windows) >= needed:
         if not any(group.varies.any() for block in blocks for group in block.groups):

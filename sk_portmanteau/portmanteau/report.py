@@ -11,7 +11,15 @@ from scipy.special import chdtrc, ndtri
 
 from .._core.types import Array
 from ..models.base import complete_rows, magnitude
-from ..reporting.report import ASIDE, BIAS_STEP, CLEAR, ROWS_SHOWN, Report, percent
+from ..reporting.report import (
+    ASIDE,
+    BIAS_IN_THE_VERDICT,
+    BIAS_STEP,
+    CLEAR,
+    ROWS_SHOWN,
+    Report,
+    percent,
+)
 from ..statistics.correlogram import Correlogram, correlogram
 from .innovations import HEAVY_KURTOSIS
 
@@ -457,7 +465,7 @@ def what_to_try(diagnosis: SeriesResult, bias: Bias) -> str:
     if step := next_step(diagnosis):
         return step
     if _untested_bias(diagnosis, bias):
-        return f"{BIAS_STEP} Set bias=True (--bias) to make it part of the verdict."
+        return f"{BIAS_STEP} {BIAS_IN_THE_VERDICT}"
     if diagnosis.n_events is not None:
         return "Sum the series over longer periods, or wait for more events."
     if diagnosis.decisive_point:

@@ -10,6 +10,7 @@ from .._core.results import Result
 ROWS_SHOWN = 20
 ASIDE = "(not part of the verdict)"
 BIAS_STEP = "Remove the bias: add a constant or a drift, or add the mean error to the forecasts."
+BIAS_IN_THE_VERDICT = "Set bias=True (--bias) to make it part of the verdict."
 
 #: A remark is made where chance would make it less often than this.
 CLEAR = 0.001

@@ -170,6 +170,37 @@ def test_overlapping_windows_are_not_counted_as_independent_evidence():
     )
 
 
+@pytest.mark.parametrize("alive", [0, 1])
+def test_a_dead_series_does_not_decide_the_ranking(alive):
+    errors = noise(40, 8, 5)
+    table = table_of(good=errors, poor=1.3 * errors, poorer=1.4 * errors)
+    table["y"] += table["ds"].dt.day
+    table[["good", "poor", "poorer"]] = table[["good", "poor", "poorer"]].add(
+        table["ds"].dt.day, axis=0
+    )
+    table.loc[table["unique_id"] == 0, ["y", "good", "poor", "poorer"]] = [0, 1e-9, 0, 0]
+    table.loc[:alive, ["y", "poor", "poorer"]] = alive * 1e-9
+    assert BacktestValidator().fit(table).by_model_["relative_error"].idxmin() == "good"
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be tested")
+@pytest.mark.parametrize("names", [(1, 2.5), (("a", 1), ("b", 2))])
+def test_a_model_with_one_window_does_not_lead_and_names_stay_as_given(names):
+    table = table_of(whole=noise(20, 8, 5), part=noise(20, 8, 5) / 2)
+    table["part"] = table["part"].where(table["cutoff"] == DAYS[0])
+    table.columns = pd.Index([*table.columns[:4], *names], tupleize_cols=False)
+    line = BacktestValidator().fit(table).summary().splitlines()[1]
+    assert (
+        line
+        == f"Most accurate: {names[0]}, which passes. Too few forecasts to compare: {names[1]}."
+    )
+
+
+def test_sparse_errors_of_a_true_mean_leave_no_share():
+    sales = np.random.default_rng(0).poisson(0.05, (200, 8, 5)) * 4.0
+    assert row_of(sales - 0.2)["removable_share"] < 0.01
+
+
 def test_a_model_is_not_the_best_for_lacking_the_hard_rows():
     errors = noise(20, 8, 5) * [1, 1, 1, 9, 9]
     table = table_of(whole=errors, part=np.where(np.arange(5) < 3, 1.3 * errors, np.nan))
@@ -208,6 +239,7 @@ def test_intervals_are_counted_in_every_spelling(model, lower, upper, level, tmp
 def test_another_models_interval_is_not_taken():
     table = table_of(**dict.fromkeys(["a", "b", "b-lo-80", "b-hi-80"], noise(10, 8, 5)))
     assert BacktestValidator(predicted="a").fit(table).by_interval_.empty
+    assert BacktestValidator().fit(table.drop(columns="b")).by_interval_.empty
 
 
 @pytest.mark.parametrize("metric", [EmpiricalCoverage(coverage=0.8), PinballLoss(alpha=[0.1, 0.9])])
