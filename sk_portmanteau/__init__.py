@@ -15,6 +15,7 @@ from ._version import __version__
 if TYPE_CHECKING:
     from . import simulation
     from .adapters.custom import CustomModel
+    from .backtest.forecaster import CorrectedForecaster
     from .backtest.validator import BacktestValidator
     from .dependence.cross_correlation import CrossCorrelationTest
     from .dependence.hidden_correlation import HiddenCorrelationRegressor
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ARFIMA",
     "BacktestValidator",
+    "CorrectedForecaster",
     "CrossCorrelationTest",
     "CustomModel",
     "DiagnosedForecaster",
@@ -52,6 +54,7 @@ __all__ = [
 _MODULES = {
     "ARFIMA": "forecasters.long_memory",
     "BacktestValidator": "backtest.validator",
+    "CorrectedForecaster": "backtest.forecaster",
     "CrossCorrelationTest": "dependence.cross_correlation",
     "CustomModel": "adapters.custom",
     "DiagnosedForecaster": "selection.diagnosed",

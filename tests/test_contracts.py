@@ -14,7 +14,10 @@ from support import quick, series
 
 import sk_portmanteau as skp
 
-SKTIME = "GatedSearchCV PortmanteauTest DiagnosedForecaster ARFIMA FractionalGaussianNoise"
+SKTIME = (
+    "GatedSearchCV PortmanteauTest DiagnosedForecaster CorrectedForecaster ARFIMA "
+    "FractionalGaussianNoise"
+)
 PAIRWISE = [skp.CrossCorrelationTest, skp.PoincareTest]
 #: The checks that cannot apply to an estimator of two inputs, with the reason. Those of array
 #: outputs (idempotence, persistence, multiprocessing) are generated for no parameter estimator.

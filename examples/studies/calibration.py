@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import backtests
+import effects
 import messy
 import numpy as np
 import pandas as pd
@@ -205,6 +206,10 @@ if __name__ == "__main__":
         messy.outliers,
         messy.week,
         messy.bias,
+        effects.spikes,
+        effects.remote,
+        effects.predictor_sizes,
+        effects.predictor_power,
         backtests.calendars,
         backtests.pooling,
         backtests.estimation_error,

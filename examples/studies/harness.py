@@ -19,6 +19,7 @@ from sk_portmanteau._core.workers import Workers
 from sk_portmanteau.adapters.dispatch import adapt_model, arguments
 from sk_portmanteau.models.base import AdaptedModel
 from sk_portmanteau.portmanteau.diagnose import diagnose, run
+from sk_portmanteau.portmanteau.joining import with_effects
 from sk_portmanteau.portmanteau.prepared import prepare
 from sk_portmanteau.portmanteau.settings import checked_settings
 
@@ -123,7 +124,7 @@ def _diagnosis(adapted, test):
     if test.horizon > 1:
         return diagnose(adapted, test, Workers())
     # The search for a deciding point changes no p-value, and would double the time.
-    return run(prepare(adapted, test), Workers())
+    return with_effects(adapted, test, run(prepare(adapted, test), Workers()))
 
 
 def pvalues(rng, tests, X, model=None):

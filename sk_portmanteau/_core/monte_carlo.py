@@ -1,6 +1,6 @@
 """The Monte-Carlo loop that every resampling test calls."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -181,8 +181,12 @@ def simulate_many(
                 due = [point for point in checkpoints if point.replicates - 1 in replicates]
                 for place, i in enumerate(series.tolist()):
                     chunks[i].append(chunk[place])
-                    if i not in stops and (stop := _early_stop(observed[i], chunks[i], due, run)):
-                        stops[i] = stop
+                for point in due:
+                    if looked := [i for i in series.tolist() if i not in stops]:
+                        found = _early_stops(
+                            observed[looked], [chunks[i] for i in looked], point, run
+                        )
+                        stops |= {i: stop for i, stop in zip(looked, found, strict=True) if stop}
                 if len(stops) == len(observed):
                     break
         if len(stops) == len(observed):
@@ -267,21 +271,29 @@ def _hopeless_checkpoints(run: MonteCarlo) -> list[Checkpoint]:
     return [Checkpoint(count, hits) for count in counts]
 
 
-def _early_stop(
-    observed: Array, chunks: list[Chunk], checkpoints: Sequence[Checkpoint], run: MonteCarlo
-) -> EarlyStop | None:
-    """Return the first of the checkpoints at which the chunks so far end the run."""
-    for point in checkpoints:
-        values = np.concatenate([chunk.values for chunk in chunks])[: point.replicates]
-        null = values[np.isfinite(values).all(axis=1)]
-        places = np.flatnonzero(as_extreme(observed, null, ties_by_size=run.ties_by_size))
-        if len(places) >= point.hits:
-            pvalue = point.hits / (int(places[point.hits - 1]) + 1)
-            why = f"{run.n_replicates:,} could no longer reject"
-            if point in run.checkpoints:
-                why = "it clearly passes"
-            return EarlyStop(point.replicates, pvalue, why)
-    return None
+def _early_stops(
+    observed: Array, chunks: list[list[Chunk]], point: Checkpoint, run: MonteCarlo
+) -> list[EarlyStop | None]:
+    """Say, for each series, whether its chunks so far end its run at a checkpoint."""
+    values = np.array(
+        [np.concatenate([c.values for c in each])[: point.replicates] for each in chunks]
+    )
+    succeeded = np.isfinite(values).all(axis=2)
+    extreme = partial(as_extreme, ties_by_size=run.ties_by_size)
+    hits: Any
+    if succeeded.all():
+        hits = extreme(observed, values)
+    else:
+        hits = [extreme(row, values[i, succeeded[i]]) for i, row in enumerate(observed)]
+    why = "it clearly passes"
+    if point not in run.checkpoints:
+        why = f"{run.n_replicates:,} could no longer reject"
+    return [
+        EarlyStop(point.replicates, point.hits / (int(places[point.hits - 1]) + 1), why)
+        if len(places) >= point.hits
+        else None
+        for places in (each.nonzero()[0] for each in hits)
+    ]
 
 
 def _details(chunks: list[Chunk], succeeded: Array) -> Array | None:

@@ -43,22 +43,24 @@ def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> A
 
     Each is judged by its smallest row p-value, and the sum of log p-values breaks ties. Every
     row gives some replicate the first rank, so among many rows one alone could then never be
-    decisive: ``ties_by_size`` breaks ties by the largest standardized value instead.
+    decisive: ``ties_by_size`` breaks ties by the largest standardized value instead. Both arrays
+    may start with an axis for series.
     """
-    if null.shape[1] == 1:
-        return null[:, 0] >= _just_below(observed[0])
-    pooled = np.empty((len(observed), len(null) + 1))
-    pooled[:, 0], pooled[:, 1:] = observed, null.T
-    ranks = _ranks(pooled)
-    smallest = ranks.min(axis=0)
+    if null.shape[-1] == 1:
+        return null[..., 0] >= _just_below(observed)
+    pooled = np.empty((*observed.shape, null.shape[-2] + 1))
+    pooled[..., 0], pooled[..., 1:] = observed, null.swapaxes(-1, -2)
+    ranks = _ranks(pooled.reshape(-1, pooled.shape[-1])).reshape(pooled.shape)
+    smallest = ranks.min(axis=-2)
     if ties_by_size:
-        centred = pooled - pooled.mean(axis=1, keepdims=True)
-        spread = np.maximum(np.abs(centred).mean(axis=1, keepdims=True), 1e-300)
-        mildness = -(centred / spread).max(axis=0)
+        centred = pooled - pooled.mean(axis=-1, keepdims=True)
+        spread = np.maximum(np.abs(centred).mean(axis=-1, keepdims=True), 1e-300)
+        mildness = -(centred / spread).max(axis=-2)
     else:
-        mildness = np.log(ranks).sum(axis=0)
-    tied = (smallest[1:] == smallest[0]) & (mildness[1:] <= mildness[0] + _TIE)
-    return (smallest[1:] < smallest[0]) | tied
+        mildness = np.log(ranks).sum(axis=-2)
+    own = smallest[..., :1]
+    tied = (smallest[..., 1:] == own) & (mildness[..., 1:] <= mildness[..., :1] + _TIE)
+    return (smallest[..., 1:] < own) | tied
 
 
 def bonferroni(pvalues: Array) -> float:

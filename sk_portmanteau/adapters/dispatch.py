@@ -146,7 +146,7 @@ def kind_of(model: Any) -> str | None:
     return None
 
 
-def arguments(X: Any, y: Any, model: Any, exog: Any) -> Arguments:
+def arguments(X: Any, y: Any, model: Any, exog: Any, *, tests_exog: bool = False) -> Arguments:
     """Sort the arguments of `fit` into the series, the model and its regressors."""
     for each in (model, X, y):
         refuse_foreign(each)
@@ -169,8 +169,8 @@ def arguments(X: Any, y: Any, model: Any, exog: Any) -> Arguments:
         return Arguments(None, X, exog)
     if y is not None and exog is None and kind_of(model) == "regressor":
         return Arguments(y, model, X)  # scikit-learn's order
-    if model is None and exog is not None:
-        raise ValueError("exog belongs to a model; pass model= too")
+    if model is None and exog is not None and not tests_exog:
+        raise ValueError('exog belongs to a model; pass model= too, or set predictors=["exog"]')
     return Arguments(X, model, exog)
 
 

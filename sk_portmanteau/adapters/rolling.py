@@ -166,6 +166,7 @@ def adapt_errors(
         columns=columns,
         size=ROUNDING_GROWTH * np.nanmax(np.abs(values), axis=0),
         warnings=tuple(warnings),
+        are_errors=True,
     )
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ..portmanteau.effects import ADVICE, REASONS
 from ..reporting.report import BIAS_STEP
 
 PERSISTENCE = "persistence"
@@ -41,6 +42,7 @@ WORDING = {
         "seasonal MA term.",
     ),
     BIAS: Wording("bias", BIAS_STEP),
+    **{name: Wording(REASONS[name], ADVICE[name]) for name in REASONS},
     OWN_BIAS: Wording(
         "each series has its own bias",
         "Give each series its own level or trend: refit more often, scale or difference each "

@@ -112,11 +112,7 @@ def level_of_lags(settings: Settings) -> float:
 
 def asks_for_a_test(settings: Settings) -> bool:
     """Whether the user chose what a portmanteau test looks at, or how."""
-    return _asks_what(settings) or settings.method != "mc" or settings.innovations != "auto"
-
-
-def _asks_what(settings: Settings) -> bool:
-    return bool(settings.statistics or settings.lags or settings.transform or any(settings.trim))
+    return settings.rows_are_chosen or settings.method != "mc" or settings.innovations != "auto"
 
 
 def is_one_series_of_errors(windows: Windows, settings: Settings) -> bool:
@@ -158,7 +154,7 @@ def _portmanteau(windows: Windows, errors: Array, settings: Settings) -> Result 
         s // stride for s in seasons_for(windows, settings) if s % stride == 0 and s > stride
     ]
     adapted = AdaptedModel(WhiteNoise(values), labels, "the errors", as_given=True)
-    settings = replace(settings, horizon=_horizon(windows), seasons=None)
+    settings = replace(settings, horizon=_horizon(windows), seasons=None, predictors=())
     # A backtest is often shorter than a season is long, which is no mistake of the user's.
     if seasons and seasons[0] <= len(errors) // 5:
         adapted = replace(adapted, sp=seasons[0], other_seasons=tuple(seasons[1:]))
@@ -173,7 +169,7 @@ def _portmanteau(windows: Windows, errors: Array, settings: Settings) -> Result 
         pvalue=diagnosis.pvalue,
         threshold=settings.threshold,
         # The left-out windows know nothing of a statistic or a lag that the user chose.
-        removable_share=diagnosis.removable_share if _asks_what(settings) else np.nan,
+        removable_share=diagnosis.removable_share if settings.rows_are_chosen else np.nan,
         tolerance=settings.tolerance,
         cause=_CAUSE_OF_ROW.get(strongest, PERSISTENCE),
         at_the_floor=bool(floor and settings.simulated),

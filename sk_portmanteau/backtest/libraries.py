@@ -83,6 +83,14 @@ def _fold_rows(fold: Any) -> pd.DataFrame:
     return pd.concat(parts)
 
 
+def by_variable_rows(predicted: pd.DataFrame) -> pd.DataFrame:
+    """Lay out sktime's forecasts as a fold's are, variable after variable."""
+    rows = pd.DataFrame({"ds": predicted.index.get_level_values(-1)})
+    if predicted.index.nlevels > 1:
+        rows[USUAL_GROUP] = predicted.index.droplevel(-1).to_list()
+    return pd.concat(_by_variable(rows, predicted, predicted), ignore_index=True).drop(columns="y")
+
+
 def _bound_name(label: Any) -> str:
     if isinstance(label, tuple):
         coverage, side = label

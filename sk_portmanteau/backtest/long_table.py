@@ -1,7 +1,8 @@
 """Which columns of a backtest hold what, and its times read in one way."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,6 +68,7 @@ class Columns:
     group: tuple[Hashable, ...]
     cutoff: Hashable | None
     step: Hashable | None = None
+    exog: tuple[Hashable, ...] = ()
 
     @property
     def times(self) -> list[Hashable]:
@@ -80,6 +82,7 @@ class Columns:
             *(pair for pair in single if pair[0] is not None),
             *((name, "time") for name in self.times),
             *((name, "group") for name in self.group),
+            *((name, "exog") for name in self.exog),
         ]
 
     @property
@@ -179,6 +182,32 @@ def long_table(data: Any, y: Any, columns: Columns, axis: TimeAxis | None = None
     return LongTable(frame, columns, axis, tuple(notes))
 
 
+def table_of_forecasts(
+    frame: pd.DataFrame, columns: Columns, axis: TimeAxis, models: Iterable[Hashable]
+) -> tuple[pd.DataFrame, Columns, dict[Any, Hashable]]:
+    """Read forecasts that have no actual values, as their backtest was read, in their own order.
+
+    Also return the column of each model that they have.
+    """
+    frame, columns = _with_usual_names(pd.DataFrame(frame), columns, [])
+    if columns.group == () and "level" in frame and "pred" in frame:  # skforecast has no folds here
+        columns = replace(columns, group=("level",))
+    cutoff = columns.cutoff if columns.cutoff in frame and columns.cutoff != FOLD else None
+    columns = replace(columns, cutoff=cutoff, step=columns.step if columns.step in frame else None)
+    for name in (*columns.times, *columns.group):
+        if name not in frame:
+            raise ValueError(f"the forecasts have no column {name!r}, as the backtest had")
+    frame, columns, _ = _with_times(frame, columns, axis.settled())
+    models = list(models)
+    found = {model: model for model in models if model in frame}
+    if not found and len(models) == 1:  # a dict's backtest gave its only model the key's name
+        with suppress(ValueError):
+            (found[models[0]],) = _find_models(frame, columns, [])
+    if not found:
+        raise ValueError(f"the forecasts have none of the backtest's models, {models}")
+    return frame, columns, found
+
+
 def _as_frame(data: Any, columns: Columns, notes: list[Remark]) -> pd.DataFrame:
     frame = as_pandas(data, "the backtest")
     if frame.ndim != 2 or not len(frame):
@@ -239,7 +268,7 @@ def _holds_times(labels: pd.Index, *, by_fold: bool) -> bool:
 
 def _check_present(frame: pd.DataFrame, columns: Columns, *, has_actuals: bool) -> None:
     if len(columns.roles) < len(columns.named):
-        raise ValueError("actual, time, cutoff and group must name different columns")
+        raise ValueError("actual, time, cutoff, group and exog must name different columns")
     for name in columns.predicted or ():
         if name in columns.roles:
             raise ValueError(f"column {name!r} cannot be both predicted and {columns.roles[name]}")
@@ -391,11 +420,13 @@ def _side_by_side(
 
 def _merged(parts: list[pd.DataFrame], columns: Columns) -> pd.DataFrame:
     joined = parts[0]
-    forecast = [name for name in columns.roles if name != columns.actual]
+    forecast = [name for name in columns.roles if name not in (columns.actual, *columns.exog)]
     for part in parts[1:]:
         for name in columns.group:
             part[name] = as_known(pd.Index(part[name]), pd.Index(joined[name]))
         joined = joined.merge(part, "outer", on=forecast, suffixes=("", " again"))
+        for name in columns.exog:
+            joined[name] = joined[name].fillna(joined.pop(f"{name} again"))
         again = joined.pop(f"{columns.actual} again")
         actual = joined[columns.actual] = joined[columns.actual].fillna(again)
         differ = ~np.isclose(actual, again.fillna(actual), rtol=ROUNDING, atol=0, equal_nan=True)

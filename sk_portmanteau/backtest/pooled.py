@@ -9,6 +9,7 @@ together give too few patterns. Two tests get round that, and each sees what the
   get Student's t. This keeps the means, and shared shocks only add to the spread between cutoffs.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -21,6 +22,7 @@ from .._core.monte_carlo import Chunk, simulate
 from .._core.pvalues import simes
 from .._core.results import Result
 from .._core.types import Array
+from ..portmanteau.predictors import Columns
 from ..portmanteau.settings import Settings
 from .causes import OWN_BIAS, PERSISTENCE, SEASON
 from .each_series import GroupTest, combine, mean_pvalue, monte_carlo, rows_of, seasons_for
@@ -202,12 +204,48 @@ def _students_t(pool: Pool, sums: list[Array]) -> float:
     return mean_pvalue(standardized, least_variance=chdtri(df, 0.95) / df)
 
 
+def _largest(windows: Windows) -> NonOverlapping:
+    return max(windows.groups, key=lambda each: (each.n_windows > 2, each.errors.size))
+
+
+def predictor_pvalues(
+    blocks: list[Windows], effects: Sequence[Iterable[Columns]]
+) -> dict[str, float]:
+    """Test, for each predictor, that the errors' products with its columns have mean zero."""
+    groups = [_largest(windows) for windows in blocks]
+    pool = [_Member(group, slots, ()) for group, slots in zip(groups, _slots(groups), strict=True)]
+    alone = sum(len(group.errors) for group in groups) == 1
+    sums: dict[tuple[str, str], list[Array]] = {}
+    for windows, member, found in zip(blocks, pool, effects, strict=True):
+        group = member.group
+        weights = np.ones_like(member.weights) if alone else member.weights
+        used = (weights > 0)[..., None] & group.present
+        errors = group.filled * weights[..., None]
+        chosen = np.searchsorted(windows.cutoffs, group.cutoffs)
+        for effect in found:
+            values = effect.values[:, :, chosen, : len(group.steps)] * used
+            if effect.predictor != "forecast":  # a bias is no effect
+                means = values.sum(axis=(2, 3)) / np.maximum(used.sum(axis=(1, 2)), 1)
+                values = (values - means[..., None, None]) * used
+            terms = [(values * errors).sum(axis=(1, 3)), (values**2).sum(axis=(1, 3))]
+            sums.setdefault((effect.predictor, effect.name), []).append(np.array(terms))
+    slots = np.concatenate([member.slots for member in pool])
+    pvalues: dict[str, list[float]] = {}
+    for (predictor, _), parts in sums.items():
+        totals, variances = np.concatenate(parts, axis=2)
+        by_column = [
+            mean_pvalue(np.bincount(slots, total)[np.bincount(slots, variance) > CONSTANT])
+            for total, variance in zip(totals, variances, strict=True)
+            if variance.sum() > CONSTANT
+        ]
+        if by_column:
+            pvalues.setdefault(predictor, []).append(simes(by_column))
+    return {predictor: simes(each) for predictor, each in pvalues.items()}
+
+
 def bias_pvalue(blocks: list[Windows]) -> float:
     """Test that the errors' mean, over all series and steps, is zero across windows."""
-    groups = [
-        max(windows.groups, key=lambda each: (each.n_windows > 2, each.errors.size))
-        for windows in blocks
-    ]
+    groups = [_largest(windows) for windows in blocks]
     if sum(len(group.errors) for group in groups) == 1:  # it needs no scale
         return mean_pvalue(groups[0].filled[0].sum(axis=1))
     pool = [_Member(group, slots, ()) for group, slots in zip(groups, _slots(groups), strict=True)]

@@ -3,9 +3,10 @@
 Each band of steps ahead has coefficients of its own, by Huber's (1964) loss and a ridge penalty.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from .._core.types import Array
 from .windows import Windows
 
 _MOST_FOLDS = 6
-#: Learning from more rows would add under 0.01% of the variance for each predictor.
-_MOST_ROWS = 10_000
+#: Learning from more rows would add under 0.02% of the variance for each predictor.
+_MOST_ROWS = 5_000
 _GOLDEN = (5**0.5 - 1) / 2
 #: Residuals beyond this many mean sizes get less weight. That is Huber's 1.345 deviations.
 _HUBER = 1.7
@@ -24,6 +25,9 @@ _RARE = 0.02
 _LEAST_SIZE = 0.25
 #: The penalty counts as so many rows that show no effect.
 _RIDGE = 3.0
+#: A further penalty, for the many and nearly collinear predictors that get smoothed.
+_COLLINEAR = 0.015
+_LEAST_WEIGHT = 0.1
 #: With so many rows at each step, the horizon gets one more band each time that it doubles.
 _ROWS_FOR_A_BAND = 30
 _MOST_BANDS_AN_OCTAVE = 10
@@ -55,12 +59,13 @@ class Design:
 
     @classmethod
     def of(
-        cls, windows: Windows, used: Array, errors: Array, predictors: Mapping[str, Sequence[Array]]
+        cls, windows: Windows, used: Array, errors: Array, predictors: Mapping[str, Any]
     ) -> "Design":
         """Give each series a regression on its forecasts that ``used`` marks by (window, step)."""
         window, step = np.nonzero(used)
         names = tuple(name for name, columns in predictors.items() for _ in columns)
-        values = np.stack([column for columns in predictors.values() for column in columns], axis=1)
+        columns = [column for columns in predictors.values() for column in columns]
+        values = np.stack(columns, axis=1, dtype=float)
         series = np.broadcast_to(windows.series[:, None], errors.shape)
         origins = windows.moments[window]
         return cls(errors, values, names, windows.steps[step], origins, windows.ends[used], series)
@@ -118,11 +123,10 @@ class Design:
         numbers = np.floor(in_an_octave * np.log2(np.arange(1, len(steps) + 1)))
         return steps[np.unique(numbers, return_index=True)[1]]
 
-    def by_band(self) -> Iterator[Array]:
-        """Yield the rows of each band."""
+    @cached_property
+    def rows_by_band(self) -> list[Array]:
         bands = np.searchsorted(self.bands, self.steps, side="right") - 1
-        for band in range(len(self.bands)):
-            yield np.flatnonzero(bands == band)
+        return [np.flatnonzero(bands == band) for band in range(len(self.bands))]
 
 
 def winsorized(errors: Array) -> Array:
@@ -143,51 +147,122 @@ def stretches(moments: Array, at_most: int) -> Array:
     return np.searchsorted(distinct, moments, side="right") - 1
 
 
-def left_out_predictions(design: Design, choices: Array) -> Array:
-    """Predict each fold's errors from the other folds: shape (regression, choice, row).
+def thinned(rows: Array, at_most: int) -> Array:
+    """Keep an even spread. Multiples of the golden ratio fall in step with no layout."""
+    if len(rows) <= at_most:
+        return rows
+    places = (_spread(at_most) * len(rows)).astype(int)
+    return rows[places[np.diff(places, prepend=-1) > 0]]
+
+
+@lru_cache(8)
+def _spread(count: int) -> Array:
+    return np.sort(np.arange(count) * _GOLDEN % 1)
+
+
+class LeftOut(NamedTuple):
+    """Predictions by (regression, choice, row), and the `fit` that made each fold's."""
+
+    predictions: Array
+    coefficients: Array
+
+
+def left_out(design: Design, choices: Array, smoothing: float = 0.0) -> LeftOut:
+    """Predict each fold's errors from the other folds.
 
     Each row of ``choices`` marks a set of columns. Forecasts that share any time with the fold
     are not learnt from, since they share its surprises.
     """
+    kernel = _kernel(design.bands, smoothing)
+    rows = design.rows_by_band
+    bands = [(design.values.take(each, axis=2), design.errors.take(each, axis=1)) for each in rows]
     predictions = np.zeros((len(design.errors), len(choices), len(design.steps)))
-    for rows in design.by_band():
-        values, errors = design.values.take(rows, axis=2), design.errors.take(rows, axis=1)
-        origins, ends, folds = design.origins[rows], design.ends[rows], design.folds[rows]
-        for fold in np.flatnonzero(np.bincount(folds)):
-            left_out = folds == fold
-            apart = (ends <= origins[left_out].min()) | (origins >= ends[left_out].max())
-            if apart.any():
-                learnt = _sample(np.flatnonzero(apart))
-                fitted = fit(values.take(learnt, 2), errors.take(learnt, 1), choices)
-                predictions[:, :, rows[left_out]] = fitted @ values.compress(left_out, 2)
-    return predictions
+    coefficients = []
+    earliest, latest = design.origins.min(), design.ends.max()
+    for fold in range(design.folds.max() + 1):
+        held = [design.folds[each] == fold for each in rows]
+        tested = [each[marks] for each, marks in zip(rows, held, strict=True)]
+        starts = np.array([design.origins[each].min(initial=latest) for each in tested])
+        ends = np.array([design.ends[each].max(initial=earliest) for each in tested])
+        learnt = []
+        for each, near, (values, errors) in zip(rows, kernel > 0, bands, strict=True):
+            apart = (design.ends[each] <= starts[near].min()) | (
+                design.origins[each] >= ends[near].max()
+            )
+            kept = thinned(np.flatnonzero(apart), _MOST_ROWS)
+            learnt.append((values.take(kept, axis=2), errors.take(kept, axis=1)))
+        coefficients.append(fit(learnt, choices, kernel))
+        for band, (values, _) in enumerate(bands):
+            predictions[:, :, tested[band]] = coefficients[-1][band] @ values.compress(
+                held[band], 2
+            )
+    return LeftOut(predictions, np.array(coefficients))
 
 
-def _sample(rows: Array) -> Array:
-    """Thin the rows evenly. Multiples of the golden ratio fall in step with no layout."""
-    if len(rows) <= _MOST_ROWS:
-        return rows
-    return rows[(np.sort(np.arange(_MOST_ROWS) * _GOLDEN % 1) * len(rows)).astype(int)]
+def _kernel(bands: Array, smoothing: float) -> Array:
+    """Return the weight of each band's rows in each band's regression."""
+    if not smoothing:
+        return np.eye(len(bands))
+    weights = np.exp(-0.5 * (np.log(bands[:, None] / bands) / smoothing) ** 2)
+    return np.where(weights > _LEAST_WEIGHT, weights, 0.0)
 
 
-def fit(values: Array, errors: Array, choices: Array) -> Array:
-    """Return coefficients of shape (regression, choice, column), by reweighted least squares.
+def fit(bands: Sequence[tuple[Array, Array]], choices: Array, kernel: Array) -> Array:
+    """Fit each band's values and errors, by reweighted least squares.
 
-    All choices take the rows' weights from the regression on every column.
+    The result has shape (band, regression, choice, column). All choices take the rows' weights
+    from the regression on every column. A band with no rows of its own gets zeros.
     """
-    n_columns, n_rows = values.shape[1:]
-    residuals = errors
-    for iteration in range(1, _ITERATIONS + 1):
-        sizes = np.abs(residuals)
-        bound = np.maximum(_HUBER * sizes.mean(axis=1, keepdims=True), 1e-12)
-        weighted = values * (bound / np.maximum(sizes, bound))[:, None]
-        gram = weighted @ values.swapaxes(1, 2)
-        moments = weighted @ errors[:, :, None]
-        diagonal = np.arange(n_columns)
-        gram[:, diagonal, diagonal] *= 1 + _RIDGE / n_rows
-        gram[:, diagonal, diagonal] += 1e-9
-        if iteration < _ITERATIONS:
-            residuals = errors - (np.linalg.solve(gram, moments).swapaxes(1, 2) @ values)[:, 0]
-    both = choices[:, :, None] & choices[:, None, :]
-    grams = np.where(both, gram[:, None], np.eye(n_columns))
-    return np.linalg.solve(grams, moments[:, None] * choices[:, :, None])[..., 0]
+    counts = np.array([errors.shape[1] for _, errors in bands])
+    kernel = kernel * (counts > 0)[:, None]
+    identity = np.eye(choices.shape[1])
+    penalty = _RIDGE / np.maximum(kernel @ counts, 1) + _COLLINEAR * (kernel.sum() > len(kernel))
+    coefficients = np.zeros((len(bands), len(bands[0][1]), choices.shape[1], 1))
+    for _ in range(_ITERATIONS):
+        sums = [_weighted_sums(*band, each) for band, each in zip(bands, coefficients, strict=True)]
+        gram, moments = (np.tensordot(kernel, each, 1) for each in zip(*sums, strict=True))
+        gram = gram * (1 + penalty[:, None, None, None] * identity) + 1e-9 * identity
+        coefficients = np.linalg.solve(gram, moments)
+    grams = np.where(choices[:, :, None] & choices[:, None, :], gram[:, :, None], identity)
+    return np.linalg.solve(grams, moments[:, :, None] * choices[:, :, None])[..., 0]
+
+
+def _weighted_sums(values: Array, errors: Array, coefficients: Array) -> tuple[Array, Array]:
+    """Return the normal equations, with Huber's weights for these coefficients' residuals."""
+    sizes = np.abs(errors - (coefficients.swapaxes(1, 2) @ values)[:, 0])
+    bound = _HUBER * sizes.sum(axis=1, keepdims=True) / max(sizes.shape[1], 1) + 1e-12
+    weighted = values * (bound / np.maximum(sizes, bound))[:, None]
+    return weighted @ values.swapaxes(1, 2), weighted @ errors[:, :, None]
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A regression that is ready for new rows.
+
+    ``coefficients`` are by (fit, band, column): of a fit to all folds, and of one without each.
+    ``low`` and ``high`` are the columns' range.
+    """
+
+    bands: Array
+    coefficients: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, design: Design, choice: Array, by_fold: Array, smoothing: float) -> "Regression":
+        bands = [(design.values[..., rows], design.errors[:, rows]) for rows in design.rows_by_band]
+        whole = fit(bands, choice[None], _kernel(design.bands, smoothing))[None, :, 0, 0]
+        values = design.values[0]
+        return cls(
+            design.bands, np.vstack([whole, by_fold]), values.min(axis=1), values.max(axis=1)
+        )
+
+    def predict(self, values: Array, steps: Array) -> Array:
+        """Map (column, ..., step) to (..., step), by the fit that moves each forecast least.
+
+        So nothing that rests on one fold alone is acted on, nor anything beyond the range seen.
+        """
+        values = np.clip(np.moveaxis(values, 0, -1), self.low, self.high)
+        bands = np.maximum(np.searchsorted(self.bands, steps, side="right") - 1, 0)
+        predictions = np.einsum("...sc,fsc->f...s", values, self.coefficients[:, bands])
+        return np.clip(0.0, predictions.min(axis=0), predictions.max(axis=0))

@@ -24,6 +24,7 @@ _MODELS_DRAWN = 8
 _MODELS_NAMED = 5
 #: A model with this many times the best one's error is far less accurate.
 _FAR_WORSE = 1.2
+_CLEARLY_AHEAD = 1.05
 #: A share this large is worth a remark, even where the windows are too few to prove it.
 _LARGE_SHARE = 0.1
 
@@ -57,6 +58,7 @@ def model_table(backtest: BacktestResult) -> pd.DataFrame:
             "bias": model.profile.bias,
             "removable_share": model.removable_share,
             "reason": _reason(model),
+            "gain": model.gain,
             "relative_error": model.accuracy.relative_error,
             "pvalue_vs_best": model.accuracy.pvalue_vs_best,
         }
@@ -151,10 +153,12 @@ def backtest_report(backtest: BacktestResult) -> Report:
     lead = {"Most accurate": _accuracy(backtest, ranked)} if len(ranked) > 1 else {}
     lead["How much"] = _how_much(backtest, ranked.index[0])
     lead["What to try"] = _what_to_try(backtest, ranked)
+    if backtest.axis and not backtest.models[ranked.index[0]].failure:
+        lead["Correction"] = _correction(backtest, ranked)
     if covered := _intervals(backtest, ranked.index):
         lead[f"Intervals' coverage {ASIDE}"] = covered
     shown = ["relative_error", "pvalue_vs_best"] if len(ranked) > 1 else []
-    shown += ["mae", "bias", "passed", "pvalue", "n_failed", "removable_share", "reason"]
+    shown += ["mae", "bias", "passed", "pvalue", "n_failed", "removable_share", "gain", "reason"]
     return Report(
         passed=backtest.passed,
         headline=backtest.headline(counted, "smallest p"),
@@ -256,6 +260,8 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
         advice = f"{advice} {BIAS_STEP} {BIAS_IN_THE_VERDICT}".strip()
     elif _is_biased(model) and not advice:
         advice = BIAS_STEP
+    if model.gain:
+        advice = f"{advice} Or correct its forecasts." if advice else "Correct its forecasts."
     if len(ranked) == 1:
         return advice or "Nothing; judge the model by its accuracy."
     if model.rejected:
@@ -263,6 +269,28 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     if not backtest.passed:
         advice += f" To gate on it alone, set predicted={name!r} (--predicted)."
     return f"Use {name!r}. {advice.strip()}".strip()
+
+
+def _correction(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
+    """Say what `correct` would gain, and whether another model would then lead."""
+    name = ranked.index[0]
+    correction = backtest.models[name].correction
+    text = (
+        f"correct(forecasts) would leave {name!r} as it is, since nothing paid on left-out windows."
+    )
+    if correction:
+        rule = correction.rule
+        used = [*rule.effects, *(["earlier errors and values"] if rule.history else [])]
+        text = (
+            f"correct(forecasts) cut the error of {name!r} by {percent(rule.gain)} on left-out "
+            f"windows, from {' and '.join(used)}."
+        )
+    after = (ranked["relative_error"] * (1 - ranked["gain"])).where(ranked["gain"] > 0).to_numpy()
+    if (ahead := after < (1 - ranked["gain"].iloc[0]) / _CLEARLY_AHEAD).any():
+        place = int(np.where(ahead, after, np.inf).argmin())
+        lead = percent(1 - after[place] / (1 - ranked["gain"].iloc[0]))
+        text += f" Corrected, {ranked.index[place]!r} would have {lead} less error than that."
+    return text
 
 
 def _intervals(backtest: BacktestResult, names: pd.Index) -> str:

@@ -8,10 +8,12 @@ import numpy as np
 from .._core.pickles import Retired, restore
 from .._core.results import Failure, ManyResults, Result, matters
 from .._core.types import Array
+from ..inputs.time_axis import TimeAxis
 from ..reporting.report import Report, ReportedResult
 from . import report
 from .accuracy import Accuracy
 from .causes import BIAS, PERSISTENCE, SEASON
+from .correction import Correction
 from .intervals import Interval
 
 #: Release 0.2 saved a cause as its sentence.
@@ -54,13 +56,19 @@ class ModelResult(ManyResults):
     failure: Failure | None = None
     accuracy: Accuracy = Accuracy()  # noqa: RUF009 (it is frozen)
     intervals: tuple[Interval, ...] = ()
+    correction: Correction | None = None
 
     @classmethod
     def of(cls, overall: Result | Failure, **fields: Any) -> "ModelResult":
         if isinstance(overall, Failure):
             return cls(pvalue=np.nan, failure=overall, **fields)
         share = overall.removable_share
+        fields["warnings"] = overall.warnings
         return cls(pvalue=overall.pvalue, removable_share=share, cause=overall.cause, **fields)
+
+    @property
+    def gain(self) -> float:
+        return self.correction.rule.gain if self.correction else 0.0
 
     @property
     def significant(self) -> bool:
@@ -78,12 +86,16 @@ class ModelResult(ManyResults):
 
 @dataclass(frozen=True, kw_only=True)
 class BacktestResult(ReportedResult):
-    """The result for each model of a backtest. ``layouts`` counts the series of each layout."""
+    """The result for each model of a backtest. ``layouts`` counts the series of each layout.
+
+    ``axis`` reads the times of later forecasts; a result of release 0.2 has none.
+    """
 
     keys: Any
     models: dict[Any, ModelResult]
     layouts: dict[str, int]
     bias_tested: bool
+    axis: TimeAxis | None = None
 
     @property
     def rejected(self) -> bool:

@@ -7,18 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Array
+from ..portmanteau.settings import Settings
 from . import causes
-from .predictors import (
+from .each_series import seasons_for
+from .history import (
     CONSTANT,
     EARLIER,
     LAST,
     OWN_MEAN,
     RECENT,
     SEASONAL,
-    KnownErrors,
+    History,
     typical_sizes,
 )
-from .regression import Design, left_out_predictions, winsorized
+from .outside import at_rows
+from .regression import Design, left_out, winsorized
+from .table import Backtest
 from .windows import Windows, divided
 
 #: The sets of predictors that are tried, each with what it says of the model. Of those that
@@ -64,19 +68,24 @@ class _Found(NamedTuple):
 
 
 def removable_shares(
-    blocks: Sequence[Windows], alone: Array, seasons: tuple[int, ...] | None, *, bias: bool
+    backtest: Backtest, blocks: Sequence[Windows], alone: Array, settings: Settings
 ) -> Shares:
     """Measure the shares on left-out windows, by one regression for all series.
 
     The series that ``alone`` marks also get one of their own, in which their mean counts only
-    with ``bias``. ``seasons`` overrule those of the time grid.
+    with ``bias``. Each predictor that the settings add to the test gets one too.
     """
     before, after = np.zeros((2, len(alone)))
     cause = np.full(len(alone), "", object)
-    shared = _pooled(blocks, seasons) if len(alone) > 1 else []
+    shared = _pooled(backtest, blocks, settings) if len(alone) > 1 else []
+    shared += _by_other_predictors(backtest, blocks, settings)
     chosen = [windows.only(alone[windows.series]) for windows in blocks]
-    own = [each for windows in chosen for each in _each_alone(windows, seasons, bias=bias)]
+    own = [each for windows in chosen for each in _each_alone(backtest, windows, settings)]
     shares = np.full(len(alone), -np.inf)
+    # Only the best of the shared regressions counts: a choice for each series would flatter.
+    shared = sorted(
+        shared, key=lambda found: float(divided(found.after.sum(), found.before.sum()))
+    )[:1]
     for found in (*shared, *own):
         share = divided(found.before - found.after, found.before)
         better = share > shares[found.series]
@@ -114,45 +123,72 @@ def _or_none(share: Share) -> Share:
     return share if share.value > 0 else Share()
 
 
-def _seasons(windows: Windows, seasons: tuple[int, ...] | None) -> tuple[int, ...]:
-    return windows.seasons if seasons is None else seasons
-
-
-def _design(windows: Windows, seasons: tuple[int, ...], n_lags: int) -> Design | None:
+def _design(
+    backtest: Backtest, windows: Windows, seasons: tuple[int, ...], n_lags: int
+) -> Design | None:
     """Lay out the forecasts whose cutoff knew an error, if there are any."""
-    known = KnownErrors.of(windows, seasons)
+    known = History.of(windows, backtest.actual, seasons)
     used = windows.present & (known.count_at(windows.cutoffs) > 0)[:, None]
     if not used.any():
         return None
     window, step = np.nonzero(used)
-    predictors = known.predictors(windows.cutoffs[window], windows.steps[step], n_lags)
-    errors = divided(windows.errors[:, used], known.sizes[:, None])
+    cutoffs, steps = windows.cutoffs[window], windows.steps[step]
+    predictors = known.of_errors(known.count_at(cutoffs), cutoffs + steps, steps, n_lags)
+    errors = divided(windows.errors[:, used], known.sizes)
     return Design.of(windows, used, errors, predictors)
 
 
-def _pooled(blocks: Sequence[Windows], seasons: tuple[int, ...] | None) -> list[_Found]:
+def _pooled(backtest: Backtest, blocks: Sequence[Windows], settings: Settings) -> list[_Found]:
     if not blocks:
         return []
     largest = max(blocks, key=lambda windows: windows.errors.size)
-    seasons = _seasons(largest, seasons)
-    designs = [design for windows in blocks if (design := _design(windows, seasons, 3))]
+    seasons = seasons_for(largest, settings)
+    designs = [design for windows in blocks if (design := _design(backtest, windows, seasons, 3))]
     if not designs:
         return []
     in_step = any(largest.spacing % season == 0 for season in seasons)
     return _judged(Design.pooled(designs), (), in_step_with_season=in_step)
 
 
-def _each_alone(windows: Windows, seasons: tuple[int, ...] | None, *, bias: bool) -> list[_Found]:
+def _by_other_predictors(
+    backtest: Backtest, blocks: Sequence[Windows], settings: Settings
+) -> list[_Found]:
+    """Measure each effect beyond the errors' mean, with one set of coefficients for all steps."""
+    designs: dict[tuple[str, str], list[Design]] = {}
+    for windows in blocks if settings.predictors else ():
+        errors = windows.errors[:, windows.present]
+        errors = divided(errors, typical_sizes(errors)[:, None])
+        for effect in backtest.outside.effects(settings.predictors, windows, backtest.actual):
+            columns = {
+                CONSTANT: [np.ones_like(errors)],
+                effect.name: at_rows(effect.values, windows, windows.present),
+            }
+            design = Design.of(windows, windows.present, errors, columns)
+            designs.setdefault((effect.predictor, effect.name), []).append(design)
+    found = []
+    for (predictor, _), each in designs.items():
+        design = Design.pooled(each)
+        design = replace(design, errors=winsorized(design.errors), steps=np.ones_like(design.steps))
+        choices = np.array([design.columns([CONSTANT]), design.columns(design.names)])
+        left = design.weights * (design.errors - left_out(design, choices).predictions[0]) ** 2
+        series, places = np.unique(design.series, return_inverse=True)
+        before, after = (np.bincount(places.ravel(), squares) for squares in left)
+        if after.sum() < before.sum():
+            found.append(_Found(series, before, after, predictor))
+    return found
+
+
+def _each_alone(backtest: Backtest, windows: Windows, settings: Settings) -> list[_Found]:
     if not len(windows.series):
         return []
-    if not bias:
+    if not settings.bias:
         means = np.nanmean(windows.errors, axis=1, keepdims=True)
         windows = replace(windows, errors=windows.errors - means)
-    seasons = _seasons(windows, seasons)
+    seasons = seasons_for(windows, settings)
     # As many lags as a test looks at, so that whatever it finds can be measured.
-    design = _design(windows, seasons, max(group.n_distances for group in windows.groups))
+    design = _design(backtest, windows, seasons, max(group.n_distances for group in windows.groups))
     in_step = any(windows.spacing % season == 0 for season in seasons)
-    without = (OWN_MEAN,) if bias else (OWN_MEAN, CONSTANT)
+    without = (OWN_MEAN,) if settings.bias else (OWN_MEAN, CONSTANT)
     return _judged(design, without, in_step_with_season=in_step) if design else []
 
 
@@ -160,7 +196,7 @@ def _judged(design: Design, without: tuple[str, ...], *, in_step_with_season: bo
     """Take, for each regression, the set of predictors that does best on left-out windows."""
     choices = np.array([design.columns(names) & ~design.columns(without) for _, names in _SETS])
     design = replace(design, errors=winsorized(design.errors))
-    predictions = left_out_predictions(design, choices)
+    predictions = left_out(design, choices).predictions
     found = []
     for i, errors in enumerate(design.errors):
         gains = design.weights[i] * predictions[i] * (2 * errors - predictions[i])

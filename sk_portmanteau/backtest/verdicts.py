@@ -15,9 +15,11 @@ from .._core.pvalues import fewest_for_sign_flips, simes
 from .._core.results import Failure, Result
 from .._core.types import Array
 from .._core.workers import Workers
+from ..portmanteau.effects import NOTHING_TO_TEST, joined
 from ..portmanteau.settings import Settings
 from . import pooled
 from .accuracy import compare
+from .correction import learn
 from .each_series import is_one_series_of_errors, level_of_lags, results_by_series, seasons_for
 from .pooled import FEWEST_WINDOWS
 from .results import BacktestResult, ModelResult, Profile
@@ -84,11 +86,14 @@ def _model_result(
     else:
         lost = backtest.missing.get(name, "")
         overall = in_common or alone or Failure(_obstacle(blocks, series, lost, settings))
+    correction = None
+    if isinstance(overall, Result) and settings.predictors:
+        overall = _with_predictors(overall, backtest, blocks, settings)
     qvalues = np.maximum(qvalues, overall.pvalue)  # no series fails in a model that passes
     if isinstance(overall, Result):
         standing_out = (qvalues <= settings.threshold) | (len(keys) == 1)
-        seasons = settings.seasons and seasons_for(blocks[0], settings)
-        shares = removable_shares(blocks, standing_out, seasons, bias=settings.bias)
+        shares = removable_shares(backtest, blocks, standing_out, settings)
+        correction = learn(backtest, name, settings.seasons and seasons_for(blocks[0], settings))
         overall = _with_share(overall, shares.overall)
         series = list(map(_with_share, series, shares.by_series))
         if standing_out.any() and not (overall.rejected and in_common and in_common.significant):
@@ -100,6 +105,7 @@ def _model_result(
         series=tuple(series),
         qvalues=qvalues,
         profile=errors,
+        correction=correction,
         threshold=settings.threshold,
         tolerance=settings.tolerance,
     )
@@ -126,6 +132,27 @@ def _each_alone(
     )
 
 
+def _with_predictors(
+    result: Result, backtest: Backtest, blocks: list[Windows], settings: Settings
+) -> Result:
+    """Join the tests of the predictors that the settings add."""
+    effects = [
+        backtest.outside.effects(settings.predictors, windows, backtest.actual)
+        for windows in blocks
+    ]
+    pvalues = pooled.predictor_pvalues(blocks, effects)
+    absent = [name for name in settings.predictors if name not in pvalues]
+    warnings = tuple(f"{NOTHING_TO_TEST[name]}, so it was not tested." for name in absent)
+    result = replace(result, warnings=warnings)
+    if not pvalues:
+        return result
+    weighted = joined(result.pvalue, simes(pvalues.values()))
+    cause = min(pvalues, key=pvalues.__getitem__)
+    return replace(
+        result, pvalue=weighted, cause=cause if pvalues[cause] < result.pvalue else result.cause
+    )
+
+
 def _with_share(result: Any, share: Share) -> Any:
     """Add the left-out share and its cause, unless the test has measured its own."""
     if isinstance(result, Failure) or not np.isnan(result.removable_share):
@@ -148,7 +175,7 @@ def _strongest_series(series: list[Any], qvalues: Array) -> Result | None:
     if np.isnan(qvalues).all():
         return None
     strongest = series[int(np.nanargmin([each.pvalue for each in series]))]
-    return replace(strongest, pvalue=float(np.nanmin(qvalues)))
+    return replace(strongest, pvalue=float(np.nanmin(qvalues)), warnings=())
 
 
 def _one_series_can_decide(blocks: list[Windows], qvalues: Array, settings: Settings) -> bool:
@@ -241,7 +268,8 @@ def _warnings(backtest: Backtest, models: dict[object, ModelResult]) -> list[str
             warnings.append(f"{name!r} could not be tested: {model.failure.reason}.")
             continue
         by_series = [(key, f.warnings) for key, f in zip(keys, model.series, strict=True)]
-        warnings += [f"Model {name!r}. {text}" for text in remarks(by_series, "warnings")]
+        texts = [*model.warnings, *remarks(by_series, "warnings")]
+        warnings += [f"Model {name!r}. {text}" for text in dict.fromkeys(texts)]
         unseen = np.flatnonzero(model.profile.cutoffs_by_series < FEWEST_WINDOWS)
         if len(unseen):
             warnings.append(

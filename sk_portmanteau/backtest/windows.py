@@ -134,7 +134,7 @@ class NonOverlapping:
     def n_windows(self) -> int:
         return len(self.cutoffs)
 
-    @property
+    @cached_property
     def n_distances(self) -> int:
         """Reach across a window, or, as a portmanteau test does, over a fifth of single errors."""
         reach = len(self.steps) if len(self.steps) > 1 else min(self.n_windows // 5, 10)

@@ -59,6 +59,9 @@ TEST_OPTIONS = {
         "for a backtest",
     ),
     "bias": Option(None, "also test that the errors' mean is zero"),
+    "predictors": Option(
+        listed(str), "also test calendar, shift or forecast, such as calendar,shift"
+    ),
     "model_df": Option(int, "AR and MA coefficients behind the residuals, for a limiting law"),
     "innovations": Option(
         str, "auto, signflip, bootstrap, permutation, gaussian, t, stable, garch"

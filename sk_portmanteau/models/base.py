@@ -173,6 +173,10 @@ class AdaptedModel:
         Whether the user passed the residuals themselves, with no model.
     estimation_error
         For held-out errors: the estimates, whose own errors correlate them even in a true model.
+    are_errors
+        Whether the residuals are known to be the actual values less their forecasts.
+    forecasts, exog
+        By residual, where ``predictors=`` asks for them.
     """
 
     model: FittedModel
@@ -189,6 +193,9 @@ class AdaptedModel:
     convergence_advice: str | None = None
     as_given: bool = False
     estimation_error: EstimationError | None = None
+    are_errors: bool = False
+    forecasts: Array | None = None
+    exog: Any = None
 
 
 def adjust_for_leverage(

@@ -12,6 +12,7 @@ from ..models.base import AdaptedModel, WhiteNoise, complete_rows
 from .explanation import lag_fields, removable_shares, with_influence
 from .horizon import diagnose_ahead
 from .innovations import DistributionSummary
+from .joining import with_effects
 from .limits import Limits
 from .prepared import PreparedTest, notes_of, prepare
 from .replicates import SimulatedNull, simulated_null
@@ -34,8 +35,8 @@ def diagnose(adapted: AdaptedModel, settings: Settings, workers: Workers) -> Ser
 
     def at_the_horizon(model: AdaptedModel) -> SeriesResult:
         if settings.horizon > 1:
-            return diagnose_ahead(model, settings, one_step)
-        return one_step(model, settings)
+            return with_effects(model, settings, diagnose_ahead(model, settings, one_step))
+        return with_effects(model, settings, one_step(model, settings))
 
     diagnosis = at_the_horizon(adapted)
     if any(settings.trim):  # the largest points are gone

@@ -21,10 +21,11 @@ from ..adapters.dispatch import (
     panel_members,
 )
 from ..adapters.held_out import Continuation, Relation, Training
+from ..adapters.known import members_with_known, own_regressors, with_known
 from ..inputs.not_errors import not_errors
 from ..inputs.observations import Observations, to_pandas
 from ..inputs.roles import Roles
-from ..models.base import AdaptedModel
+from ..models.base import AdaptedModel, Member
 from .diagnose import diagnose
 from .panel import diagnose_panel
 from .results import Diagnosis, PanelResult, SeriesResult
@@ -62,7 +63,8 @@ class PortmanteauTest(Validator):
         ``seasonal`` or ``li_mak``; case and separators do not matter. A callable takes
         ``(residuals, lag)`` or ``(residuals)`` and returns a number that is large on rejection.
         ``auto`` is ``gvtest`` at three lags with ``ljung_box`` or, given a season, ``seasonal``;
-        on heavy-tailed residuals it repeats these rows with the outliers damped.
+        on heavy-tailed residuals it repeats these rows with the outliers damped. With no season
+        and no ``lags``, a row ``remote`` looks at the largest correlation up to lag 50.
     method : {"mc", "wild_mc", "asymptotic", "imhof", "weak_arma"}, default="mc"
         Where the p-value comes from. The first two simulate the model and refit it.
     lags : int or list of int, optional
@@ -118,6 +120,10 @@ class PortmanteauTest(Validator):
         ``unique_id``, else the one column of text if times repeat.
     column : str or list of str, optional
         The column to test, or several to test jointly. By default all the others.
+    predictors : list of str, optional
+        Also test, each as a row inside the one p-value, whether the errors' mean depends on the
+        ``"calendar"``, on a ``"shift"`` at some date, on the ``"forecast"`` itself, or on the
+        ``"exog"`` passed to `fit`, which the model need not have used.
 
     Attributes
     ----------
@@ -188,6 +194,7 @@ class PortmanteauTest(Validator):
         time: Any = None,
         group: Any = None,
         column: Any = None,
+        predictors: Any = None,
     ) -> None:
         self.statistic = statistic
         self.method = method
@@ -214,6 +221,7 @@ class PortmanteauTest(Validator):
         self.time = time
         self.group = group
         self.column = column
+        self.predictors = predictors
         super().__init__()
 
     #: What a fit with a model was given; absent if it was saved by 0.2 or earlier.
@@ -233,11 +241,14 @@ class PortmanteauTest(Validator):
     def _roles(self) -> Roles:
         return Roles(names(self.time), names(self.group), names(self.column))
 
+    def _arguments(self, X: Any, y: Any, model: Any, exog: Any) -> Arguments:
+        return arguments(X, y, model, exog, tests_exog="exog" in checked_settings(self).predictors)
+
     def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> Diagnosis:
         settings = checked_settings(self)
         pool = workers_of(self, self.progress)
         try:
-            result = self._test(arguments(X, y, model, exog), settings, pool)
+            result = self._test(self._arguments(X, y, model, exog), settings, pool)
         except ValueError as error:
             if y is None or kind_of(model) != "forecaster":
                 raise
@@ -265,10 +276,16 @@ class PortmanteauTest(Validator):
     def _test_table(
         self, series: Any, model: Any, exog: Any, settings: Settings, pool: Workers
     ) -> Diagnosis:
+        known = [name for name in settings.predictors if name in ("forecast", "exog")]
+        own = own_regressors(model, exog) if "exog" in known else exog
         if series is None or not series.is_panel or kind_of(model) == "results":
-            adapted = adapt_model(series, model, exog, settings.library, pool)
+            adapted = adapt_model(series, model, own, settings.library, pool)
+            if known:
+                adapted = with_known(adapted, known, series, model, exog)
             return diagnose(adapted, settings, pool)
-        keys, members, warnings = panel_members(series, model, exog, settings.library, pool)
+        keys, members, warnings = panel_members(series, model, own, settings.library, pool)
+        if known:
+            members = members_with_known(members, keys, known, series, model, exog)
         result = diagnose_panel(keys, members, settings, pool)
         return replace(
             result,
@@ -278,7 +295,7 @@ class PortmanteauTest(Validator):
 
     def _remember(self, X: Any, y: Any, model: Any, exog: Any) -> None:
         super()._remember(X, y, model, exog)
-        given = arguments(X, y, model, exog)
+        given = self._arguments(X, y, model, exog)
         if given.model is not None:
             self._training = Training.of(*given)
 
@@ -318,10 +335,21 @@ class PortmanteauTest(Validator):
         result: Diagnosis
         if isinstance(fitted, PanelResult):
             by_key = {fitted.keys[i]: diagnosis for i, diagnosis in fitted.diagnoses.items()}
-            members = [partial(_held_out, data, by_key.get(key)) for key, data in errors.items()]
-            result = diagnose_panel(pd.Index(list(errors)), members, settings, pool)
+            members: list[Member] = [
+                partial(_held_out, data, by_key.get(key)) for key, data in errors.items()
+            ]
+            keys = pd.Index(list(errors))
+            if settings.predictors:
+                members = members_with_known(
+                    members, keys, settings.predictors, beside.table, None, beside.exog
+                )
+            result = diagnose_panel(keys, members, settings, pool)
         else:
-            result = diagnose(_held_out(errors[None], fitted), settings, pool)
+            adapted = _held_out(errors[None], fitted)
+            adapted = with_known(
+                adapted, settings.predictors, beside.later[None], None, beside.exog
+            )
+            result = diagnose(adapted, settings, pool)
         return replace(result, warnings=(*warnings, *result.warnings))
 
     def _attributes(self, diagnosis: Diagnosis) -> dict[str, Any]:

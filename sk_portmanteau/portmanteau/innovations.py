@@ -26,6 +26,15 @@ _CLUSTER_SHARE = 0.4
 _CLUSTER_WIDTH = 0.11
 _TAIL_SHARE = 0.1
 _SMALLEST_CLUSTER = 10
+#: Spikes lie beyond this many median sizes, which is 4.7 normal deviations. They are one-sided if
+#: one side has this many times as many as the other.
+_SPIKE_REACH = 7
+_ONE_SIDE = 4
+_MANY_SPIKES = 12
+#: The bulk is averaged over at least so many points, and leans if by so many standard errors.
+_NEAR = 5
+_STRETCHES = 24
+_LEANING = 2.3
 #: Residuals beyond this many median sizes are outliers.
 _BULK_REACH = 20
 
@@ -54,9 +63,13 @@ def _moment(values: Array, order: int) -> Array:
 
 @dataclass(frozen=True)
 class DistributionSummary:
-    """How residuals without their gaps, of shape (time, variable), are spread."""
+    """How residuals without their gaps, of shape (time, variable), are spread.
+
+    ``phases`` give each one's place in each season.
+    """
 
     values: Array
+    phases: tuple[Array, ...] = ()
 
     @cached_property
     def centred(self) -> Array:
@@ -112,9 +125,56 @@ class DistributionSummary:
         heavy = _moment(self.centred, 4) >= HEAVY_KURTOSIS
         return ~(heavy | self._clustered | one_sided(self.centred))
 
+    @cached_property
+    def spike_strata(self) -> Array | None:
+        """If spikes on one side belong to the process, group the times by how likely they are.
+
+        A mean forecast allows for such spikes, and damping them would leave that allowance as a
+        pattern. A few are taken for accidents, unless the other errors lean away from them.
+        """
+        if not self.heavy_tailed:
+            return None
+        for errors in self.centred.T:
+            errors = errors - np.median(errors)
+            outlying = np.abs(errors) > _SPIKE_REACH * np.median(np.abs(errors))
+            errors = errors if np.sign(errors[outlying]).sum() >= 0 else -errors
+            spikes = outlying & (errors > 0)
+            if spikes.sum() < max(_ONE_SIDE * (outlying & ~spikes).sum(), 2):
+                continue
+            strata = _leaning_strata(np.where(outlying, 0, errors), spikes, self.phases)
+            if strata is not None:
+                return strata
+            if spikes.sum() >= _MANY_SPIKES and self.winsorizes_well:
+                return np.zeros(len(errors), int)
+        return None
+
+    @property
+    def wants_two_nulls(self) -> bool:
+        return self.sparse or self.spike_strata is not None
+
     @property
     def wants_winsorized_rows(self) -> bool:
-        return self.heavy_tailed and not self.sparse and self.winsorizes_well
+        return self.heavy_tailed and not self.wants_two_nulls and self.winsorizes_well
+
+
+def _leaning_strata(bulk: Array, spikes: Array, phases: tuple[Array, ...]) -> Array | None:
+    """Return the season or the stretches in which the bulk is clearly lower where spikes happen."""
+    from scipy.ndimage import uniform_filter1d
+
+    def leaning(means: Array) -> float:
+        return (means.mean() - means[spikes].mean()) / (means.std() + 1e-300) * spikes.sum() ** 0.5
+
+    def by_stratum(strata: Array) -> float:
+        return leaning((np.bincount(strata, bulk) / np.maximum(np.bincount(strata), 1))[strata])
+
+    stretches = np.arange(len(bulk)) // max(len(bulk) // _STRETCHES, _NEAR)
+    best = max((*phases, stretches), key=by_stratum)
+    if by_stratum(best) > _LEANING:
+        return best
+    near = uniform_filter1d(bulk, _NEAR)  # for a season that nobody has named
+    if leaning(near) > _LEANING + 1:
+        return (near < (near.mean() + near[spikes].mean()) / 2).astype(int)
+    return None
 
 
 class Driver(NamedTuple):
@@ -164,6 +224,18 @@ def _resample(centred: Array, rng: np.random.Generator, size: int) -> Array:
 def _permute(centred: Array, rng: np.random.Generator, size: int) -> Array:
     order = rng.permuted(np.tile(np.arange(len(centred)), (size, 1)), axis=1)
     return np.take(centred, order, axis=0)
+
+
+def _permute_within(strata: Array, centred: Array, rng: np.random.Generator, size: int) -> Array:
+    order = np.empty((size, len(centred)), int)
+    order[:, strata.argsort()] = (strata + rng.random(order.shape)).argsort(axis=1)
+    return np.take(centred, order, axis=0)
+
+
+def within_strata(strata: Array, centred: Array) -> Driver:
+    """Return a way to shuffle residuals among the times at which spikes are equally likely."""
+    text = "the residuals in random order among like times (permutation)"
+    return Driver(partial(_permute_within, strata, centred), text)
 
 
 def _elliptical(root: Array, n: int, nu: float, rng: np.random.Generator, size: int) -> Array:

@@ -19,9 +19,10 @@ from .._core.results import Failure
 from .._core.types import Array
 from .._core.workers import TaskError, Workers
 from ..models.base import AdaptedModel, Member, WhiteNoise
-from .diagnose import diagnose
+from .diagnose import diagnose, run
 from .explanation import kept_after_near_lags, lag_fields
 from .innovations import DistributionSummary, about_bulk
+from .joining import with_effects
 from .prepared import PreparedTest, prepare
 from .replicates import jobs, monte_carlo_for
 from .results import PanelResult, SeriesResult
@@ -63,9 +64,16 @@ def diagnose_panel(
 
 def _as_one_of_many(result: SeriesResult, settings: Settings) -> SeriesResult:
     floor = 1 / (settings.n_replicates + 1)
-    at_the_floor = result.pvalue <= NEAR_THE_FLOOR * floor or result.table["pvalue"].min() <= floor
+    at_the_floor = (
+        min(result.pvalue, result.lags_pvalue) <= NEAR_THE_FLOOR * floor
+        or _smallest_simulated(result) <= floor
+    )
     null = None if settings.stop_clear_passes else result.null
     return replace(result, at_the_floor=bool(settings.simulated and at_the_floor), null=null)
+
+
+def _smallest_simulated(result: SeriesResult) -> float:
+    return float(result.table["pvalue"][~np.isnan(result.table["pvalue_se"])].min(initial=1.0))
 
 
 def _test_task(settings: Settings, members: Sequence[Member]) -> list[SeriesResult | Failure]:
@@ -165,7 +173,7 @@ def diagnose_alike(models: dict[int, AdaptedModel], settings: Settings) -> dict[
             diagnoses.update(
                 zip(keys, _diagnose([models[k] for k in keys], settings), strict=False)
             )
-    return diagnoses
+    return {key: with_effects(models[key], settings, each) for key, each in diagnoses.items()}
 
 
 def _suits(settings: Settings) -> bool:
@@ -200,10 +208,10 @@ def _usual(models: dict[int, AdaptedModel], keys: list[int]) -> Array:
 def _diagnose(models: list[AdaptedModel], settings: Settings) -> list[SeriesResult]:
     """Test the first model in full, and take from it all that the others share."""
     try:
-        first = diagnose(models[0], settings, Workers())
+        test = prepare(models[0], settings)
+        first = run(test, Workers())
     except ValueError:  # each series will report it for itself
         return []
-    test = prepare(models[0], settings)
     if test.measure.far_lags or 2 * test.measure.m > test.shape.n:
         return [first]
     values = np.hstack([adapted.model.residuals for adapted in models[1:]])
@@ -225,9 +233,9 @@ def _simulate(
     test: PreparedTest, values: Array, observed: Array, n_detailed: int
 ) -> list[Simulation]:
     """Flip the signs of every series in the same way, as each would be flipped alone."""
-    run = monte_carlo_for(test, Workers())
+    options = monte_carlo_for(test, Workers())
     n = len(values)
-    signs = Sampler(random_signs(n), n, run.seed)(range(run.n_replicates))
+    signs = Sampler(random_signs(n), n, options.seed)(range(options.n_replicates))
     bulk = about_bulk(values - values.mean(axis=0)).T
 
     def job(replicates: range, series: Array) -> Chunk:
@@ -238,7 +246,7 @@ def _simulate(
         )
         return Chunk(rows, correlations[:, : max(n_detailed - replicates.start, 0)])
 
-    return simulate_many(job, observed, n, run)
+    return simulate_many(job, observed, n, options)
 
 
 def _lag_fields(

@@ -63,7 +63,7 @@ def _pvalues_by_lag(ax: Any, diagnosis: SeriesResult) -> None:
     places = axes.lag_axis(ax, diagnosis.lags)
     alone = np.maximum(diagnosis.lag_pvalues, PVALUE_FLOOR)
     ax.semilogy(places, alone, ".", color=BLUE, label="one lag")
-    with_lag = diagnosis.table["lag"] > 0
+    with_lag = (diagnosis.table["lag"] > 0) & (diagnosis.table["lag"] <= diagnosis.lags[-1])
     row_places = np.interp(diagnosis.table["lag"][with_lag], diagnosis.lags, places)
     joint = np.maximum(diagnosis.table["pvalue"][with_lag], PVALUE_FLOOR)
     ax.plot(row_places, joint, "D", color="black", fillstyle="none", label="test rows")

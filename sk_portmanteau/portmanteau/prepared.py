@@ -45,7 +45,7 @@ def prepare(adapted: AdaptedModel, settings: Settings) -> PreparedTest:
     check_residuals(values, adapted.size)
     model_df = adapted.model.model_df if settings.model_df is None else settings.model_df
     shape = _shape(adapted, settings, len(values), model_df)
-    distribution = DistributionSummary(values)
+    distribution = DistributionSummary(values, _phases(observed, shape))
     # A vector model's many coefficients soak up a volatile stretch, which winsorizing brings out.
     vector_model = shape.k > 1 and adapted.model.model_df > 0
     winsorized = settings.may_winsorize and not vector_model and distribution.wants_winsorized_rows
@@ -84,6 +84,11 @@ def _shape(adapted: AdaptedModel, settings: Settings, n: int, model_df: int) -> 
         model_df=0 if settings.transform else model_df,  # the fit does not reach the squares
         arch_terms=adapted.model.arch_terms or 0,
     )
+
+
+def _phases(observed: Array, shape: Shape) -> tuple[Array, ...]:
+    seasons = [season for season in (shape.sp, *shape.other_seasons) if season > 1]
+    return tuple(np.flatnonzero(observed) % season for season in seasons)
 
 
 def _measure(plan: Plan, values: Array, observed: Array, settings: Settings) -> Measure:

@@ -18,7 +18,7 @@ from .._core.monte_carlo import (
 from .._core.types import Array
 from .._core.workers import Workers
 from ..models.base import EstimationError, FittedModel, complete_rows, magnitude
-from .innovations import innovations
+from .innovations import innovations, within_strata
 from .prepared import PreparedTest
 from .rows import BiasRow, Measure
 
@@ -153,7 +153,8 @@ def jobs(test: PreparedTest) -> list[Replicates]:
         ending = f"each {test.adapted.refitted}"
     ending += test.wild_text
     if len(names) > 1:
-        ending += "; the errors are sparse, so this is the larger p-value of two nulls"
+        kind = "are sparse" if test.distribution.sparse else "have one-sided spikes"
+        ending += f"; the errors {kind}, so this is the larger p-value of two nulls"
     return [_job(test, name, ending) for name in names]
 
 
@@ -163,7 +164,7 @@ def _innovation_names(test: PreparedTest) -> list[str]:
     signs_are_lost = any(row.transform for row in test.measure.rows)
     if signs_are_lost or test.adapted.model.arch_terms is not None:
         return ["bootstrap"]
-    if test.distribution.sparse:  # one assumes a constant rate, the other symmetry
+    if test.distribution.wants_two_nulls:  # one assumes a constant rate, the other symmetry
         return ["permutation", "signflip"]
     return ["signflip"]
 
@@ -173,7 +174,11 @@ def _job(test: PreparedTest, name: str, ending: str) -> Replicates:
     residuals = model.leverage_adjusted() if name == "signflip" else model.residuals
     if test.measure.observed is not None:
         residuals = residuals[test.measure.observed]
-    driver = innovations(name, residuals - residuals.mean(axis=0), test.measure.trim)
+    centred = residuals - residuals.mean(axis=0)
+    driver = innovations(name, centred, test.measure.trim)
+    automatic = name == "permutation" and test.settings.innovations == "auto"
+    if automatic and (strata := test.distribution.spike_strata) is not None and strata.any():
+        driver = within_strata(strata, centred)
     return Replicates(
         model,
         test.measure,

@@ -21,12 +21,19 @@ from ..reporting.report import (
     percent,
 )
 from ..statistics.correlogram import Correlogram, correlogram
+from .effects import ADVICE, REASONS, Effect, clear_effects
 from .innovations import HEAVY_KURTOSIS
 
 if TYPE_CHECKING:
     from .results import PanelResult, SeriesResult
 
 
+_DEPENDENCE = {
+    "calendar": "a calendar effect",
+    "shift": "a shift in level",
+    "forecast": "a dependence on the forecast",
+    "exog": "a dependence on the regressors",
+}
 _MOST_LAGS = 5
 _SHORT_LAGS = 5
 #: Correlations that start above the first and stay above the second are those of a trend.
@@ -45,6 +52,7 @@ _ENOUGH_POINTS = 100_000
 def series_report(diagnosis: SeriesResult) -> Report:
     """Describe the test of one series."""
     bias = bias_of(diagnosis)
+    unasked = unasked_effects(diagnosis)
     facts = {
         "Residuals": diagnosis.source,
         "Covers": _coverage(diagnosis),
@@ -62,10 +70,10 @@ def series_report(diagnosis: SeriesResult) -> Report:
     details["bias_standard_errors"] = bias.distance
     return Report(
         passed=diagnosis.passed,
-        headline=headline(diagnosis, bias),
+        headline=headline(diagnosis, bias, unasked),
         lead={
-            "How much": how_much(diagnosis, bias),
-            "What to try": what_to_try(diagnosis, bias),
+            "How much": how_much(diagnosis, bias, unasked),
+            "What to try": what_to_try(diagnosis, bias, unasked),
         },
         facts=facts,
         table=_rows_shown(diagnosis),
@@ -130,6 +138,16 @@ def panel_report(panel: PanelResult) -> Report:
         lead["How much"] += f" The errors of {n_biased} series are biased: {bias_text}."
         if not panel.rejected:
             lead["What to try"] = BIAS_STEP
+    unasked = {i: unasked_effects(each, among=len(biases)) for i, each in panel.diagnoses.items()}
+    if marked := [i for i, effects in unasked.items() if effects]:
+        worst = min(marked, key=lambda i: unasked[i][0].pvalue)
+        effect = unasked[worst][0]
+        lead["How much"] += (
+            f" In {len(marked)} series the errors follow the calendar or shift in level; for "
+            f"{table['series'].iloc[worst]!r} they are {_effect_text(effect)}."
+        )
+        if panel.passed and not n_biased:
+            lead["What to try"] = _unasked_step(effect)
     bias_label = "Bias" if panel.tested[0].bias_tested else f"Bias {ASIDE}"
     return Report(
         passed=panel.passed,
@@ -161,7 +179,7 @@ def _panel_lead(panel: PanelResult, worst: int) -> dict[str, str]:
 
 def blames_bias(diagnosis: SeriesResult) -> bool:
     """Whether the bias row is among the strongest reasons for a small p-value."""
-    if not (diagnosis.bias_tested and diagnosis.significant):
+    if not (diagnosis.bias_tested and _simulated_rows_reject(diagnosis)):
         return False
     return _smallest(diagnosis, bias=True) <= _smallest(diagnosis, bias=False)
 
@@ -173,11 +191,47 @@ def blames_lags(diagnosis: SeriesResult) -> bool:
         return _smallest(diagnosis, bias=False) <= max(
             diagnosis.threshold / n_rows, _smallest(diagnosis, bias=True)
         )
-    return diagnosis.significant
+    return _simulated_rows_reject(diagnosis)
+
+
+def _simulated_rows_reject(diagnosis: SeriesResult) -> bool:
+    """Whether the p-value is small, and not through the predictors alone."""
+    without = not diagnosis.effects or diagnosis.lags_pvalue <= diagnosis.threshold
+    return diagnosis.significant and without
+
+
+def blamed_effects(diagnosis: SeriesResult) -> list[Effect]:
+    """Return the predictors that would reject alone, or else without the lags; strongest first."""
+    ranked = sorted(diagnosis.effects, key=lambda effect: effect.pvalue)
+    if not (ranked and diagnosis.significant):
+        return []
+    blamed = [effect for effect in ranked if 2 * len(ranked) * effect.pvalue <= diagnosis.threshold]
+    return blamed or ([] if _simulated_rows_reject(diagnosis) else ranked[:1])
+
+
+def unasked_effects(diagnosis: SeriesResult, among: int = 1) -> list[Effect]:
+    """Return any clear calendar effect or shift that the test did not look for."""
+    if diagnosis.transform or diagnosis.index is None or np.isnan(diagnosis.removable_share):
+        return []
+    asked = {effect.predictor for effect in diagnosis.effects}
+    found = clear_effects(diagnosis.residuals, diagnosis.index, among)
+    return sorted((each for each in found if each.predictor not in asked), key=lambda e: -e.share)
+
+
+def _effect_text(effect: Effect) -> str:
+    return f"{effect.text} ({percent(effect.share)} of their variance)"
+
+
+def _unasked_step(effect: Effect) -> str:
+    name = effect.predictor
+    return (
+        f'{ADVICE[name]} Set predictors=["{name}"] (--predictors) to make it part of the verdict.'
+    )
 
 
 def _smallest(diagnosis: SeriesResult, *, bias: bool) -> float:
-    rows = (np.asarray(diagnosis.table["statistic"]) == "bias") == bias
+    names = np.asarray(diagnosis.table["statistic"])
+    rows = ((names == "bias") == bias) & ~np.isin(names, list(REASONS))
     return float(np.nanmin(diagnosis.table["pvalue"][rows]))
 
 
@@ -198,12 +252,12 @@ def next_step(diagnosis: SeriesResult) -> str | None:
         return None
     if diagnosis.convergence_advice:
         return diagnosis.convergence_advice
-    steps = []
+    steps = [ADVICE[effect.predictor] for effect in blamed_effects(diagnosis)]
     if blames_lags(diagnosis):
         steps.append(_lag_step(diagnosis, blamed_lags(diagnosis)))
     if blames_bias(diagnosis):
         steps.append(BIAS_STEP)
-    if horizon := _apparent_horizon(diagnosis):
+    if blames_lags(diagnosis) and (horizon := _apparent_horizon(diagnosis)):
         steps.append(
             f"The correlation stops after lag {horizon - 1}, as for sound forecasts about "
             f"{horizon} steps ahead: if that is what these are, set horizon= (--horizon)."
@@ -333,7 +387,9 @@ def bias_of(diagnosis: SeriesResult) -> Bias:
     mean = scaled.mean(axis=0)
     distances = np.abs(mean) / scaled.std(axis=0) * np.sqrt(len(scaled))
     cautious = distances / np.sqrt(_inflation(scaled[-_ENOUGH_POINTS:], diagnosis.horizon))
-    return Bias(mean * unit, float(distances.max()), float(cautious.max()))
+    # Sound errors further ahead overlap, so only the cautious distance means anything.
+    shown = cautious if diagnosis.horizon > 1 else distances
+    return Bias(mean * unit, float(shown.max()), float(cautious.max()))
 
 
 def _inflation(values: Array, horizon: int) -> Array:
@@ -342,7 +398,11 @@ def _inflation(values: Array, horizon: int) -> Array:
     # Bartlett's weights, over more lags than errors at this horizon share.
     m = min(max(int(np.sqrt(n)), 2 * horizon), n - 1)
     autocorrelations = correlogram(values.T[..., None], m).correlations[:, 1:, 0, 0]
-    return np.fmax(1 + 2 * autocorrelations @ (1 - np.arange(1, m + 1) / (m + 1)), 1)
+    weighted = autocorrelations @ (1 - np.arange(1, m + 1) / (m + 1))
+    overlapping = autocorrelations[:, : horizon - 1].sum(axis=1)
+    # Taking out the mean lowers each of the 2h - 1 terms by a share of 1 / n of their sum.
+    lost = min((2 * horizon - 2) / n, 0.75)
+    return np.fmax(1 + 2 * np.fmax(weighted, overlapping), 1) / (1 - lost)
 
 
 def variance_text(diagnosis: SeriesResult) -> str:
@@ -398,18 +458,20 @@ def reason(result: SeriesResult) -> str:
         causes.append(f"{_structure(result)} at {listed(blamed_lags(result))}")
     if blames_bias(result):
         causes.append("bias")
+    causes += (_DEPENDENCE[effect.predictor] for effect in blamed_effects(result))
     if result.convergence_advice:
         return f"the fit did not converge, and left {' and '.join(causes)}"
     return " and ".join(causes)
 
 
-def headline(diagnosis: SeriesResult, bias: Bias) -> str:
+def headline(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str:
     """Give the verdict on one series."""
     causes = []
     if blames_lags(diagnosis):
         causes.append(_structure(diagnosis))
     if blames_bias(diagnosis):
         causes.append("bias")
+    causes += (_DEPENDENCE[effect.predictor] for effect in blamed_effects(diagnosis))
     finding = " and ".join(causes)
     if diagnosis.rejected and diagnosis.convergence_advice:
         text = f"Rejected: the fit did not converge, and the residuals have {finding}"
@@ -426,6 +488,8 @@ def headline(diagnosis: SeriesResult, bias: Bias) -> str:
     stored_by_0_1 = np.isnan(diagnosis.removable_share)  # its verdict stays as it was
     if diagnosis.passed and _untested_bias(diagnosis, bias) and not stored_by_0_1:
         text += ", but the errors are biased"
+    elif diagnosis.passed and unasked:
+        text += f", but the {REASONS[unasked[0].predictor]}"
     return f"{text} {diagnosis.against_threshold()}"
 
 
@@ -444,7 +508,8 @@ def predicted_share(diagnosis: SeriesResult) -> str:
         what = f"{diagnosis.transform} values' variance"
     elif diagnosis.bias_tested:
         what = "mean square"
-    text = f"the errors' own past predicts {percent(diagnosis.removable_share)} of their {what}"
+    source = "own past and the predictors predict" if diagnosis.effects else "own past predicts"
+    text = f"the errors' {source} {percent(diagnosis.removable_share)} of their {what}"
     if diagnosis.winsorized:
         text += " once outliers are damped"
     if lags:
@@ -452,18 +517,23 @@ def predicted_share(diagnosis: SeriesResult) -> str:
     return text if diagnosis.significant else f"{text}, which is within chance"
 
 
-def how_much(diagnosis: SeriesResult, bias: Bias) -> str:
+def how_much(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str:
     """Say how much the finding matters; a clear bias is stated whether or not it was tested."""
     text = f"{predicted_share(diagnosis)}."
     if _untested_bias(diagnosis, bias) or blames_bias(diagnosis):
         text += f" They are biased: {bias.text}."
+    for effect in (*blamed_effects(diagnosis), *unasked):
+        text += f" They are {_effect_text(effect)}."
     return text
 
 
-def what_to_try(diagnosis: SeriesResult, bias: Bias) -> str:
+def what_to_try(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str:
     """Give the next step, for a pass too."""
     if step := next_step(diagnosis):
-        return step
+        return " ".join([step, *(f"Or: {ADVICE[effect.predictor]}" for effect in unasked[:1])])
+    if unasked:
+        bias_step = [BIAS_STEP] if _untested_bias(diagnosis, bias) else []
+        return " ".join([_unasked_step(unasked[0]), *bias_step])
     if _untested_bias(diagnosis, bias):
         return f"{BIAS_STEP} {BIAS_IN_THE_VERDICT}"
     if diagnosis.n_events is not None:

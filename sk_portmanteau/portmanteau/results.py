@@ -15,6 +15,7 @@ from .._core.types import Array
 from ..models.base import EstimationError
 from ..reporting.report import Report, ReportedResult
 from . import plots, report
+from .effects import Effect
 from .report import reason
 
 
@@ -48,6 +49,8 @@ class SeriesResult(ReportedResult):
         Whether the user passed the residuals themselves, with no model.
     n_events
         For sparse errors with too few events to test, how many there are.
+    effects, lags_pvalue
+        What each of the test's predictors found, and the p-value without them if there are any.
     """
 
     residuals: Array
@@ -72,6 +75,8 @@ class SeriesResult(ReportedResult):
     decisive_point: DecisivePoint | None = None
     n_events: int | None = None
     seasonal_df: int = 0
+    effects: tuple[Effect, ...] = ()
+    lags_pvalue: float = 1.0
 
     @property
     def estimation_error(self) -> EstimationError | None:

@@ -10,6 +10,7 @@ import numpy as np
 from .._core import checks
 from ..statistics.lag_windows import POSITIVE_WINDOWS
 from ..statistics.portmanteau import STATISTICS
+from .predictors import PREDICTORS
 
 if TYPE_CHECKING:
     from .estimator import PortmanteauTest
@@ -42,6 +43,7 @@ class Settings:
     threshold: float
     seed: int
     stop_clear_passes: bool = False
+    predictors: tuple[str, ...] = ()
 
     @property
     def simulated(self) -> bool:
@@ -55,6 +57,11 @@ class Settings:
     def rows_are_separate(self) -> bool:
         """Whether a row's p-value needs nothing of the lags before its own."""
         return self.simulated or (self.method == "asymptotic" and self.innovations != "stable")
+
+    @property
+    def rows_are_chosen(self) -> bool:
+        """Whether the user said what to look at."""
+        return bool(self.statistics or self.lags or self.transform or any(self.trim))
 
     @property
     def may_winsorize(self) -> bool:
@@ -117,7 +124,13 @@ def checked_settings(test: "PortmanteauTest") -> Settings:
         library=checks.choice("refit", test.refit, ("auto", "library")) == "library",
         threshold=checks.between("p_threshold", test.p_threshold, 0, 1),
         seed=checks.seed(test.random_state),
+        predictors=_predictors(test.predictors),
     )
+
+
+def _predictors(value: Any) -> tuple[str, ...]:
+    given = checks.names(value) or ()
+    return tuple(dict.fromkeys(checks.choice("predictors", name, PREDICTORS) for name in given))
 
 
 def _statistic(value: Any) -> Any:

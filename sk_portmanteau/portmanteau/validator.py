@@ -219,6 +219,8 @@ def unused_arguments(
     kind = "results" if has_results else kind_of(model)
     if y is not None and not (kind == "regressor" and exog is None):
         yield _SECOND_ARGUMENT
+    if "exog" in settings.predictors:
+        exog = None
     if exog is not None and kind == "custom":
         yield "exog was not used: a CustomModel's functions must hold any regressors themselves."
     if exog is not None and kind == "statsforecast":

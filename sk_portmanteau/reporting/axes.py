@@ -124,7 +124,7 @@ def null_distribution(ax: Any, result: Result) -> None:
     table = result.table
     row = int(np.nanargmin(table["pvalue"]))
     name = label(table["statistic"][row], 24)
-    if table["statistic"][row] != "bias":
+    if table["lag"][row] > 0:
         name += f" at lag {table['lag'][row]}"
     ax.set(title="What a sound model would give", xlabel=name, ylabel="how often")
     if result.null is not None:

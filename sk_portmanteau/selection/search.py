@@ -19,10 +19,11 @@ from .._core.pickles import public
 from .._core.results import Failure
 from .._core.warnings import OnceEach
 from .._core.workers import TaskError
+from ..adapters.wrapping import COPIED_TAGS
 from ..portmanteau.estimator import PortmanteauTest
 from .by_series import Attempt, Division, Part, PartStatus, SeriesSearches, joined_caveats, run_jobs
 from .candidates import Candidate, MeanForecast, Selection, Trial, select
-from .diagnosed import COPIED_TAGS, Delegating, DiagnosedForecaster
+from .diagnosed import Delegating, DiagnosedForecaster
 from .report import Choice, SeriesChoices, failing_series
 from .rules import Rules, TooShortError, checked_rules
 

@@ -110,6 +110,10 @@ def caveats(fitted: FittedExog, given: Any) -> Regressors:
         return Regressors()
     if fitted.used is False:
         return Regressors(notes=("exog is left out, as the forecaster's fit used no regressors.",))
+    own = list(getattr(fitted.frame, "columns", ()))
+    if own and set(own) < set(given.columns):
+        checked = caveats(fitted, given[own])
+        return replace(checked, notes=(f"Of exog, the forecaster itself uses only {own}.",))
     if fitted.frame is not None and _differ(given, fitted.frame):
         warning = "exog differs from the regressors that the forecaster was fitted with"
         return Regressors(warnings=(f"{warning}; those are used in its place.",))

@@ -1,0 +1,273 @@
+"""A forecaster that backtests another, and takes the predictable part off its errors."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from sktime.forecasting.base import BaseForecaster
+from sktime.split.base import BaseSplitter
+
+from .._core.estimator import warn_caller
+from .._core.exceptions import DiagnosticWarning, UntestableError
+from .._core.pickles import public
+from .._core.types import Array
+from ..adapters.wrapping import Wrapping
+from ..inputs.for_sktime import matched_to
+from ..inputs.frames import columns_like
+from ..portmanteau.estimator import PortmanteauTest, checked_test
+from .forecasts import Corrector
+from .libraries import by_variable_rows
+from .validator import BacktestValidator, corrector_of, with_rules_of
+
+_MODEL = "y_pred"
+_FEWEST_TO_FIT = 2
+
+
+class _Window(NamedTuple):
+    """Forecasts as sktime gives them, and the last time that each one knew."""
+
+    predicted: pd.DataFrame
+    cutoffs: pd.Index
+
+
+@public
+class CorrectedForecaster(Wrapping):
+    """Backtest a forecaster, and correct its forecasts where that paid on left-out windows.
+
+    The method is `BacktestValidator.correct`'s. A panel's series learn one correction together,
+    which may use the columns of ``X``. Intervals and quantiles move with the forecast. Steps past
+    those of ``cv`` stay as they are, with a warning, and so do in-sample forecasts, without one.
+
+    If ``cv`` stops short of the last observation, windows are added that reach it. `update` adds
+    such windows too, at the cost of a fit each, and learns the correction anew if
+    ``update_params`` is true.
+
+    Parameters
+    ----------
+    forecaster : sktime forecaster
+        It is cloned, never changed.
+    cv : sktime splitter
+        The backtest's windows. Give it the steps that will be forecast, and at least 6 windows
+        for a panel, or 20 for one series.
+    test : PortmanteauTest, optional
+        That of the `BacktestValidator`.
+
+    Attributes
+    ----------
+    forecaster_ : sktime forecaster
+        The clone that was fitted to all the data.
+    validator_ : BacktestValidator or None
+        The verdict on the backtest, before correction. None, with a warning, if it has too few
+        windows to be tested; the forecasts are then left as they are.
+    gain_ : float
+        The share of the mean absolute error that the correction removed on left-out windows.
+
+    Examples
+    --------
+    >>> from sktime.datasets import load_airline
+    >>> from sktime.forecasting.naive import NaiveForecaster
+    >>> from sktime.split import ExpandingWindowSplitter
+    >>> from sk_portmanteau import CorrectedForecaster
+    >>> cv = ExpandingWindowSplitter(fh=[1, 2, 3], initial_window=48, step_length=3)
+    >>> model = CorrectedForecaster(NaiveForecaster(sp=12), cv).fit(load_airline())
+    >>> model.gain_ > 0.4
+    True
+    >>> bool((model.predict(fh=[1, 2, 3]) > model.forecaster_.predict(fh=[1, 2, 3])).all())
+    True
+    """
+
+    _corrector: Corrector | None
+
+    def __init__(
+        self, forecaster: BaseForecaster, cv: BaseSplitter, test: PortmanteauTest | None = None
+    ) -> None:
+        self.forecaster = forecaster
+        self.cv = cv
+        self.test = test
+        super().__init__()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # The correction can use regressors that the forecaster ignores.
+        self.set_tags(**{"capability:exogenous": True})
+
+    @property
+    def _members(self) -> list[BaseForecaster]:
+        return [self.forecaster_]
+
+    def _fit(self, y: Any, X: Any, fh: Any) -> Self:
+        self._check_forecaster()
+        checked_test(self.test)
+        if not isinstance(self.cv, BaseSplitter):
+            raise TypeError(f"cv must be an sktime splitter; got {self.cv!r}")
+        self._remember(y, X)
+        # Some splitters need the levels of a panel to have names.
+        splits = self.cv.split(y.index.set_names([f"level {i}" for i in range(y.index.nlevels)]))
+        self._windows = [self._window(train, test) for train, test in splits if len(test)]
+        if not self._windows:
+            raise ValueError("cv gives no window of these data")
+        self.forecaster_ = self.forecaster.clone().fit(y, X=X, fh=fh)
+        self._validate(learn=True)
+        return self
+
+    def _update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
+        self.forecaster_.update(matched_to(self.forecaster_, y), X=X, update_params=update_params)
+        self._remember_more(y, X)
+        self._validate(learn=update_params)
+        return self
+
+    def _window(self, train: Array, test: Array) -> _Window:
+        """Fit to the rows at some positions, and forecast those at others."""
+        y, X = self._history
+        places = _places(y.index)
+        known = _last(y.index, train)
+        self._steps = np.unique(places[test] - known[test]).tolist()
+        if self._steps[0] < 1:
+            raise ValueError("cv must test points that come after those that it trains on")
+        ahead = y.index[(places > known) & (places <= known + self._steps[-1])]
+        X_train, X_ahead = (None if X is None else X.reindex(i) for i in (y.index[train], ahead))
+        model = self.forecaster.clone().fit(y.iloc[train], X=X_train, fh=self._steps)
+        predicted = pd.DataFrame(model.predict(X=X_ahead)).reindex(y.index[test])
+        return _Window(predicted, _times_at(y.index, known)[test])
+
+    def _closing_windows(self) -> list[_Window]:
+        """Backtest up to the last observation, since a correction starts from the latest errors."""
+        index = self._history[0].index
+        places = _places(index)
+        forecast = [np.flatnonzero(index.isin(window.predicted.index)) for window in self._windows]
+        reached = _last(index, np.concatenate(forecast))
+        steps = self._steps
+        end = _last(index, np.arange(len(index)))
+        windows = []
+        while (wanted := (end > reached) & (end - steps[-1] >= _FEWEST_TO_FIT)).any():
+            known = end - steps[-1]
+            test = np.flatnonzero(wanted & np.isin(places - known, steps))
+            windows.append(self._window(np.flatnonzero(places <= known), test))
+            end = known
+        return windows
+
+    def _validate(self, *, learn: bool) -> None:
+        y, X = self._history
+        # Older data can move the cutoff back.
+        self._windows = [w for w in self._windows if w.predicted.index.isin(y.index).all()]
+        self._windows += self._closing_windows() if self._windows else []
+        tables = [self._rows(*window, X, y) for window in self._windows]
+        earlier = None if learn else self._corrector
+        self.validator_, self._corrector, self.gain_ = None, None, 0.0
+        try:
+            if not tables:
+                raise UntestableError("no window lies within the data")
+            table = pd.concat(tables, ignore_index=True)
+            exog = [name for name in table if name.startswith("X ")]
+            self.validator_ = BacktestValidator(self.test, predicted=_MODEL, exog=exog or None).fit(
+                table
+            )
+        except UntestableError as error:
+            warn_caller(f"The forecasts are not corrected: {error}.", DiagnosticWarning)
+            return
+        corrector = (
+            corrector_of(self.validator_) if learn else with_rules_of(earlier, self.validator_)
+        )
+        if corrector and (correction := corrector.corrections[_MODEL]):
+            self._corrector, self.gain_ = replace(corrector, lenient=True), correction.rule.gain
+
+    def _rows(self, predicted: pd.DataFrame, cutoffs: Any, X: Any, y: Any = None) -> pd.DataFrame:
+        """Lay forecasts out as a backtest's table does."""
+        seen = pd.DataFrame(self._history[0])
+        rows = by_variable_rows(columns_like(predicted, seen).set_axis(seen.columns, axis=1))
+        each_variable = np.tile(np.arange(len(predicted)), predicted.shape[1])
+        rows["cutoff"] = cutoffs[each_variable]
+        if y is not None:
+            rows["y"] = pd.DataFrame(y).reindex(predicted.index).to_numpy(float).ravel("F")
+        for name, column in () if X is None else pd.DataFrame(X).reindex(predicted.index).items():
+            rows[f"X {name}"] = column.to_numpy()[each_variable]
+        return rows
+
+    def _corrected(self, predicted: Any, X: Any) -> pd.DataFrame:
+        """Return the corrected forecasts, in a frame."""
+        frame = pd.DataFrame(predicted).astype(float)
+        index = self._history[0].index
+        last = _times_at(index, _last(index, np.arange(len(index))))
+        if index.nlevels == 1:
+            cutoffs = last[:1].repeat(len(frame))
+        else:
+            first_rows = ~index.droplevel(-1).duplicated()
+            cutoffs = last[first_rows][
+                index.droplevel(-1)[first_rows].get_indexer(frame.index.droplevel(-1))
+            ]
+        later = np.asarray(frame.index.get_level_values(-1) > cutoffs)
+        if self._corrector is None or not later.any():
+            return frame
+        warnings: list[str] = []
+        rows = self._corrector.correct(self._rows(frame[later], cutoffs[later], X), warnings)
+        for text in warnings:
+            warn_caller(text, DiagnosticWarning)
+        order = columns_like(frame, pd.DataFrame(self._history[0])).columns
+        frame.loc[later, order] = rows[_MODEL].to_numpy().reshape(frame.shape[1], -1).T
+        return frame
+
+    def _predict(self, fh: Any, X: Any) -> Any:
+        predicted = super()._predict(fh, X)
+        if self._corrector is None:
+            return predicted
+        corrected = self._corrected(predicted, X)
+        return corrected if predicted.ndim == 2 else corrected.iloc[:, 0].rename(predicted.name)
+
+    def _moved(self, bounds: pd.DataFrame, fh: Any, X: Any) -> pd.DataFrame:
+        if self._corrector is None:
+            return bounds
+        predicted = pd.DataFrame(super()._predict(fh, X))
+        shift = (self._corrected(predicted, X) - predicted).reindex(bounds.index)
+        variables = bounds.columns.get_level_values(0)
+        return bounds + (shift[variables] if shift.shape[1] > 1 else shift).to_numpy()
+
+    def _predict_interval(self, fh: Any, X: Any, coverage: Any) -> Any:
+        return self._moved(super()._predict_interval(fh, X, coverage), fh, X)
+
+    def _predict_quantiles(self, fh: Any, X: Any, alpha: Any) -> Any:
+        return self._moved(super()._predict_quantiles(fh, X, alpha), fh, X)
+
+    def _predict_proba(self, fh: Any, X: Any, marginal: bool = True) -> Any:
+        """A corrected forecast gets sktime's default, a normal law with the fitted variance."""
+        if self._corrector is None:
+            return super()._predict_proba(fh, X, marginal)
+        return BaseForecaster._predict_proba(self, fh, X, marginal)
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return two quick parameter sets for sktime's checks."""
+        from sktime.forecasting.trend import PolynomialTrendForecaster, TrendForecaster
+        from sktime.split import ExpandingGreedySplitter
+
+        test = PortmanteauTest(n_replicates=19)
+        with_intervals = PolynomialTrendForecaster(degree=0, prediction_intervals=True)
+        return [
+            {"forecaster": with_intervals, "cv": ExpandingGreedySplitter(1, folds=3), "test": test},
+            {"forecaster": TrendForecaster(), "cv": ExpandingGreedySplitter(2, folds=1)},
+        ]
+
+
+def _series_numbers(index: pd.Index) -> Array:
+    return pd.factorize(index.droplevel(-1))[0] if index.nlevels > 1 else np.zeros(len(index), int)
+
+
+def _places(index: pd.Index) -> Array:
+    """Number the rows within each series."""
+    return pd.Series(0, range(len(index))).groupby(_series_numbers(index)).cumcount().to_numpy()
+
+
+def _last(index: pd.Index, chosen: Array) -> Array:
+    """Return, for each row, the last place among the chosen rows of its series, or -1."""
+    series = _series_numbers(index)
+    last = np.full(series.max() + 1, -1)
+    np.maximum.at(last, series[chosen], _places(index)[chosen])
+    return last[series]
+
+
+def _times_at(index: pd.Index, places: Array) -> pd.Index:
+    """Return, for each row, the time at a given place in its series."""
+    series = _series_numbers(index)
+    starts = np.r_[0, np.bincount(series).cumsum()]
+    rows = np.argsort(series, kind="stable")[starts[series] + np.maximum(places, 0)]
+    return index.get_level_values(-1)[rows]

@@ -1,0 +1,106 @@
+"""Adds the remote lags and the predictors to a test of the near lags, inside its one p-value."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._core.pvalues import simes
+from ..models.base import AdaptedModel, complete_rows
+from .effects import (
+    NOTHING_TO_TEST,
+    Effect,
+    columns_of,
+    effects_of,
+    joined,
+    remote_lags,
+    with_remote,
+)
+from .explanation import NORMAL_BAND
+from .results import SeriesResult
+from .settings import Settings
+
+_EFFECTS_STREAM = 6
+
+
+def with_effects(adapted: AdaptedModel, settings: Settings, result: SeriesResult) -> SeriesResult:
+    """Add the remote lags, if no season says where to look, and the predictors that were named."""
+    seasonal = result.sp > 1 or result.other_seasons
+    one_series = result.residuals.shape[1] == 1 and result.horizon == 1
+    wanted = one_series and not (seasonal or settings.rows_are_chosen)
+    if wanted and (remote := remote_lags(result.residuals, after=int(result.lags[-1]))):
+        result = _with_remote_lag(result, remote, settings)
+    return _with_predictors(adapted, settings, result) if settings.predictors else result
+
+
+def _with_remote_lag(result: SeriesResult, remote: Effect, settings: Settings) -> SeriesResult:
+    pvalue = _on_the_grid(with_remote(result.pvalue, remote.pvalue), result.pvalue, settings)
+    stands_out = with_remote(1.0, remote.pvalue) <= settings.threshold
+    # Errors that correlate strongly at the first lags do so at remote ones too.
+    strongest = (
+        not result.significant or abs(remote.correlation) > np.abs(result.correlations).max()
+    )
+    result = _with_rows(replace(result, pvalue=pvalue), [remote], settings)
+    if not (stands_out and strongest):
+        return result
+    edge = NORMAL_BAND / np.sqrt(complete_rows(result.residuals).sum())
+    return replace(
+        result,
+        listed_lags=np.append(result.lags, remote.lag),
+        correlations=np.concatenate([result.correlations, [[[remote.correlation]]]]),
+        band=np.concatenate([result.band, np.reshape([-edge, edge], (2, 1, 1, 1))], axis=1),
+        lag_pvalues=np.append(result.lag_pvalues, remote.pvalue),
+        lag_scores=np.append(result.lag_scores, result.lag_scores.max() + 1),
+        removable_share=1 - (1 - result.removable_share) * (1 - remote.share),
+    )
+
+
+def _with_predictors(
+    adapted: AdaptedModel, settings: Settings, result: SeriesResult
+) -> SeriesResult:
+    columns = columns_of(settings.predictors, adapted.index, adapted.forecasts, adapted.exog)
+    effects = effects_of(result.residuals, list(columns), settings.horizon - 1)
+    absent = [name for name in settings.predictors if name not in {e.predictor for e in effects}]
+    warnings = [f"{NOTHING_TO_TEST[name]}, so it was not tested." for name in absent]
+    result = replace(result, warnings=(*result.warnings, *warnings))
+    if not effects:
+        return result
+    pvalue = joined(result.pvalue, simes(effect.pvalue for effect in effects))
+    shares = [effect.share for effect in effects if effect.pvalue <= settings.threshold]
+    return replace(
+        _with_rows(result, effects, settings),
+        pvalue=_on_the_grid(pvalue, result.pvalue, settings),
+        effects=tuple(effects),
+        lags_pvalue=result.pvalue,
+        removable_share=1 - (1 - result.removable_share) * (1 - max(shares, default=0.0)),
+    )
+
+
+def _on_the_grid(pvalue: float, simulated: float, settings: Settings) -> float:
+    """Round an enlarged Monte-Carlo p-value down to its grid, so that few replicates can reject."""
+    if not settings.simulated or pvalue <= simulated:
+        return pvalue
+    size = settings.n_replicates + 1
+    return max(float(np.floor(pvalue * size + 1e-9)) / size, simulated)
+
+
+def _with_rows(result: SeriesResult, effects: list[Effect], settings: Settings) -> SeriesResult:
+    """Each row's value is the normal deviate with its p-value, and its null is drawn as such."""
+    pvalues = np.array([effect.pvalue for effect in effects])
+    rows = {
+        "statistic": [effect.predictor for effect in effects],
+        "lag": [effect.lag for effect in effects],
+        "value": np.abs(ndtri(np.maximum(pvalues, 1e-300) / 2)),
+        "pvalue": pvalues,
+        "offset": [0] * len(effects),
+    }
+    blank = np.full(len(effects), np.nan)
+    table = {
+        name: np.append(column, rows.get(name, blank)) for name, column in result.table.items()
+    }
+    table["statistic"] = table["statistic"].tolist()
+    null = result.null
+    if null is not None and not settings.stop_clear_passes:
+        rng = np.random.default_rng([settings.seed, _EFFECTS_STREAM, null.shape[1]])
+        null = np.hstack([null, np.abs(rng.standard_normal((len(null), len(effects))))])
+    return replace(result, table=table, null=null)
