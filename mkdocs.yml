@@ -8,6 +8,7 @@ nav:
       - how-to/gate-a-search.md
       - how-to/select-for-a-panel.md
       - how-to/validate-a-backtest.md
+      - how-to/correct-forecasts.md
       - how-to/other-libraries.md
       - how-to/monitor.md
       - how-to/run-in-ci.md
@@ -25,6 +26,7 @@ nav:
       - reference/upgrading.md
       - reference/architecture.md
   - Evidence:
+      - evidence/correction.md
       - evidence/calibration.md
       - evidence/families.md
       - evidence/monitoring.md

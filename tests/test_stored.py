@@ -75,6 +75,8 @@ def assert_contains(now, then):
 def test_a_stored_object_prints_reports_and_forecasts_as_it_did(path):
     then = recorded(path)
     now = behaviour_in_a_new_process(path)
+    if path.stem == "portmanteau_ahead":  # 0.2 took overlapping errors for independent ones
+        assert now["report"]["bias_standard_errors"] < then["report"].pop("bias_standard_errors")
     if "summary" in then:
         assert then.pop("summary").splitlines()[0] in now["summary"]
     assert_contains(now, then)

@@ -15,6 +15,7 @@ from ..inputs.frames import as_pandas
 from ..inputs.observations import arranged_like, matching_rows, read, split_panel
 from ..inputs.tables import Table
 from ..models.base import AdaptedModel, Member, complete_rows
+from .common import class_names
 from .dispatch import kind_of
 
 _NO_FORECASTS = (
@@ -92,7 +93,8 @@ def _on_residuals(frame: pd.DataFrame, adapted: AdaptedModel, name: str) -> pd.D
 def _forecasts(adapted: AdaptedModel, actual: Any, model: Any, exog: Any) -> np.ndarray:
     """Residuals in other units than the data's would leave a part of themselves in a difference."""
     kind = kind_of(model)
-    if actual is not None and (adapted.are_errors or kind in ("regressor", "custom", None)):
+    plain = kind in ("regressor", "custom", None) or "sktime._Reducer" in class_names(model)
+    if actual is not None and (adapted.are_errors or plain):
         return _on_residuals(actual, adapted, "y").to_numpy() - adapted.model.residuals
     try:
         with recorded_warnings():

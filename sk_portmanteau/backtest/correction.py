@@ -14,20 +14,16 @@ import pandas as pd
 from .._core.types import Array
 from ..portmanteau.predictors import REGRESSORS, WEEKEND, Calendar
 from .history import CHANGE, CONSTANT, LAST, OWN_MEAN, RECENT, SEASONAL, History, Predictors
-from .outside import Exog
-from .regression import Design, Regression, left_out, thinned, winsorized
-from .table import Backtest, Span
+from .judge import Judge
+from .outside import Exog, at_rows
+from .regression import Design, Regression, thinned
+from .span import Span
+from .table import Backtest
 from .windows import Windows, divided
 
-#: A stage must remove this share of the absolute error, and so many standard errors over the
-#: folds. At most one fold in five may lose, and none much.
-_LEAST_GAIN = 0.01
-_STANDARD_ERRORS = 2
-_LOSING_FOLDS = 0.2
-_LARGEST_LOSS = 0.02
-
-#: With fewer rows than this at each step, these smaller sets of predictors are tried too.
+#: With fewer rows at each step, or fewer series, smaller sets of predictors are tried too.
 _ROWS_FOR_ALL = 80
+_SERIES_FOR_ALL = 10
 _SMALL_SETS = (
     (CONSTANT,),
     (OWN_MEAN,),
@@ -37,11 +33,10 @@ _SMALL_SETS = (
     (LAST, RECENT, SEASONAL, CHANGE),
     (CONSTANT, LAST, RECENT, SEASONAL, CHANGE),
 )
-_FEWEST_SEASONED = 4
 #: A large panel is learnt from a sample of its series with about this many rows.
 _MOST_ROWS = 40_000
 #: Neighbouring steps share their rows, by a normal kernel of this width in the step's logarithm.
-_SMOOTHING = 0.4
+_SMOOTHING = 0.5
 
 
 @dataclass(frozen=True)
@@ -122,16 +117,22 @@ def _from_effects(
 ) -> Array:
     shift = np.zeros(shape)
     for name, regression in regressions.items():
-        shift += regression.predict(values[name], np.ones(shape[-1], int))
+        columns = np.concatenate([np.ones_like(values[name][:1]), values[name]])
+        shift += regression.predict(columns, np.ones(shape[-1], int))
     return shift
 
 
-def learn(backtest: Backtest, name: Any, seasons: tuple[int, ...] | None) -> Correction | None:
-    """Return a model's correction, or None if none pays. ``seasons`` overrule the time grid's."""
+def learn(
+    backtest: Backtest, name: Any, seasons: tuple[int, ...] | None, *, proven: bool
+) -> Correction | None:
+    """Return a model's correction, or None if none pays. ``seasons`` overrule the time grid's.
+
+    ``proven`` says that a test has found the errors predictable beyond doubt.
+    """
     blocks = backtest.models[name]
     if seasons is None:
         seasons = max(blocks, key=lambda windows: windows.errors.size).seasons
-    rule = _rule(backtest, _sample(blocks), seasons)
+    rule = _rule(backtest, _sample(blocks), seasons, proven=proven)
     return following(rule, backtest, name) if rule else None
 
 
@@ -179,12 +180,18 @@ class _Block(NamedTuple):
     history: History
     used: Array
 
+    def forecasts(self, backtest: Backtest) -> Array:
+        actual = backtest.actual[self.windows.rows[:, self.used]]
+        return divided(actual - self.windows.errors[:, self.used], self.history.sizes)
+
     def design(self, predictors: Predictors) -> Design:
         errors = divided(self.windows.errors[:, self.used], self.history.sizes)
         return Design.of(self.windows, self.used, errors, predictors)
 
 
-def _rule(backtest: Backtest, sample: list[Windows], seasons: tuple[int, ...]) -> Rule | None:
+def _rule(
+    backtest: Backtest, sample: list[Windows], seasons: tuple[int, ...], *, proven: bool
+) -> Rule | None:
     blocks = []
     for windows in sample:
         history = History.of(windows, backtest.actual, seasons)
@@ -193,13 +200,16 @@ def _rule(backtest: Backtest, sample: list[Windows], seasons: tuple[int, ...]) -
             blocks.append(_Block(windows, history, used))
     if not blocks:
         return None
-    judge = _Judge.of(backtest, blocks)
+    judge = _judge(backtest, blocks, proven=proven)
     shift = np.zeros_like(judge.design.errors[0])
     effects = {}
     values = [_effects(backtest, block.windows) for block in blocks]
     for name, design in _designs_of_effects(blocks, values):
         design = replace(design, errors=design.errors - shift)
-        if found := judge.stage(design, shift, np.ones((1, len(design.names)), bool), 0):
+        constant, effect = design.columns([CONSTANT]), design.columns([name])
+        if found := judge.stage(
+            design, shift, np.array([effect, effect | constant]), rival=constant
+        ):
             effects[name], shift = found
     # The history can stand in for an effect, and may do better without it.
     starts = [({}, np.zeros_like(shift)), *([(effects, shift)] if effects else [])]
@@ -207,9 +217,10 @@ def _rule(backtest: Backtest, sample: list[Windows], seasons: tuple[int, ...]) -
     for effects, shift in starts:
         design = _design_of_history(backtest, blocks, values, effects, shift)
         choices = [np.ones(len(design.names), bool)]
-        if len(design.steps) < _ROWS_FOR_ALL * len(np.unique(design.steps)):
+        few_rows = len(design.steps) < _ROWS_FOR_ALL * len(np.unique(design.steps))
+        if few_rows or len(backtest.keys) < _SERIES_FOR_ALL:
             choices += map(design.columns, _SMALL_SETS)
-        found = judge.stage(design, shift, np.array(choices), _SMOOTHING)
+        found = judge.stage(design, shift, np.array(choices), smoothing=_SMOOTHING)
         regression, total = found or (None, shift)
         if effects or regression:
             gain = float(1 - judge.losses(total).sum() / np.abs(judge.design.errors).sum())
@@ -225,16 +236,10 @@ def _designs_of_effects(
 ) -> Iterator[tuple[str, Design]]:
     """An effect has one set of coefficients for all steps."""
     for name in values[0]:
-        designs = [
-            block.design(
-                {
-                    name: np.broadcast_to(
-                        each[name], (len(each[name]), *block.windows.errors.shape)
-                    )[:, :, block.used]
-                }
-            )
-            for block, each in zip(blocks, values, strict=True)
-        ]
+        designs = []
+        for block, each in zip(blocks, values, strict=True):
+            columns = at_rows(each[name], block.windows, block.used)
+            designs.append(block.design({CONSTANT: np.ones_like(columns[:1]), name: columns}))
         design = Design.pooled(designs)
         yield name, replace(design, steps=np.ones_like(design.steps))
 
@@ -258,8 +263,7 @@ def _design_of_history(
         start += len(left_out_part)
         window, step = np.nonzero(used)
         cutoffs, steps = windows.cutoffs[window], windows.steps[step]
-        forecasts = backtest.actual[windows.rows[:, used]] - windows.errors[:, used]
-        forecasts = divided(forecasts, history.sizes) + explained[:, used]
+        forecasts = block.forecasts(backtest) + explained[:, used]
         known = history.less(windows, explained).for_correction(
             history.count_at(cutoffs), cutoffs + steps, steps, forecasts
         )
@@ -268,83 +272,14 @@ def _design_of_history(
     return replace(design, errors=design.errors - shift)
 
 
-@dataclass(frozen=True)
-class _Judge:
-    """The scaled errors, and for each the ``lowest`` shift that leaves its forecast above zero.
-
-    ``seasoned`` marks the folds whose cutoffs mostly knew a whole season.
-    """
-
-    design: Design
-    lowest: Array
-    seasoned: Array
-
-    @classmethod
-    def of(cls, backtest: Backtest, blocks: list[_Block]) -> "_Judge":
-        designs = []
-        for block in blocks:
-            windows, history, used = block
-            forecasts = backtest.actual[windows.rows[:, used]] - windows.errors[:, used]
-            bounded = backtest.never_negative[windows.series, None]
-            lowest = np.where(bounded, -divided(forecasts, history.sizes), -np.inf)
-            counts = history.count_at(windows.cutoffs[np.nonzero(used)[0]])
-            short = np.broadcast_to(counts < min(history.seasons, default=1), lowest.shape)
-            designs.append(block.design({"lowest": [lowest], "short": [short]}))
-        design = Design.pooled(designs)
-        lowest, short = design.values[0]
-        return cls(design, lowest, np.bincount(design.folds, short - 0.5) < 0)
-
-    def losses(self, shift: Array) -> Array:
-        """Return each fold's sum of absolute errors, once the forecasts are shifted."""
-        errors = self.design.errors[0] - np.maximum(shift, self.lowest)
-        return np.bincount(self.design.folds, np.abs(errors))
-
-    def _squares(self, shift: Array) -> float:
-        errors = winsorized(self.design.errors[0]) - np.maximum(shift, self.lowest)
-        return float(self.design.weights[0] @ errors**2)
-
-    def stage(
-        self, design: Design, shift: Array, choices: Array, smoothing: float
-    ) -> tuple[Regression, Array] | None:
-        """Return the best choice of columns and the shift that includes it, if that pays."""
-        if _explained(design) < _LEAST_GAIN and len(design.bands) == 1:
-            return None
-        predictions, by_fold = left_out(design, choices, smoothing)
-        shifts = shift + predictions[0]
-        best = int(np.argmin([self.losses(each).sum() for each in shifts]))
-        if not self._pays(shift, shifts[best]):
-            return None
-        return Regression.of(design, choices[best], by_fold[:, :, 0, best], smoothing), shifts[best]
-
-    def _pays(self, old: Array, new: Array) -> bool:
-        before, after = self.losses(old), self.losses(new)
-        seasoned = self.seasoned
-        # Later forecasts will know a whole season, so folds that did not may be set aside.
-        steady = _gains_steadily(before, after) or (
-            seasoned.sum() >= _FEWEST_SEASONED
-            and _gains_steadily(before[seasoned], after[seasoned])
-        )
-        # The absolute error alone would pull the forecasts of sparse demand down to its median.
-        return bool(
-            steady and after.sum() < before.sum() and self._squares(new) < self._squares(old)
-        )
-
-
-def _gains_steadily(before: Array, after: Array) -> bool:
-    gains = divided(before - after, before)[before > 0]
-    if len(gains) < 2:
-        return False
-    gain = 1 - after.sum() / before.sum()
-    return bool(
-        gain > max(_LEAST_GAIN, _STANDARD_ERRORS * gains.std(ddof=1) / np.sqrt(len(gains)))
-        and np.mean(gains < 0) <= _LOSING_FOLDS
-        and gains.min() > -max(_LARGEST_LOSS, gain / 4)
-    )
-
-
-def _explained(design: Design) -> float:
-    """Return the share that least squares explain in sample. Most effects fail this quick look."""
-    values, errors = design.values[0], winsorized(design.errors[0])
-    moments = values @ errors
-    fitted = np.linalg.lstsq(values @ values.T, moments)[0]
-    return float(divided(moments @ fitted, errors @ errors))
+def _judge(backtest: Backtest, blocks: list[_Block], *, proven: bool) -> Judge:
+    designs = []
+    for block in blocks:
+        windows, history, used = block
+        bounded = backtest.never_negative[windows.series, None]
+        lowest = np.where(bounded, -block.forecasts(backtest), -np.inf)
+        counts = history.count_at(windows.cutoffs[np.nonzero(used)[0]])
+        seasoned = np.broadcast_to(counts >= min(history.seasons, default=1), lowest.shape)
+        designs.append(block.design({"lowest": [lowest], "seasoned": [seasoned]}))
+    design = Design.pooled(designs)
+    return Judge(design, design.values[0, 0], design.values[0, 1] > 0, proven)

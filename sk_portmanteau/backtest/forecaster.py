@@ -16,6 +16,7 @@ from ..adapters.wrapping import Wrapping
 from ..inputs.for_sktime import matched_to
 from ..inputs.frames import columns_like
 from ..portmanteau.estimator import PortmanteauTest, checked_test
+from ..portmanteau.predictors import is_regressor
 from .forecasts import Corrector
 from .libraries import by_variable_rows
 from .validator import BacktestValidator, corrector_of, with_rules_of
@@ -159,7 +160,7 @@ class CorrectedForecaster(Wrapping):
             if not tables:
                 raise UntestableError("no window lies within the data")
             table = pd.concat(tables, ignore_index=True)
-            exog = [name for name in table if name.startswith("X ")]
+            exog = [name for name in table if name.startswith("X ") and is_regressor(table[name])]
             self.validator_ = BacktestValidator(self.test, predicted=_MODEL, exog=exog or None).fit(
                 table
             )

@@ -14,13 +14,12 @@ from ..inputs.frames import as_pandas, is_darts
 from ..inputs.keys import as_known
 from ..inputs.time_axis import TimeAxis, moments
 from . import libraries
-from .correction import Correction, NewRows
+from .correction import Correction, Ending, NewRows
 from .intervals import bounds_of
-from .libraries import STEP
 from .long_table import Columns, table_of_forecasts
 
 _UNKNOWN = "their series is not in the backtest"
-_NOT_NEXT = "they do not start where their series' backtest ends"
+_NOT_NEXT = "they do not start where their series' backtest ends, at {}"
 _TOO_FAR = "the backtest has no forecasts so many steps ahead"
 
 
@@ -98,6 +97,10 @@ class Corrector:
         table = libraries.by_variable_rows(pd.DataFrame(forecasts)).rename(
             columns={"y_pred": model}
         )
+        if not self.columns.group and pd.DataFrame(forecasts).shape[1] > 1:
+            raise ValueError(
+                "the backtest is of one series, but the forecasts have several columns"
+            )
         if len(self.columns.group) > 1:
             table[list(self.columns.group)] = table.pop(libraries.USUAL_GROUP).to_list()
         elif self.columns.group:
@@ -145,14 +148,25 @@ class _Rows:
     @classmethod
     def of(cls, frame: pd.DataFrame, columns: Columns, keys: pd.Index) -> "_Rows":
         series = np.zeros(len(frame), int)
-        if columns.group and list(keys.names) != ["series"]:
+        if list(keys.names) == ["series"] and columns.group != ("series",):  # it had no names
+            if columns.group and len(frame.drop_duplicates(list(columns.group))) > 1:
+                raise ValueError(
+                    "the backtest is of one series, but the forecasts are of several, or are "
+                    "quantiles with no point forecast beside them"
+                )
+        elif columns.group:
             series = keys.get_indexer(as_known(frame.set_index(list(columns.group)).index, keys))
         rows = cls(frame, columns, series)
-        origin = [name for name in (columns.cutoff, columns.step) if name is not None]
+        origin = [] if rows.origin is None else [rows.origin]
         repeated = np.flatnonzero(frame.duplicated([*columns.group, columns.time, *origin]))
         if len(repeated):
             raise ValueError(f"the forecasts have two rows for {rows.named(repeated[0])}")
         return rows
+
+    @property
+    def origin(self) -> Hashable | None:
+        """The column of cutoffs or of steps, if the forecasts have one."""
+        return self.columns.cutoff if self.columns.step is None else self.columns.step
 
     def named(self, row: int) -> str:
         names = (*self.columns.group, self.columns.time)
@@ -166,10 +180,16 @@ class _Rows:
         exog = self._exog(correction)
         for number, rows in self._alike(correction, times):
             ending = correction.endings[number]
-            steps = ending.span.steps_to(times[rows[0]])
-            follows = self._follows(rows[0], steps, ending.span.last, ending.steps[0])
-            usable = follows & np.isin(steps, ending.steps)
-            reasons[rows] = np.select([usable, follows], ["", _TOO_FAR], _NOT_NEXT)
+            if self.origin is None and times[rows[0, 0]] <= ending.span.first[0]:
+                # Prophet's forecasts begin with the fitted values of the whole history.
+                fitted = times[rows[0]] <= ending.span.last[0]
+                if not fitted.all():
+                    reasons[rows[:, fitted]] = ""
+                    rows = rows[:, ~fitted]
+            steps = self._steps(rows[0], times[rows[0]], ending)
+            usable = np.isin(steps, ending.steps)
+            elsewhere = _NOT_NEXT.format(str(ending.span.last[0]).removesuffix(" 00:00:00"))
+            reasons[rows] = np.select([usable, steps > 0], ["", _TOO_FAR], elsewhere)
             rows = rows[:, usable]
             if rows.size:
                 new = NewRows(forecasts[rows], None if exog is None else exog.iloc[rows.ravel()])
@@ -191,7 +211,7 @@ class _Rows:
     def _alike(self, correction: Correction, times: pd.Index) -> list[tuple[int, Array]]:
         """Gather the series with one ending and the same times: their rows, by (series, time)."""
         ending_of = {key: i for i, each in enumerate(correction.endings) for key in each.series}
-        origin = self.columns.cutoff if self.columns.step is None else self.columns.step
+        origin = self.origin
         marks = [moments(times), *([] if origin is None else [pd.factorize(self.frame[origin])[0]])]
         order = np.lexsort((*marks[::-1], self.series))
         groups: dict[tuple[int, bytes], list[Array]] = {}
@@ -201,16 +221,22 @@ class _Rows:
                 groups.setdefault((number, signature), []).append(rows)
         return [(number, np.array(rows)) for (number, _), rows in groups.items()]
 
-    def _follows(self, rows: Array, steps: Array, last: pd.Index, first_step: int) -> Array:
-        """Mark the forecasts that were made at the backtest's ``last`` time."""
-        if self.columns.cutoff is not None:
-            cutoffs = moments(pd.Index(self.frame[self.columns.cutoff].iloc[rows]))
-            first = moments(pd.Index(self.frame[self.columns.time].iloc[rows])).min()
-            one_origin = (cutoffs > moments(last)[0]) & (cutoffs < first) & (steps.min() == 1)
-            return (steps > 0) & ((cutoffs == moments(last)[0]) | one_origin)
-        if self.columns.step not in (None, STEP):
-            return steps == self.frame[self.columns.step].to_numpy()[rows]
-        return np.full(len(steps), 0 < steps.min() <= first_step)
+    def _steps(self, rows: Array, times: pd.Index, ending: Ending) -> Array:
+        """Return the steps of one series' forecasts; 0 if not made at the backtest's last time."""
+        span = ending.span
+        steps = span.steps_to(times)
+        # Given a cutoff, a gap among working days is a step that was not asked for.
+        may_skip = self.origin is None or span.week is None
+        if may_skip and not np.isin(steps, ending.steps).all() and span.is_next_window(times):
+            steps = span.window
+        if self.origin is None:
+            return steps * (0 < steps.min() <= ending.steps[0])
+        origins = self.frame[self.origin].iloc[rows]
+        if self.origin == self.columns.step:
+            return steps * (steps == origins.to_numpy())
+        cutoffs, last = moments(pd.Index(origins)), moments(span.last)[0]
+        one_origin = (cutoffs > last) & (cutoffs < moments(times)[0]) & (steps[0] == 1)
+        return steps * ((cutoffs == last) | one_origin)
 
 
 def _left_alone(rows: _Rows, reasons: Array, *, lenient: bool) -> list[str]:
@@ -221,8 +247,8 @@ def _left_alone(rows: _Rows, reasons: Array, *, lenient: bool) -> list[str]:
         texts.append(f"{len(left):,} forecasts (first {rows.named(left[0])}), since {reason}")
     if all(reasons) and not lenient:
         raise ValueError(
-            f"nothing can be corrected: {'; '.join(texts)}. Pass the forecasts made at the "
-            "backtest's last time, or first bring it up to date with update"
+            f"nothing can be corrected: {'; '.join(texts)}. Forecast from the backtest's end, "
+            "or let its last window reach the end of the data"
         )
     return [f"Left uncorrected: {text}." for text in texts]
 

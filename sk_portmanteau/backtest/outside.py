@@ -30,6 +30,14 @@ class Exog:
         centres, spreads = (
             table.to_numpy(copy=True).T for table in (by_series.mean(), by_series.std())
         )
+        for centre, spread in zip(np.abs(centres), spreads, strict=True):
+            if (
+                varies := spread > 0
+            ).any():  # a cent is no more in a series whose price never moves
+                relative = np.median(spread[varies] / np.maximum(centre[varies], 1e-300))
+                np.fmax(
+                    spread, np.minimum(np.median(spread[varies]), relative * centre), out=spread
+                )
         # An amount that is mostly zero, such as a discount, means the same in every series.
         shared = ((values.nunique() <= 2) | (values == 0).mean().gt(0.5)).to_numpy()
         centres[shared] = values.median().to_numpy()[shared, None]

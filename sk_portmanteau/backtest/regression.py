@@ -26,7 +26,7 @@ _LEAST_SIZE = 0.25
 #: The penalty counts as so many rows that show no effect.
 _RIDGE = 3.0
 #: A further penalty, for the many and nearly collinear predictors that get smoothed.
-_COLLINEAR = 0.015
+_COLLINEAR = 0.03
 _LEAST_WEIGHT = 0.1
 #: With so many rows at each step, the horizon gets one more band each time that it doubles.
 _ROWS_FOR_A_BAND = 30

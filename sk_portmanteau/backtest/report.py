@@ -261,7 +261,7 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     elif _is_biased(model) and not advice:
         advice = BIAS_STEP
     if model.gain:
-        advice = f"{advice} Or correct its forecasts." if advice else "Correct its forecasts."
+        advice = "Correct its forecasts." + (f" Or mend the model: {advice}" if advice else "")
     if len(ranked) == 1:
         return advice or "Nothing; judge the model by its accuracy."
     if model.rejected:

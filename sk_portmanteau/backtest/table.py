@@ -16,7 +16,7 @@ from ..inputs.roles import FOLD
 from ..inputs.time_axis import DAY, moments
 from ..inputs.time_spellings import SHORTEST_MONTH
 from ..inputs.timeline import Grid, grid
-from ..portmanteau.predictors import Calendar, as_dates
+from ..portmanteau.predictors import Calendar
 from .intervals import Interval, intervals
 from .libraries import SHOW_THE_ERROR, STEP
 from .long_table import ONE_WINDOW, ROUNDING, LongTable
@@ -28,7 +28,6 @@ _SLACK = 0.12
 
 #: Holidays leave at least this share of the working days.
 _WORKED = 0.8
-_HOLIDAYS = 2
 
 _ROWS_NAMED = 5
 _ONE_ORIGIN = (
@@ -203,59 +202,6 @@ def _by_elapsed_time(clock: pd.Index, cutoffs: Array, times: Array) -> Placed:
 
 def _seasons(placed: Grid) -> tuple[int, ...]:
     return tuple(season for season in (placed.season, placed.week) if season and season > 1)
-
-
-@dataclass(frozen=True)
-class Span:
-    """The ``last`` time of some series' backtest, and how to count steps on from it.
-
-    A step lasts ``unit``, or it is a day of the ``week`` where some are days off.
-    """
-
-    last: pd.Index
-    unit: float
-    week: tuple[bool, ...] | None
-
-    @classmethod
-    def of(cls, clock: pd.Index, windows: Windows, times: Array) -> Span:
-        """``times`` place the forecasts in ``clock``, by (window, step)."""
-        present = windows.present
-        points = (windows.cutoffs[:, None] + windows.steps)[present]
-        elapsed = np.ptp(windows.ends[present]) or (windows.ends - windows.moments[:, None]).max()
-        targets = clock[np.unique(times[present])]
-        unit = float(elapsed / (np.ptp(points) or windows.steps[-1]))
-        dates = as_dates(targets)
-        if dates is None or not _skips_days_off(dates, np.unique(points)):
-            return cls(targets[-1:], unit, None)
-        return cls(targets[-1:], unit, tuple(np.isin(range(7), dates.day_of_week).tolist()))
-
-    def steps_to(self, times: pd.Index) -> Array:
-        """Count the steps to increasing times: 0 for those that are not later, or off the grid."""
-        ahead = (moments(times) - moments(self.last)[0]) / self.unit
-        if self.week is None:
-            steps = np.round(ahead)
-            return np.where((ahead > 0) & (np.abs(ahead - steps) < 0.25), steps, 0).astype(int)
-        last, days = (_days(each) for each in (self.last, times))
-        working = np.busday_count(last + 1, days + 1, self.week)
-        # As in the backtest, a few missing working days are holidays, and no steps.
-        later = ahead > 0
-        jumps = np.diff(np.unique(working[later]), prepend=0)
-        counted = np.where(jumps <= 1 + _HOLIDAYS, 1, jumps).cumsum()
-        steps = np.zeros(len(times), int)
-        steps[later] = counted[np.unique(working[later], return_inverse=True)[1]]
-        return steps
-
-
-def _days(times: pd.Index) -> Array:
-    dates = as_dates(times)
-    assert dates is not None
-    return dates.tz_localize(None).to_numpy().astype("M8[D]")
-
-
-def _skips_days_off(dates: pd.DatetimeIndex, points: Array) -> bool:
-    """Whether one step of daily data sometimes takes more than a day."""
-    lengths = np.diff(_days(dates)).astype(int)[np.diff(points) == 1]
-    return len(lengths) > 0 and lengths.min() == 1 and lengths.max() > 1
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from .table import Backtest
 from .windows import Windows
 
 _LARGEST_TASK = 250
+_PROOF = 0.01
 _NO_FORECASTS = Failure("it has no forecasts")
 
 
@@ -93,7 +94,9 @@ def _model_result(
     if isinstance(overall, Result):
         standing_out = (qvalues <= settings.threshold) | (len(keys) == 1)
         shares = removable_shares(backtest, blocks, standing_out, settings)
-        correction = learn(backtest, name, settings.seasons and seasons_for(blocks[0], settings))
+        seasons = settings.seasons and seasons_for(blocks[0], settings)
+        proven = overall.pvalue <= max(_PROOF, 1 / (settings.n_replicates + 1))
+        correction = learn(backtest, name, seasons, proven=proven)
         overall = _with_share(overall, shares.overall)
         series = list(map(_with_share, series, shares.by_series))
         if standing_out.any() and not (overall.rejected and in_common and in_common.significant):

@@ -144,17 +144,24 @@ def _tested(effect: Columns, errors: Array, n_lags: int) -> Effect | None:
     n_points = norms**2 / (weights**2).sum(axis=1)
     own = (weights * left**2).sum(axis=1) / norms
     own = (own * n_points + pooled * _PRIOR_POINTS) / (n_points - 1 + _PRIOR_POINTS)
+    if effect.predictor == "exog":
+        # A slope can follow a few far points. The errors themselves still show their variance.
+        ends = (values == values.min(axis=1, keepdims=True)) | (
+            values == values.max(axis=1, keepdims=True)
+        )
+        own = np.where(ends.all(axis=1), own, weights @ errors**2 / norms)
     variances = np.maximum(own, pooled) / norms * _inflation(values, left, n_lags)
     scores = slopes / np.sqrt(np.maximum(variances, 1e-300))
     pvalue = simes(2 * stdtr(n - 2, -np.abs(scores)))
     shares = slopes**2 * norms / (errors @ errors) - 1 / n
     best = int(np.abs(scores).argmax())
     share = shares[best]
+    text = f"{'higher' if scores[best] > 0 else 'lower'} {labels[best]}"
     if effect.predictor == "calendar" and (k := len(values)) > 2:  # a pattern over all categories
         # The two tests overlap so much that their weights may sum to more than one.
         pvalue = min(pvalue / 0.9, float(chdtrc(k - 1, (scores**2).sum() * (k - 1) / k)) / 0.4, 1.0)
-        share = max(share, shares.sum() * (k - 1) / k)
-    text = f"{'higher' if scores[best] > 0 else 'lower'} {labels[best]}"
+        if (whole := shares.sum() * (k - 1) / k) > 1.5 * share:
+            share, text = whole, f"{text}, and vary with {effect.name}"
     memory = left[best, 1:] @ left[best, :-1] / max(left[best] @ left[best], 1e-300)
     return Effect(effect.predictor, pvalue, float(np.clip(share, 0, 1)), text, memory=float(memory))
 

@@ -330,6 +330,9 @@ class PortmanteauTest(Validator):
     def _test_held_out(self, beside: Continuation) -> Diagnosis:
         settings = replace(checked_settings(self), model_df=None)  # the fit took nothing from these
         pool = workers_of(self, self.progress)
+        exog = beside.exog
+        if "exog" in settings.predictors:
+            beside.exog = own_regressors(beside.model, exog)
         errors, warnings = beside.held_out(pool)
         fitted = self._described()
         result: Diagnosis
@@ -341,14 +344,12 @@ class PortmanteauTest(Validator):
             keys = pd.Index(list(errors))
             if settings.predictors:
                 members = members_with_known(
-                    members, keys, settings.predictors, beside.table, None, beside.exog
+                    members, keys, settings.predictors, beside.table, None, exog
                 )
             result = diagnose_panel(keys, members, settings, pool)
         else:
             adapted = _held_out(errors[None], fitted)
-            adapted = with_known(
-                adapted, settings.predictors, beside.later[None], None, beside.exog
-            )
+            adapted = with_known(adapted, settings.predictors, beside.later[None], None, exog)
             result = diagnose(adapted, settings, pool)
         return replace(result, warnings=(*warnings, *result.warnings))
 

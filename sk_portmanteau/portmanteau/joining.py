@@ -1,11 +1,13 @@
 """Adds the remote lags and the predictors to a test of the near lags, inside its one p-value."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from .._core.pvalues import simes
+from .._core.types import Array
 from ..models.base import AdaptedModel, complete_rows
 from .effects import (
     NOTHING_TO_TEST,
@@ -27,10 +29,16 @@ def with_effects(adapted: AdaptedModel, settings: Settings, result: SeriesResult
     """Add the remote lags, if no season says where to look, and the predictors that were named."""
     seasonal = result.sp > 1 or result.other_seasons
     one_series = result.residuals.shape[1] == 1 and result.horizon == 1
-    wanted = one_series and not (seasonal or settings.rows_are_chosen)
+    wanted = one_series and not (seasonal or settings.rows_are_chosen or _null_has_memory(result))
     if wanted and (remote := remote_lags(result.residuals, after=int(result.lags[-1]))):
         result = _with_remote_lag(result, remote, settings)
     return _with_predictors(adapted, settings, result) if settings.predictors else result
+
+
+def _null_has_memory(result: SeriesResult) -> bool:
+    """Whether even a sound fit leaves correlation at the last lag, as Croston's start does."""
+    low, high = result.band[:, -1, 0, 0]
+    return bool(abs(low + high) > (high - low) / 2)
 
 
 def _with_remote_lag(result: SeriesResult, remote: Effect, settings: Settings) -> SeriesResult:
@@ -77,10 +85,12 @@ def _with_predictors(
 
 
 def _on_the_grid(pvalue: float, simulated: float, settings: Settings) -> float:
-    """Round an enlarged Monte-Carlo p-value down to its grid, so that few replicates can reject."""
-    if not settings.simulated or pvalue <= simulated:
+    """Round towards the Monte-Carlo p-value, on its grid, so that few replicates can reject."""
+    if not settings.simulated:
         return pvalue
     size = settings.n_replicates + 1
+    if pvalue < simulated:
+        return min(max(float(np.ceil(pvalue * size)), 1) / size, simulated)
     return max(float(np.floor(pvalue * size + 1e-9)) / size, simulated)
 
 
@@ -95,12 +105,19 @@ def _with_rows(result: SeriesResult, effects: list[Effect], settings: Settings) 
         "offset": [0] * len(effects),
     }
     blank = np.full(len(effects), np.nan)
-    table = {
-        name: np.append(column, rows.get(name, blank)) for name, column in result.table.items()
+    names = list(result.table["statistic"])
+    place = len(names) - (names[-1] == "bias")  # that row stays the last
+
+    def inserted(column: Any, new: Any) -> Array:
+        return np.concatenate([column[..., :place], new, column[..., place:]], axis=-1)
+
+    table: dict[str, Any] = {
+        name: inserted(np.asarray(column), rows.get(name, blank))
+        for name, column in result.table.items()
     }
     table["statistic"] = table["statistic"].tolist()
     null = result.null
     if null is not None and not settings.stop_clear_passes:
         rng = np.random.default_rng([settings.seed, _EFFECTS_STREAM, null.shape[1]])
-        null = np.hstack([null, np.abs(rng.standard_normal((len(null), len(effects))))])
+        null = inserted(null, np.abs(rng.standard_normal((len(null), len(effects)))))
     return replace(result, table=table, null=null)

@@ -128,14 +128,12 @@ class Regressors:
     def of(cls, frame: pd.DataFrame) -> "Regressors":
         levels: dict[Any, list[Any] | None] = {}
         for name, column in frame.infer_objects().items():
-            if column.dtype.kind in "biuf":
-                levels[name] = None
-                continue
-            levels[name] = found = sorted(column.dropna().unique(), key=str)
-            if column.dtype.kind in "mM" or len(found) > _MOST_LEVELS:
+            if not is_regressor(column):
                 raise ValueError(
                     f"exog {name!r} holds neither numbers nor up to {_MOST_LEVELS} categories"
                 )
+            numeric = column.dtype.kind in "biuf"
+            levels[name] = None if numeric else sorted(column.dropna().unique(), key=str)
         return cls(levels)
 
     def columns(self, frame: pd.DataFrame) -> Columns:
@@ -149,6 +147,12 @@ class Regressors:
                 labels.append(f"where {name!r} is {level}")
                 values.append(frame[name].isin([level]).to_numpy(float))
         return Columns("exog", REGRESSORS, labels, np.reshape(values, (-1, len(frame))))
+
+
+def is_regressor(column: pd.Series) -> bool:
+    """Whether a column holds numbers, or a few categories."""
+    kind = column.infer_objects().dtype.kind
+    return kind in "biuf" or (kind not in "mM" and column.nunique() <= _MOST_LEVELS)
 
 
 def _numbers(column: pd.Series, name: Any) -> Array:

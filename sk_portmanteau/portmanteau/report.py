@@ -214,6 +214,8 @@ def unasked_effects(diagnosis: SeriesResult, among: int = 1) -> list[Effect]:
     if diagnosis.transform or diagnosis.index is None or np.isnan(diagnosis.removable_share):
         return []
     asked = {effect.predictor for effect in diagnosis.effects}
+    if diagnosis.rejected and any(_season_of(diagnosis, lag) for lag in blamed_lags(diagnosis)[:1]):
+        asked.add("calendar")  # the season has been named
     found = clear_effects(diagnosis.residuals, diagnosis.index, among)
     return sorted((each for each in found if each.predictor not in asked), key=lambda e: -e.share)
 

@@ -35,6 +35,8 @@ class Delegating(Reports, Wrapping):
     def __post_init__(self) -> None:
         self._results = ()
         super().__post_init__()
+        if "exog" in str(getattr(self.test, "predictors", "")).lower():  # or sktime would drop X
+            self.set_tags(**{"capability:exogenous": True})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)

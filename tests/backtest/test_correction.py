@@ -69,7 +69,7 @@ def assert_nearly_sound(corrected, later, within=0.5):
         {"times": pd.date_range("2001", periods=99, freq="ME")},
         {"times": pd.date_range("2024-03-30", periods=99, freq="h", tz="Europe/Paris")},
         {"times": np.arange(99) * 5},
-        {"n_series": 1, "windows": 85},
+        {"n_series": 1, "windows": 90, "y": 50 + lfilter([1], [1, -0.8], noise(1, 400, seed=1))},
     ],
 )
 def test_the_correction_comes_near_the_true_model_in_every_layout(layout):
@@ -128,11 +128,11 @@ def test_nothing_from_after_a_cutoff_is_used():
 
 @pytest.mark.parametrize("spacing", [1, 4, 9])
 def test_no_predictor_changes_with_the_values_after_its_cutoff(spacing, monkeypatch):
-    from sk_portmanteau.backtest import correction, history
+    from sk_portmanteau.backtest import history, judge
 
     designs = []
     monkeypatch.setattr(history, "typical_sizes", lambda errors: np.ones(len(errors)))
-    monkeypatch.setattr(correction._Judge, "stage", lambda _, design, *rest: designs.append(design))
+    monkeypatch.setattr(judge.Judge, "stage", lambda _, design, *a, **k: designs.append(design))
     past = tables(5, 12, spacing)[0].drop(columns="sound")
     cutoff = np.sort(past["cutoff"].unique())[8]
     found = []
@@ -173,7 +173,7 @@ def test_a_holiday_in_the_last_window_does_no_harm():
     assert mean_size(actual - found) <= 1.02 * mean_size(actual - 50)
 
 
-@pytest.mark.parametrize("kind", [float, bool, lambda on: "sale" if on else "none"])
+@pytest.mark.parametrize("kind", [float, bool, lambda on: not on, lambda on: "a" if on else "b"])
 def test_exog_is_used_where_it_pays_and_is_no_model(kind):
     promotion = noise(40, 400, seed=1) > 1
     past, later, actual = tables(y=50 + noise(40, 400) + 8 * promotion)
@@ -190,6 +190,58 @@ def test_exog_is_used_where_it_pays_and_is_no_model(kind):
         validator.correct(later.drop(columns="promo"))
     tested = BacktestValidator(PortmanteauTest(predictors="exog"), exog="promo").fit(past)
     assert tested.by_model_["reason"].tolist() == ["errors depend on the regressors"]
+
+
+def test_a_cent_on_a_price_that_never_moves_changes_little():
+    prices = 10 + noise(40, 400, seed=1)
+    prices[0] = np.where(np.isin(range(400), [20, 35]), 9.99, 10)
+    past, later, _ = tables(y=50 + noise(40, 400) - 3 * (prices - 10))
+    past, later = (
+        table.assign(price=prices[table["unique_id"], DAYS.get_indexer(table["ds"])])
+        for table in (past, later)
+    )
+    validator = BacktestValidator(predicted="flat", exog="price").fit(past)
+    assert abs(validator.correct(later)["flat"][0] - 50) < 1
+    assert "from the regressors" in validator.summary()
+
+
+def test_a_plain_bias_is_not_credited_to_the_calendar():
+    past = tables(y=55 + noise(40, 400))[0]
+    assert "from earlier errors" in BacktestValidator(predicted="flat").fit(past).summary()
+
+
+@pytest.mark.parametrize(
+    ("frequency", "steps", "spacing"),
+    [("MS", (1,), 3), ("B", (1,), 5), ("B", (1, 2, 3), 5), ("bh", (1, 2, 3, 4, 5, 6), 6)],
+)
+def test_the_next_window_is_known_though_its_steps_cannot_be_counted(frequency, steps, spacing):
+    times = pd.date_range("2024", periods=200, freq=frequency)
+    past, later, actual = tables(20, 20, spacing, steps, times, 55 + noise(20, 200))
+    found = BacktestValidator(predicted="flat").fit(past).correct(later)
+    assert mean_size(actual - found["flat"]) < 1.2
+
+
+def test_a_holiday_among_the_forecasts_is_no_step_but_a_step_left_out_is():
+    days = pd.bdate_range("2024", periods=99)
+    past, later, _ = tables(times=days)
+    validator = BacktestValidator().fit(past)
+    expected = validator.correct(later)["flat"]
+    after_a_holiday = later.assign(ds=later["ds"] + pd.offsets.BDay())
+    assert validator.correct(after_a_holiday)["flat"].equals(expected)
+    third = later[later["ds"] == days[37]].assign(cutoff=days[34])
+    np.testing.assert_allclose(validator.correct(third)["flat"], expected[third.index])
+
+
+def test_fitted_values_before_the_forecasts_stay_as_they_are():
+    fitted = PAST.drop(columns=["y", "cutoff"])
+    found = VALIDATOR.correct(pd.concat([fitted, LATER]))
+    assert found["flat"].tolist() == [*fitted["flat"], *CORRECTED["flat"]]
+
+
+def test_a_backtest_of_one_series_corrects_no_other():
+    past = tables(1, 60)[0].drop(columns=["unique_id", "sound"])
+    with pytest.raises(ValueError, match="of one series, but the forecasts are of several"):
+        BacktestValidator().fit(past).correct(LATER)
 
 
 def test_the_calendar_is_used_where_it_pays():

@@ -7,11 +7,17 @@ import statsmodels.api as sm
 from scipy.signal import lfilter
 from scipy.stats import norm
 from sklearn.linear_model import LinearRegression, Ridge
+from sktime.forecasting.compose import make_reduction
 from sktime.forecasting.naive import NaiveForecaster
 from statsmodels.tsa.ar_model import AutoReg
 from support import panel
 
-from sk_portmanteau import BacktestValidator, DiagnosticWarning, PortmanteauTest
+from sk_portmanteau import (
+    BacktestValidator,
+    DiagnosedForecaster,
+    DiagnosticWarning,
+    PortmanteauTest,
+)
 from sk_portmanteau.cli.main import main
 from sk_portmanteau.portmanteau.predictors import Calendar
 
@@ -127,6 +133,26 @@ def test_autocorrelation_is_not_called_a_shift_or_a_calendar_effect():
         )
 
 
+@pytest.mark.filterwarnings("ignore::sk_portmanteau.DiagnosticWarning")
+def test_errors_that_grow_with_a_regressor_do_not_depend_on_it():
+    sizes = [np.exp(noise(200, seed + 100)) for seed in range(60)]
+    test = with_("exog", n_replicates=19)
+    found = [
+        row(test.fit(x * noise(200, i), exog=x), "exog")["pvalue"] for i, x in enumerate(sizes)
+    ]
+    assert np.mean(np.array(found) <= 0.05) <= 0.1
+
+
+def test_a_wrapper_tests_regressors_that_its_forecaster_ignores():
+    model = DiagnosedForecaster(NaiveForecaster("mean"), with_("exog"), "ignore")
+    assert not model.fit(Y, EXOG[["omitted"]]).passed_
+
+
+def test_a_reduction_gives_its_forecasts():
+    model = make_reduction(LinearRegression(), window_length=2).fit(Y)
+    assert row(with_("forecast").fit(Y, model=model), "forecast")["pvalue"] > 0.05
+
+
 def test_a_regressors_row_is_near_whites_t_test():
     exog = pd.DataFrame({"price": noise(400, 1)})
     errors = 0.2 * exog["price"] + noise(400) * (0.5 + exog["price"].abs())
@@ -163,7 +189,7 @@ def test_regressors_are_matched_by_label_in_a_panel_and_on_held_out_points():
     assert found["reason"].tolist() == ["a dependence on the regressors", ""]
     model = LinearRegression().fit(EXOG[["used"]][:100], Y[:100])
     test = with_("exog").fit(Y[:100], model=model, exog=EXOG[:100])
-    assert test.score(Y[100:], exog=EXOG[100:]) < 1e-6
+    assert test.score(Y[100:], exog=EXOG[100:]) == 0.005
 
 
 def test_forecasts_that_are_too_timid_are_found():
@@ -225,7 +251,7 @@ def test_the_command_takes_predictors(tmp_path, capsys):
 @pytest.mark.parametrize("n_series", [1, 20])
 @pytest.mark.parametrize("name", ["calendar", "shift", "forecast"])
 def test_a_backtest_takes_the_predictors_from_its_test(name, n_series):
-    key, ds = np.indices((n_series, 400)).reshape(2, -1) + [[0], [1]]
+    key, ds = np.mgrid[:n_series, 1:401].reshape(2, -1)
     table = pd.DataFrame({"unique_id": key, "ds": DAYS[ds], "cutoff": DAYS[(ds - 1) // 5 * 5]})
     table["model"] = noise(len(ds), 1)
     effect = {

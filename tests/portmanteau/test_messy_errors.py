@@ -118,7 +118,7 @@ def test_light_tailed_or_skewed_errors_get_no_steady_rows(law):
     errors = getattr(np.random.default_rng(1), law)(size=300)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert len(quick().fit(errors).results_) == 4
+        assert not quick().fit(errors).results_["statistic"].str.endswith("_steady").any()
 
 
 @pytest.mark.filterwarnings("ignore")
