@@ -34,6 +34,7 @@ from .windows import NonOverlapping, Windows
 
 #: Each row sums the squared correlations at up to so many distances; the last has them all.
 _ROW_DISTANCES = (1, 3)
+_OUTLIER = 3.5
 _CAUSE_OF_ROW = {"bias": BIAS, "seasonal": SEASON, "seasonal_steady": SEASON}
 
 
@@ -212,8 +213,10 @@ def _flip_windows(
         return Chunk(rows_of(sums, group.n_distances).swapaxes(0, 1))
 
     # Sparse errors in which no two events happen to meet have products far less spread than
-    # independent errors give them, which is one. Their sums are shrunk by as much.
-    sparse = one_sided(group.standardized[varying][:, group.present].T)
+    # independent errors give them, which is one. So has an outlier between calm neighbours, while
+    # it gives all other errors one offset. The sums of both are shrunk by as much.
+    values = group.standardized[varying][:, group.present].T
+    sparse = one_sided(values) | ((values**2).max(axis=0) > max(len(values) / 5, _OUTLIER**2))
     spread = np.where(sparse[:, None], np.minimum((by_window**2).sum(axis=1), 1), 1)
     observed = rows_of(by_window.sum(axis=1) * np.sqrt(spread), group.n_distances)
     simulations = simulate_many(job, observed, group.n_windows // 8 + len(pointers), run)

@@ -286,3 +286,58 @@ def test_darts_series_of_a_panel_are_no_windows_and_their_backtests_need_the_lis
     forecasts = darts_model().fit(one).historical_forecasts([one], **options)
     with pytest.raises(ValueError, match="pass that list too"):
         BacktestValidator().fit(forecasts, one)
+
+
+# Each library's own forecasts, corrected after its own backtest. Every model is 5 too low.
+
+
+def assert_raised_by_five(corrected, given):
+    assert type(corrected) is type(given)
+    assert np.mean(np.asarray(corrected) - np.asarray(given)) == pytest.approx(5, abs=1.5)
+
+
+def test_statsforecasts_forecasts_are_corrected():
+    sf = statsforecast(ar())
+    backtest = sf.cross_validation(4, LONG, n_windows=10, step_size=4, level=[80], refit=False)
+    forecasts = sf.forecast(4, LONG, level=[80])
+    corrected = BacktestValidator().fit(backtest.assign(y=backtest["y"] + 5)).correct(forecasts)
+    for name in ("ARIMA", "ARIMA-lo-80"):
+        assert_raised_by_five(corrected[name], forecasts[name])
+
+
+def test_prophets_forecasts_are_corrected_after_their_history():
+    from prophet import Prophet
+    from prophet.diagnostics import cross_validation
+
+    model = Prophet().fit(Y.reset_index())
+    backtest = cross_validation(model, horizon="4 days", initial="110 days", disable_tqdm=True)
+    forecasts = model.predict(model.make_future_dataframe(4))
+    corrected = BacktestValidator().fit(backtest.assign(y=backtest["y"] + 5)).correct(forecasts)
+    assert corrected[:N].equals(forecasts[:N])
+    for name in ("yhat", "yhat_upper"):
+        assert_raised_by_five(corrected[name][N:], forecasts[name][N:])
+
+
+def test_darts_forecasts_are_corrected():
+    each = [darts_series(WIDE[key]) for key in WIDE]
+    model = darts_model().fit(each)
+    options = {"forecast_horizon": 4, "stride": 4, "last_points_only": False, "retrain": False}
+    backtest = model.historical_forecasts(each, start=DAYS[-40], **options)
+    forecasts = model.predict(4, each)
+    corrected = BacktestValidator().fit(backtest, [one + 5 for one in each]).correct(forecasts)
+    assert corrected[2].time_index.equals(forecasts[2].time_index)
+    assert_raised_by_five(corrected[2].values(), forecasts[2].values())
+
+
+def test_skforecasts_forecasts_are_corrected():
+    from skforecast.model_selection import TimeSeriesFold, backtesting_forecaster
+    from skforecast.recursive import ForecasterRecursive
+
+    model = ForecasterRecursive(LinearRegression(), lags=1)
+    folds = TimeSeriesFold(steps=4, initial_train_size=70)
+    _, backtest = backtesting_forecaster(
+        model, Y, folds, "mean_absolute_error", show_progress=False
+    )
+    model.fit(Y)
+    forecasts = model.predict(4)
+    assert_raised_by_five(BacktestValidator().fit(backtest, Y + 5).correct(forecasts), forecasts)

@@ -51,3 +51,12 @@ def test_cutoffs_whose_sums_happen_to_agree_prove_nothing():
     table["cutoff"] = (table["ds"] - 1) // 2 * 2
     table["y"] = [1, 1, 1, 1, 1, 1, 1, -1, -0.1, 1.41, -0.1, 1.41]
     assert skp.BacktestValidator().fit(table.assign(model=0.0)).pvalue_ > 0.05
+
+
+def test_the_offset_that_an_outlier_gives_the_other_errors_is_no_autocorrelation():
+    errors = np.random.default_rng(0).standard_normal((400, 60))
+    errors[:, 0] += 18
+    key, ds = np.indices(errors.shape).reshape(2, -1)
+    table = pd.DataFrame({"unique_id": key, "ds": ds, "y": errors.ravel(), "model": 0.0})
+    found = skp.BacktestValidator(cutoff=None).fit(table).by_series_["pvalue"]
+    assert (found <= 0.01).mean() <= 0.01
