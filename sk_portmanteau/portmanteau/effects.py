@@ -5,6 +5,7 @@ These rows have normal laws, so they need no replicates. They join the test of t
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -191,13 +192,30 @@ def _inflation(values: Array, errors: Array, n_lags: int) -> Array:
     return largest
 
 
+@dataclass(frozen=True, eq=False)
+class _ByValue:
+    """Lets equal labels, as a panel's series mostly have, share an entry in a cache."""
+
+    index: pd.Index
+
+    def __hash__(self) -> int:
+        return len(self.index)
+
+    def __eq__(self, other: Any) -> bool:
+        return self.index.dtype == other.index.dtype and self.index.equals(other.index)
+
+
+@lru_cache(1)
+def _unasked_columns(labels: _ByValue) -> list[Columns]:
+    return list(columns_of(("calendar", "shift"), labels.index[-_ENOUGH_POINTS:]))
+
+
 def clear_effects(residuals: Array, index: pd.Index, among: int = 1) -> list[Effect]:
     """Return the calendar effect or shift that chance cannot explain, for the worst of so many.
 
     Unlike the test, this allows for any autocorrelation, which would pass for either.
     """
-    residuals, index = residuals[-_ENOUGH_POINTS:], index[-_ENOUGH_POINTS:]
-    columns = list(columns_of(("calendar", "shift"), index))
+    residuals, columns = residuals[-_ENOUGH_POINTS:], _unasked_columns(_ByValue(index))
     level = CLEAR / among
     clear = []
     for effect in effects_of(residuals, columns, 0):
