@@ -88,20 +88,19 @@ def _model_result(
         lost = backtest.missing.get(name, "")
         overall = in_common or alone or Failure(_obstacle(blocks, series, lost, settings))
     correction = None
-    if isinstance(overall, Result) and settings.predictors:
-        overall = _with_predictors(overall, backtest, blocks, settings)
-    qvalues = np.maximum(qvalues, overall.pvalue)  # no series fails in a model that passes
     if isinstance(overall, Result):
+        if settings.predictors:
+            overall = _with_predictors(overall, backtest, blocks, settings)
+        qvalues = np.maximum(qvalues, overall.pvalue)  # no series fails in a model that passes
         standing_out = (qvalues <= settings.threshold) | (len(keys) == 1)
         shares = removable_shares(backtest, blocks, standing_out, settings)
-        seasons = settings.seasons and seasons_for(blocks[0], settings)
-        proven = overall.pvalue <= max(_PROOF, 1 / (settings.n_replicates + 1))
-        correction = learn(backtest, name, seasons, proven=proven)
         overall = _with_share(overall, shares.overall)
         series = list(map(_with_share, series, shares.by_series))
         if standing_out.any() and not (overall.rejected and in_common and in_common.significant):
-            worst = max(compress(series, standing_out), key=lambda each: each.removable_share)
-            overall = replace(overall, cause=worst.cause)  # type: ignore[union-attr]
+            overall = _with_cause_of_worst(overall, list(compress(series, standing_out)))
+        seasons = settings.seasons and seasons_for(blocks[0], settings)
+        proven = overall.pvalue <= max(_PROOF, 1 / (settings.n_replicates + 1))
+        correction = learn(backtest, name, seasons, proven=proven)
     return ModelResult.of(
         overall,
         keys=keys,
@@ -161,6 +160,11 @@ def _with_share(result: Any, share: Share) -> Any:
     if isinstance(result, Failure) or not np.isnan(result.removable_share):
         return result
     return replace(result, removable_share=share.value, cause=share.cause or result.cause)
+
+
+def _with_cause_of_worst(overall: Any, series: list[Any]) -> Result:
+    """Where only single series stand out, advise on the one with the most to gain."""
+    return replace(overall, cause=max(series, key=lambda each: each.removable_share).cause)
 
 
 def _tasks(blocks: list[Windows], pending: Array) -> list[Windows]:

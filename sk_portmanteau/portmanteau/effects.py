@@ -39,8 +39,8 @@ NOTHING_TO_TEST = {
     "exog": 'predictors="exog" needs regressors that vary, given as exog=',
 }
 
-#: A column's own error variance is drawn towards the pooled one, as by so many points.
-_PRIOR_POINTS = 8
+#: A column's own error variance counts if it is so many standard errors above the pooled one.
+_BEYOND_CHANCE = 2.2
 #: The lags keep at least this share of the level.
 _LEAST_WEIGHT = 0.35
 
@@ -144,7 +144,8 @@ def _tested(effect: Columns, errors: Array, n_lags: int) -> Effect | None:
     # A few points that happen to be calm, as sparse errors often are, prove no small variance.
     n_points = norms**2 / (weights**2).sum(axis=1)
     own = (weights * left**2).sum(axis=1) / norms
-    own = (own * n_points + pooled * _PRIOR_POINTS) / (n_points - 1 + _PRIOR_POINTS)
+    own *= n_points / np.maximum(n_points - 1, 1)
+    own = np.where(own > pooled * (1 + _BEYOND_CHANCE * np.sqrt(2 / n_points)), own, pooled)
     if effect.predictor == "exog":
         # A slope can follow a few far points. The errors themselves still show their variance.
         ends = (values == values.min(axis=1, keepdims=True)) | (
