@@ -265,6 +265,7 @@ def _with_columns(table: Any, changes: dict[Hashable, Array]) -> Any:
     frame = foreign.collect() if isinstance(foreign, nw.LazyFrame) else foreign
     for name, values in changes.items():
         kind = frame.schema[str(name)]
-        column = nw.new_series(str(name), values, backend=frame.implementation).fill_nan(None)
+        cells = np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
+        column = nw.new_series(str(name), cells, nw.Float64, backend=frame.implementation)
         frame = frame.with_columns(column.cast(kind if kind.is_float() else nw.Float64))
     return (frame.lazy() if isinstance(foreign, nw.LazyFrame) else frame).to_native()

@@ -93,6 +93,8 @@ def test_the_gain_is_what_later_forecasts_gain():
 def test_the_copy_has_the_type_rows_and_order_of_the_forecasts():
     given = LATER.sample(frac=1, random_state=0).assign(note="kept").astype({"flat": "float32"})
     untouched = given.copy()
+    gaps = pl.from_pandas(given.assign(flat=given["flat"].where(given.index > 0)))
+    assert VALIDATOR.correct(gaps)["flat"].null_count() == 1
     found = VALIDATOR.correct(given)
     pd.testing.assert_frame_equal(given, untouched)
     pd.testing.assert_frame_equal(found, given.assign(flat=CORRECTED["flat"].astype("float32")))
