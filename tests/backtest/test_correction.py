@@ -69,7 +69,6 @@ def assert_nearly_sound(corrected, later, within=0.5):
         {"times": pd.date_range("2001", periods=99, freq="ME")},
         {"times": pd.date_range("2024-03-30", periods=99, freq="h", tz="Europe/Paris")},
         {"times": np.arange(99) * 5},
-        {"n_series": 1, "windows": 90, "y": 50 + lfilter([1], [1, -0.8], noise(1, 400, seed=1))},
     ],
 )
 def test_the_correction_comes_near_the_true_model_in_every_layout(layout):
@@ -79,6 +78,17 @@ def test_the_correction_comes_near_the_true_model_in_every_layout(layout):
     assert_nearly_sound(corrected["flat"], later, 0.6)
     assert validator.by_model_.loc["sound", "gain"] == 0
     assert corrected["sound"].equals(later["sound"])
+
+
+def test_single_series_come_near_the_true_model_too():
+    corrected = []
+    for seed in range(12):  # one window of one series says little
+        past, later, _ = tables(
+            windows=90, y=50 + lfilter([1], [1, -0.8], noise(1, 400, seed=seed))
+        )
+        corrected.append(BacktestValidator(predicted="flat").fit(past).correct(later))
+    corrected = pd.concat(corrected)
+    assert_nearly_sound(corrected["flat"], corrected)
 
 
 def test_the_gain_is_what_later_forecasts_gain():

@@ -133,14 +133,12 @@ def test_autocorrelation_is_not_called_a_shift_or_a_calendar_effect():
         )
 
 
-@pytest.mark.filterwarnings("ignore::sk_portmanteau.DiagnosticWarning")
 def test_errors_that_grow_with_a_regressor_do_not_depend_on_it():
     sizes = [np.exp(noise(200, seed + 100)) for seed in range(60)]
     test = with_("exog", n_replicates=19)
-    found = [
-        row(test.fit(x * noise(200, i), exog=x), "exog")["pvalue"] for i, x in enumerate(sizes)
-    ]
-    assert np.mean(np.array(found) <= 0.05) <= 0.1
+    with pytest.warns(DiagnosticWarning, match="holds .* of the variance"):
+        found = [row(test.fit(x * noise(200, i), exog=x), "exog") for i, x in enumerate(sizes)]
+    assert np.mean([each["pvalue"] <= 0.05 for each in found]) <= 0.1
 
 
 def test_a_wrapper_tests_regressors_that_its_forecaster_ignores():
