@@ -195,7 +195,7 @@ def _rule(
     blocks = []
     for windows in sample:
         history = History.of(windows, backtest.actual, seasons)
-        used = windows.present & (history.count_at(windows.cutoffs) > 0)[:, None]
+        used = history.informed(windows)
         if used.any():
             blocks.append(_Block(windows, history, used))
     if not blocks:

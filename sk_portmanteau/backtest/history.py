@@ -83,6 +83,10 @@ class History:
         """Return how many errors each cutoff knew."""
         return np.searchsorted(self.times, cutoffs, side="right")
 
+    def informed(self, windows: Windows) -> Array:
+        """Mark, by (window, step), the forecasts whose cutoff knew an error."""
+        return windows.present & (self.count_at(windows.cutoffs) > 0)[:, None]
+
     def of_errors(self, counts: Array, targets: Array, steps: Array, n_lags: int) -> Predictors:
         """Return each predictor's columns, by (series, forecast).
 

@@ -204,17 +204,21 @@ def _students_t(pool: Pool, sums: list[Array]) -> float:
     return mean_pvalue(standardized, least_variance=chdtri(df, 0.95) / df)
 
 
-def _largest(windows: Windows) -> NonOverlapping:
-    return max(windows.groups, key=lambda each: (each.n_windows > 2, each.errors.size))
+def _pool_of_largest(blocks: list[Windows]) -> Pool:
+    """Gather each block's largest group."""
+    groups = [
+        max(windows.groups, key=lambda each: (each.n_windows > 2, each.errors.size))
+        for windows in blocks
+    ]
+    return [_Member(group, slots, ()) for group, slots in zip(groups, _slots(groups), strict=True)]
 
 
 def predictor_pvalues(
     blocks: list[Windows], effects: Sequence[Iterable[Columns]]
 ) -> dict[str, float]:
     """Test, for each predictor, that the errors' products with its columns have mean zero."""
-    groups = [_largest(windows) for windows in blocks]
-    pool = [_Member(group, slots, ()) for group, slots in zip(groups, _slots(groups), strict=True)]
-    alone = sum(len(group.errors) for group in groups) == 1
+    pool = _pool_of_largest(blocks)
+    alone = sum(len(windows.series) for windows in blocks) == 1
     sums: dict[tuple[str, str], list[Array]] = {}
     for windows, member, found in zip(blocks, pool, effects, strict=True):
         group = member.group
@@ -245,10 +249,9 @@ def predictor_pvalues(
 
 def bias_pvalue(blocks: list[Windows]) -> float:
     """Test that the errors' mean, over all series and steps, is zero across windows."""
-    groups = [_largest(windows) for windows in blocks]
-    if sum(len(group.errors) for group in groups) == 1:  # it needs no scale
-        return mean_pvalue(groups[0].filled[0].sum(axis=1))
-    pool = [_Member(group, slots, ()) for group, slots in zip(groups, _slots(groups), strict=True)]
+    pool = _pool_of_largest(blocks)
+    if sum(len(windows.series) for windows in blocks) == 1:  # it needs no scale
+        return mean_pvalue(pool[0].group.filled[0].sum(axis=1))
     sums = []
     for member in pool:
         totals = (member.group.filled.sum(axis=2) * member.weights).sum(axis=0)

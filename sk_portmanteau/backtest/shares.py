@@ -128,7 +128,7 @@ def _design(
 ) -> Design | None:
     """Lay out the forecasts whose cutoff knew an error, if there are any."""
     known = History.of(windows, backtest.actual, seasons)
-    used = windows.present & (known.count_at(windows.cutoffs) > 0)[:, None]
+    used = known.informed(windows)
     if not used.any():
         return None
     window, step = np.nonzero(used)

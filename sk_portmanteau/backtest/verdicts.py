@@ -15,7 +15,7 @@ from .._core.pvalues import fewest_for_sign_flips, simes
 from .._core.results import Failure, Result
 from .._core.types import Array
 from .._core.workers import Workers
-from ..portmanteau.effects import NOTHING_TO_TEST, joined
+from ..portmanteau.effects import joined, untested_warnings
 from ..portmanteau.settings import Settings
 from . import pooled
 from .accuracy import compare
@@ -143,9 +143,7 @@ def _with_predictors(
         for windows in blocks
     ]
     pvalues = pooled.predictor_pvalues(blocks, effects)
-    absent = [name for name in settings.predictors if name not in pvalues]
-    warnings = tuple(f"{NOTHING_TO_TEST[name]}, so it was not tested." for name in absent)
-    result = replace(result, warnings=warnings)
+    result = replace(result, warnings=untested_warnings(settings.predictors, pvalues))
     if not pvalues:
         return result
     weighted = joined(result.pvalue, simes(pvalues.values()))

@@ -3,7 +3,7 @@
 These rows have normal laws, so they need no replicates. They join the test of the near lags last.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -32,7 +32,7 @@ ADVICE = {
     "forecast": "Recalibrate the forecasts: regress the actual values on them.",
     "exog": "Add the regressors to the model.",
 }
-NOTHING_TO_TEST = {
+_NOTHING_TO_TEST = {
     "calendar": 'predictors="calendar" needs dates that cover two days, weeks, months or years',
     "shift": 'predictors="shift" needs more points',
     "forecast": 'predictors="forecast" needs a model, and forecasts that vary',
@@ -73,6 +73,12 @@ class Effect:
     lag: int = 0
     correlation: float = 0.0
     memory: float = 0.0
+
+
+def untested_warnings(named: Sequence[str], tested: Container[str]) -> tuple[str, ...]:
+    """Say what each predictor that was named, and could not be tested, would need."""
+    absent = (name for name in named if name not in tested)
+    return tuple(f"{_NOTHING_TO_TEST[name]}, so it was not tested." for name in absent)
 
 
 def joined(lags_pvalue: float, predictors_pvalue: float) -> float:

@@ -10,12 +10,12 @@ from .._core.pvalues import simes
 from .._core.types import Array
 from ..models.base import AdaptedModel, complete_rows
 from .effects import (
-    NOTHING_TO_TEST,
     Effect,
     columns_of,
     effects_of,
     joined,
     remote_lags,
+    untested_warnings,
     with_remote,
 )
 from .explanation import NORMAL_BAND
@@ -68,8 +68,7 @@ def _with_predictors(
 ) -> SeriesResult:
     columns = columns_of(settings.predictors, adapted.index, adapted.forecasts, adapted.exog)
     effects = effects_of(result.residuals, list(columns), settings.horizon - 1)
-    absent = [name for name in settings.predictors if name not in {e.predictor for e in effects}]
-    warnings = [f"{NOTHING_TO_TEST[name]}, so it was not tested." for name in absent]
+    warnings = untested_warnings(settings.predictors, {effect.predictor for effect in effects})
     result = replace(result, warnings=(*result.warnings, *warnings))
     if not effects:
         return result
