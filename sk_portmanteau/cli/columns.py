@@ -17,6 +17,7 @@ from ..inputs.time_parts import in_order_of_parts, read_parts
 from ..inputs.time_spellings import MISSING, looks_like_date
 
 _CUTOFF = "cutoff"
+_NAMES_OF_DATES = ("ds", "date", "datetime", "timestamp", "time", "day", "week", "month", "period")
 _OFFSET = re.compile(r":\d\d(\.\d+)?\s*[-+]\d\d")
 
 
@@ -29,6 +30,7 @@ class _Names:
     time: list[str]
     dates: str | None
     cutoff: str | None
+    monitored: bool
 
 
 @dataclass(frozen=True)
@@ -75,13 +77,18 @@ def _time_flags(args: Namespace) -> tuple[list[str], list[str]]:
 
 
 def read_errors(args: Namespace, axis: TimeAxis | None = None) -> dict[str, Table]:
-    """Return what to test: each model's errors by its name, or else the named columns."""
+    """Return what to test: each model's errors by its name, or else the named columns.
+
+    A monitor needs no --time: it takes the times that its ``axis`` knows, or the file's dates.
+    """
     numbers = number_names(args)
     options = reading_options(args)
     time, warnings = _time_flags(args)
     wanted = [*numbers, *args.group, *time]
     with open_sheet(args.file, wanted, options) as sheet:
-        names = _names(sheet, numbers, time, args.group)
+        if axis is not None and not time:
+            time = _earlier_time(sheet, axis, [*numbers, *args.group])
+        names = _names(sheet, numbers, time, args)
         parts = names.time if len(names.time) > 1 else []
         request = Request(
             names.numbers,
@@ -106,15 +113,22 @@ def read_errors(args: Namespace, axis: TimeAxis | None = None) -> dict[str, Tabl
         _OFFSET.search(x) for x in sheet.top[names.time[0]] if isinstance(x, str)
     ):
         notes.append("Times that have an offset are reported in UTC.")
-    if names.dates in frame:
+    if names.monitored and axis is None and _has_dates(table, names):
+        names = replace(names, time=[str(names.dates)], dates=None)
+    if names.time and not args.time:
+        notes.append(f"The time is in {', '.join(map(repr, names.time))} (--time).")
+    if names.dates in frame and frame[names.dates].dtype.kind not in "iuf":
         frame = _in_order_of_dates(frame, names, notes, warnings)
     index = _index(frame, names)
-    if names.cutoff and _repeats(frame, [*names.groups, names.cutoff]):
+    is_settled = names.monitored and args.horizon
+    if names.cutoff and not is_settled and _repeats(frame, [*names.groups, names.cutoff]):
+        remedy = "--horizon" if names.monitored else f"--cutoff {names.cutoff}"
         warnings.append(
             f"Column {names.cutoff!r} shows forecasts several steps ahead, whose errors are "
-            f"correlated even for a perfect model; give --cutoff {names.cutoff}."
+            f"correlated even for a perfect model; give {remedy}."
         )
-    read = Table(frame, is_time=True, notes=(*notes,), warnings=(*warnings,), axis=table.axis)
+    axis = table.axis if names.time else None
+    read = Table(frame, is_time=True, notes=(*notes,), warnings=(*warnings,), axis=axis)
     return {
         name: replace(read, frame=values.set_axis(index))
         for name, values in _tested(frame, names, args).items()
@@ -177,16 +191,42 @@ def _tested(frame: pd.DataFrame, names: _Names, args: Namespace) -> dict[str, pd
     return {name: (frame[actual] - frame[name]).to_frame(f"{actual} - {name}") for name in models}
 
 
-def _names(sheet: Sheet, numbers: list[str], time: list[str], group: list[str]) -> _Names:
-    groups = [sheet.find(name) for name in group]
+def _names(sheet: Sheet, numbers: list[str], time: list[str], args: Namespace) -> _Names:
+    monitored = args.command == "monitor"
+    groups = [sheet.find(name) for name in args.group]
     time = [sheet.find(name) for name in time]
     taken = [*groups, *time]
     cutoff = next((name for name in sheet.matches(_CUTOFF) if name not in taken), None)
     numbers = [sheet.find(name) for name in numbers] or [_only_numbers(sheet, [*taken, cutoff])]
     if cutoff in numbers or len(sheet.matches(_CUTOFF)) > 1:
         cutoff = None
-    dates = None if time else _first_dates(sheet, [*taken, *numbers, cutoff])
-    return _Names(numbers, groups, time, dates, cutoff)
+    used = [*taken, *numbers, cutoff]
+    dates = None if time else _first_dates(sheet, used)
+    if monitored and not (time or dates):  # such as 20240131
+        free = [name for name in numeric_columns(sheet) if name not in used]
+        dates = next((name for name in free if name.lower() in _NAMES_OF_DATES), None)
+    return _Names(numbers, groups, time, dates, cutoff, monitored)
+
+
+def _earlier_time(sheet: Sheet, axis: TimeAxis, taken: list[Any]) -> list[str]:
+    """Return the columns of time that a monitor's earlier files had; none if it counts rows."""
+    for names in ([axis.name], str(axis.name).split(", ")) if axis.name else ():
+        if all(len(sheet.matches(str(name))) == 1 for name in names):
+            return list(map(str, names))
+    if axis.kind == "steps" and axis.name is None:
+        return []
+    if dates := _first_dates(sheet, [*taken, _CUTOFF]):
+        return [dates]
+    raise ValueError(
+        "the earlier errors had times, and this file shows none; name them with --time"
+    )
+
+
+def _has_dates(table: Table, names: _Names) -> bool:
+    """Whether the likely column proved to give each row of a series a date of its own."""
+    if names.dates is None or table.axis is None or table.axis.kind == "steps":
+        return False
+    return not _repeats(table.frame, [*names.groups, names.dates])
 
 
 def numeric_columns(sheet: Sheet) -> list[str]:
@@ -235,6 +275,8 @@ def _repeats(frame: pd.DataFrame, columns: list[str]) -> bool:
 
 
 def _remedy_for_repeats(names: _Names) -> str:
+    if names.monitored:
+        return "for a panel, give --group; of several forecasts for one time, send only one"
     if names.cutoff:
         return f"for forecasts whose windows overlap, give --cutoff {names.cutoff}"
     return "for a panel, give --group, and for forecasts whose windows overlap, --cutoff"
@@ -245,7 +287,12 @@ def _in_order_of_dates(
 ) -> pd.DataFrame:
     """Without --time, a column of dates still shows rows that are out of order, or a panel."""
     dates = str(names.dates)
-    notes.append(f"The rows count as consecutive; --time {dates} would give gaps and the season.")
+    if names.monitored:
+        notes.append(f"The monitor counts rows; a new --state with --time {dates} would use dates.")
+    else:
+        notes.append(
+            f"The rows count as consecutive; --time {dates} would give gaps and the season."
+        )
     if _repeats(frame, [*names.groups, dates]):
         warnings.append(f"Column {dates!r} repeats dates; {_remedy_for_repeats(names)}.")
         if not names.groups:

@@ -146,11 +146,23 @@ def add_output_flags(parser: argparse.ArgumentParser) -> None:
     add("--html", metavar="PATH", help="also write a self-contained page")
 
 
+def _period(text: str) -> int | str:
+    try:
+        return int(text)
+    except ValueError:
+        return text  # the monitor checks it
+
+
 #: `ResidualMonitor`'s parameters.
 MONITOR_OPTIONS = {
-    "period": Option(int, "the points over which false alarms are counted; default 365"),
+    "period": Option(
+        _period, "the points over which false alarms are counted, or year; default 365"
+    ),
     "p_threshold": Option(float, "their chance within a period, for the whole file; default 0.05"),
-    "sp": Option(int, "the seasonal lag to watch; by default from --time"),
+    "sp": Option(int, "the seasonal lag to watch; by default from the dates"),
+    "horizon": TEST_OPTIONS["horizon"],
+    "tolerance": Option(float, "no alarm below this share of the mean squared error; default 0"),
+    "max_growth": Option(float, "also alarm when the errors grow more than this many times"),
 }
 
 
@@ -159,8 +171,8 @@ def add_monitor(commands: Any) -> None:
     parser = add_command(
         commands,
         "monitor",
-        help="add a file's one-step errors to a stored monitor",
-        description="Watch one-step errors for bias and autocorrelation as they arrive.",
+        help="add a file's forecast errors to a stored monitor",
+        description="Watch forecast errors, as they arrive, for bias and autocorrelation.",
         epilog="Exit status: 0 no alarm, 1 an alarm, 2 the file or the state could not be used.",
     )
     add = parser.add_argument_group("the state").add_argument

@@ -1,14 +1,17 @@
 """The `monitor` command: load the state, add a file's errors, report, and store the state."""
 
+import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
-from .._core.atomic import write_whole
+from .._core.atomic import copy_owner, write_whole
 from ..inputs.keys import key_text
 from ..inputs.tables import Table
 from ..monitor.estimator import ResidualMonitor
@@ -25,8 +28,7 @@ def run(args: Namespace) -> Exit:
     settings = monitor._settings() | _watched(args)
     path = Path(args.state).expanduser().resolve()
     _check_flags(args, path)
-    # The system frees the lock if the process dies. A second run waits, and then reads ours.
-    with FileLock(path.with_name(f".{path.name}.lock")):
+    with _locked(path):
         stored = path.read_bytes() if path.exists() else None
         if stored is None:
             _restart(monitor.fit(_as_one_table(read_errors(args))), args)
@@ -38,6 +40,23 @@ def run(args: Namespace) -> Exit:
         if text.encode() != stored:
             write_whole(path, text, draft_name=f".{path.name}.tmp")
     return Exit(PASSED if monitor.passed_ else REJECTED, report)
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Hold the state's lock, which the system frees if the process dies. A second run waits."""
+    lock_path = path.with_name(f".{path.name}.lock")
+    lock = FileLock(lock_path)
+    try:
+        held = lock.acquire(timeout=0)
+    except Timeout:
+        text = f"sk-portmanteau: waiting for another run to release the lock {lock_path}"
+        print(text, file=sys.stderr, flush=True)
+        held = lock.acquire()
+    with held:
+        if path.exists():  # a lock that root made would shut the state's owner out
+            copy_owner(path, lock_path)
+        yield
 
 
 def _watched(args: Namespace) -> dict[str, Any]:

@@ -1,170 +1,20 @@
-"""The e-detector of each series, the buffer of its latest points, and how new points change both.
-
-The e-detector is that of Shin, Ramdas and Rinaldo. Each error z is scaled by the past alone.
-A bet b, also from the past, multiplies its wealth by exp(x - (x² + 2b²)/6) with x = b·z, which has
-mean at most one if z has mean zero and variance at most one. A unit is added to each bet at every
-point, so that a late change is seen too.
+"""The detector of each series, the buffer of its latest points, and how new points change both.
 
 Each series keeps its latest points, its detector before them and its detector after them. A new
-point moves the later detector on. A late or revised one restarts it from the earlier, so that the
-result never depends on how the points arrived.
+point moves the later detector on, by the `rules`. A late or revised one restarts it from the
+earlier, so that the result never depends on how the points arrived.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compile.loops import Indices, OutCube, OutMatrix, Vector, compiled, step
 from .._core.pickles import restore
 from .._core.types import Array
-
-# The columns of a series' row of numbers. Stored states have them in this order.
-COUNT = 0
-N_POSITIVE = 1
-RECENT_VARIANCE = 2
-SUM_OF_SQUARES = 3
-LAST_ERROR = 4
-N_CHANGES = 5
-LAG_1 = 6
-LAG_2 = 7
-LAST_TIME = 8
-EVIDENCE = 9
-ALARM_TIME = 10
-ALARM_BET = 11
-ALARM_SINCE = 12
-RESTARTED_AFTER = 13
-SUM_OF_ERRORS = 14
-SUM_OF_SIZES = 15
-N_COLUMNS = 16
-# What is kept for each bet. Its best run since some start dates the change.
-WEALTH = 0
-BEST_RUN = 1
-RUN_START = 2
-
-#: Each signal (bias, lag 1, lag 2 and the season) has a bet at each of these stakes.
-STAKES = (0.25, 0.5, 1.0, -0.25, -0.5, -1.0)
-WARM_UP = 20
-#: Errors that are all equal may be sparse demand before its first sale, so they wait longer.
-FLAT_WARM_UP = 300
-_NEWEST_WEIGHT = 0.06
-_LAG_WEIGHT = 0.7
-_LAG_CLIP = 2.0
-#: An outlier enters the scale at this many deviations, or it would deafen the monitor for good.
-_SCALE_CLIP = 6.0
-#: Below this share of either sign the errors are sparse, and their spikes are their variance.
-_RARE_SIGN = 0.2
-#: Errors that mostly repeat owe their variance to a few events. With this many changes of value
-#: it is doubled, to allow for larger events that have not come yet.
-_DOUBTFUL_CHANGES = 30
-_MOST_WEALTH = 1e100
-
-
-@step
-def _variance(row: Array) -> float:
-    variance = max(row[RECENT_VARIANCE], row[SUM_OF_SQUARES] / max(row[COUNT], 1.0))
-    if 0 < row[N_CHANGES] < row[COUNT] / 2:
-        variance *= 1 + _DOUBTFUL_CHANGES / row[N_CHANGES]
-    return variance
-
-
-@step
-def _is_warm(row: Array) -> bool:
-    needed = WARM_UP if row[N_CHANGES] > 0 else FLAT_WARM_UP
-    return row[COUNT] >= needed and _variance(row) > 0
-
-
-@step
-def _remember(row: Array, error: float) -> None:
-    """Take an error into the scale."""
-    square = error * error
-    rarer = min(row[N_POSITIVE], row[COUNT] - row[N_POSITIVE])
-    if _is_warm(row) and rarer >= _RARE_SIGN * row[COUNT]:
-        square = min(square, _SCALE_CLIP**2 * _variance(row))
-    if row[COUNT] > 0 and error != row[LAST_ERROR]:
-        row[N_CHANGES] += 1
-    row[COUNT] += 1
-    row[N_POSITIVE] += 1.0 if error > 0 else 0.0
-    row[SUM_OF_SQUARES] += square
-    row[SUM_OF_ERRORS] += error
-    row[SUM_OF_SIZES] += abs(error)
-    weight = max(_NEWEST_WEIGHT, 1 / row[COUNT])
-    row[RECENT_VARIANCE] += weight * (square - row[RECENT_VARIANCE])
-    row[LAST_ERROR] = error
-
-
-@step
-def _settle(bets: Array, signal: int, value: float, z: float, time: float) -> None:
-    """Settle the bets on one signal, whose present value is known from the past."""
-    for i in range(len(STAKES)):
-        bet = signal * len(STAKES) + i
-        stake = STAKES[i] * value
-        gain = stake * z
-        factor = np.exp(gain - (gain * gain + 2 * stake * stake) / 6)
-        bets[WEALTH, bet] = min((bets[WEALTH, bet] + 1) * factor, _MOST_WEALTH)
-        if bets[BEST_RUN, bet] <= 1:
-            bets[RUN_START, bet] = time
-        bets[BEST_RUN, bet] = min(max(bets[BEST_RUN, bet], 1.0) * factor, _MOST_WEALTH)
-
-
-@step
-def _judge(row: Array, bets: Array, time: float, threshold: float) -> None:
-    """Average the bets' wealth, and note the first alarm."""
-    total = 0.0
-    richest = 0
-    for bet in range(bets.shape[1]):
-        total += bets[WEALTH, bet]
-        if bets[WEALTH, bet] > bets[WEALTH, richest]:
-            richest = bet
-    row[EVIDENCE] = total / bets.shape[1]
-    if row[EVIDENCE] >= threshold and np.isnan(row[ALARM_TIME]):
-        row[ALARM_TIME] = time
-        row[ALARM_BET] = richest
-        row[ALARM_SINCE] = bets[RUN_START, richest]
-
-
-@compiled
-def advance(
-    rows: OutMatrix,
-    bets: OutCube,
-    last_season: OutMatrix,
-    series: Indices,
-    times: Vector,
-    errors: Vector,
-    phases: Indices,
-    thresholds: Vector,
-) -> Array:
-    """Take in points, each series' in time order, and return the evidence after each.
-
-    ``phases`` are places in the season; -1 counts the series' own points instead.
-    """
-    evidence = np.empty(len(errors))
-    season = last_season.shape[1]
-    for point in range(len(errors)):
-        i = series[point]
-        row = rows[i]
-        time = times[point]
-        if _is_warm(row):
-            # The bound keeps an error in absurd units from overflowing.
-            z = min(max(errors[point] / np.sqrt(_variance(row)), -1e6), 1e6)
-            as_lag = _LAG_WEIGHT * min(max(z, -_LAG_CLIP), _LAG_CLIP)
-            _settle(bets[i], 0, 1.0, z, time)
-            _settle(bets[i], 1, row[LAG_1], z, time)
-            _settle(bets[i], 2, row[LAG_2], z, time)
-            if season > 0:
-                phase = phases[point] if phases[point] >= 0 else int(row[COUNT]) % season
-                _settle(bets[i], 3, last_season[i, phase], z, time)
-                last_season[i, phase] = as_lag
-            row[LAG_2] = row[LAG_1]
-            row[LAG_1] = as_lag
-            _judge(row, bets[i], time, thresholds[point])
-        _remember(row, errors[point])
-        row[LAST_TIME] = time
-        evidence[point] = row[EVIDENCE]
-    return evidence
-
+from . import rules
+from .rules import STAKES, Signal
 
 #: A value that went through a text file or single precision is still the same value.
 ROUNDING = 1e-6
@@ -236,45 +86,54 @@ def merge(buffer: Buffer, sent: Buffer) -> Merged:
     return Merged(Buffer(*arrays), added, sent[changed], buffer.errors[nearest[changed]])
 
 
-class Signal(IntEnum):
-    """What a bet is on, in the order in which `advance` settles them."""
-
-    BIAS = 0
-    LAG_1 = 1
-    LAG_2 = 2
-    SEASON = 3
-
-
 class Alarm(NamedTuple):
-    """When a series alarmed, the signal with the most evidence, and about when that began."""
+    """When a series alarmed, at what, and about when that began.
+
+    ``ratio`` is the errors' size over their usual one, for growth and for a gross fault.
+    """
 
     time: float
     signal: Signal
     positive: bool
     since: float
+    ratio: float
 
 
 @dataclass(frozen=True)
 class Detectors:
-    """Three arrays with a row for each series, laid out as the constants above say."""
+    """Four arrays with a row for each series, laid out as `rules` says."""
 
     rows: Array
     bets: Array
     last_season: Array
+    overlapping: Array
 
     @classmethod
-    def fresh(cls, n_series: int, cycle: int) -> "Detectors":
+    def fresh(cls, n_series: int, cycle: int, horizon: int) -> "Detectors":
         """Start detectors that have seen nothing; ``cycle`` is 0 without a season."""
-        rows = np.zeros((n_series, N_COLUMNS))
-        rows[:, [LAST_TIME, RESTARTED_AFTER]] = -np.inf
-        rows[:, ALARM_TIME] = np.nan
-        n_signals = len(Signal) if cycle else len(Signal) - 1
+        rows = np.zeros((n_series, rules.N_COLUMNS))
+        rows[:, [rules.LAST_TIME, rules.RESTARTED_AFTER]] = -np.inf
+        rows[:, rules.ALARM_TIME] = np.nan
+        n_signals = Signal.SEASON + bool(cycle)
         bets = np.zeros((n_series, 3, n_signals * len(STAKES)))
-        return cls(rows, bets, np.zeros((n_series, cycle)))
+        return cls(rows, bets, np.zeros((n_series, cycle)), np.zeros((n_series, horizon - 1)))
+
+    @classmethod
+    def of_0_2(cls, rows: Array, bets: Array, last_season: Array) -> "Detectors":
+        """Add the columns that release 0.2 lacked. They start afresh with the next point."""
+        rows = np.pad(rows, ((0, 0), (0, rules.N_COLUMNS - rows.shape[1])))
+        return cls(rows, bets, last_season, np.zeros((len(rows), 0)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore(self, state if "overlapping" in state else vars(self.of_0_2(**state)))
 
     @property
-    def arrays(self) -> tuple[Array, Array, Array]:
-        return self.rows, self.bets, self.last_season
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.rows, self.bets, self.last_season, self.overlapping
+
+    @property
+    def horizon(self) -> int:
+        return int(self.overlapping.shape[1]) + 1
 
     @property
     def cycle(self) -> int:
@@ -282,29 +141,34 @@ class Detectors:
 
     @property
     def counts(self) -> Array:
-        return self.rows[:, COUNT].astype(int)
+        return self.rows[:, rules.COUNT].astype(int)
 
     @property
     def last_times(self) -> Array:
-        return self.rows[:, LAST_TIME]
+        return self.rows[:, rules.LAST_TIME]
 
     @property
     def restarted_after(self) -> Array:
-        return self.rows[:, RESTARTED_AFTER]
+        return self.rows[:, rules.RESTARTED_AFTER]
 
     @property
     def evidence(self) -> Array:
-        return self.rows[:, EVIDENCE]
+        return self.rows[:, rules.EVIDENCE]
 
     @property
     def alarm_times(self) -> Array:
         """NaN where there is no alarm."""
-        return self.rows[:, ALARM_TIME]
+        return self.rows[:, rules.ALARM_TIME]
+
+    @property
+    def usual_sizes(self) -> Array:
+        """0 where too few errors have varied."""
+        return self.rows[:, rules.USUAL_SIZE]
 
     @property
     def warming_up(self) -> Array:
         """Marks the series on which no bet has been settled."""
-        return ~self.bets[:, BEST_RUN].any(axis=1) & (self.evidence == 0)
+        return ~self.bets[:, rules.BEST_RUN].any(axis=1) & (self.evidence == 0)
 
     def contradicted_by(self, points: Buffer) -> Array:
         """Mark the series for which these are all the points seen or more, yet not the same."""
@@ -312,20 +176,20 @@ class Detectors:
         counts = np.bincount(points.series, minlength=n_series)
         sums = np.bincount(points.series, points.errors, n_series)
         sizes = np.bincount(points.series, np.abs(points.errors), n_series)
-        gaps = np.abs(sums - self.rows[:, SUM_OF_ERRORS])
-        gaps += np.abs(sizes - self.rows[:, SUM_OF_SIZES])
+        gaps = np.abs(sums - self.rows[:, rules.SUM_OF_ERRORS])
+        gaps += np.abs(sizes - self.rows[:, rules.SUM_OF_SIZES])
         return (counts > self.counts) | ((counts == self.counts) & (gaps > ROUNDING * sizes))
 
     def alarm(self, series: int) -> Alarm:
         """Describe the alarm of a series that has one."""
         row = self.rows[series]
-        signal, stake = divmod(int(row[ALARM_BET]), len(STAKES))
-        positive = STAKES[stake] > 0
-        return Alarm(row[ALARM_TIME], Signal(signal), positive, row[ALARM_SINCE])
+        signal, stake = divmod(int(row[rules.ALARM_BET]), len(STAKES))
+        time, since, ratio = row[[rules.ALARM_TIME, rules.ALARM_SINCE, rules.ALARM_RATIO]]
+        return Alarm(time, Signal(signal), STAKES[stake] > 0, since, ratio)
 
     def grown(self, n_series: int) -> "Detectors":
         """Return a copy, with fresh detectors for the series that have joined."""
-        joined = Detectors.fresh(n_series - len(self.rows), self.cycle)
+        joined = Detectors.fresh(n_series - len(self.rows), self.cycle, self.horizon)
         return Detectors(*map(np.concatenate, zip(self.arrays, joined.arrays, strict=True)))
 
     def copy_from(self, other: "Detectors", chosen: Array) -> None:
@@ -344,12 +208,16 @@ class DetectorState:
     before: Detectors
     buffer: Buffer
     after: Detectors
+    tolerance: float = 0.0
+    max_growth: float | None = None
 
     @classmethod
-    def empty(cls, level: float, kept: int) -> "DetectorState":
+    def empty(cls, horizon: int, tolerance: float, max_growth: float | None) -> "DetectorState":
+        """Return the state before any point. The level and the buffer's length come with those."""
         nothing = np.empty(0)
         buffer = Buffer.of(nothing.astype(np.int64), nothing, nothing)
-        return cls(level, kept, nothing, Detectors.fresh(0, 0), buffer, Detectors.fresh(0, 0))
+        fresh = Detectors.fresh(0, 0, horizon)
+        return cls(np.inf, 0, nothing, fresh, buffer, fresh, tolerance, max_growth)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         restore(self, state, log="buffer")
@@ -389,15 +257,15 @@ class DetectorState:
         earlier_firsts = first_times.copy()
         np.minimum.at(first_times, merged.added.series, merged.added.times)
         if self.can_start_over:  # the season may only now be clear
-            before = Detectors.fresh(n_series, cycle)
-            after = Detectors.fresh(n_series, cycle)
+            before = Detectors.fresh(n_series, cycle, self.before.horizon)
+            after = before.grown(n_series)
         else:
             before = self.before.grown(n_series)
             after = self.after.grown(n_series)
             began = first_times[first_times < earlier_firsts]
             after.copy_from(before, _out_of_date(after, merged, began))
-        return DetectorState(
-            self.level, self.kept, first_times, before, merged.buffer, after
+        return replace(
+            self, first_times=first_times, before=before, buffer=merged.buffer, after=after
         )._caught_up(phases)
 
     def replayed(self, phases: Phases) -> "DetectorState":
@@ -407,9 +275,16 @@ class DetectorState:
             phases
         )
 
+    def carried_over(self, phases: Phases) -> "DetectorState":
+        """Judge the kept points of an earlier release by today's rules. Its alarms stand."""
+        before = self.before.grown(self.n_series)
+        alarm = [rules.ALARM_TIME, rules.ALARM_BET, rules.ALARM_SINCE]
+        before.rows[:, alarm] = self.after.rows[:, alarm]
+        return replace(self, before=before).replayed(phases)
+
     def restarted(self, chosen: Array, times: Array, phases: Phases) -> "DetectorState":
         """Make the ``chosen`` series forget all up to their ``times``, and never take it again."""
-        blank = Detectors.fresh(self.n_series, self.before.cycle)
+        blank = Detectors.fresh(self.n_series, self.before.cycle, self.before.horizon)
         blank.last_times[:] = times
         blank.restarted_after[:] = times
         before = self.before.grown(self.n_series)
@@ -428,7 +303,8 @@ class DetectorState:
     def _advance(self, detectors: Detectors, points: Buffer, phases: Phases) -> Array:
         times = points.times
         arguments = (points.series, times, points.errors, phases(times), self.thresholds(times))
-        return advance(*detectors.arrays, *arguments)
+        max_growth = self.max_growth or np.inf
+        return rules.advance(*detectors.arrays, *arguments, self.tolerance, max_growth)
 
 
 def _out_of_date(after: Detectors, merged: Merged, began: Array) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 from ..reporting import axes
 from ..reporting.axes import BLUE, RED, label
 from ..reporting.report import BIAS_STEP, ROWS_SHOWN, Report
-from .detector import WARM_UP, Signal
+from .rules import WARM_UP, Signal, skewness_of
 
 if TYPE_CHECKING:
     from .state import MonitorState
@@ -18,24 +18,38 @@ if TYPE_CHECKING:
 
 _SERIES_DRAWN = 4
 _LEAST_EVIDENCE_DRAWN = 0.1
-
-
-def _when(state: MonitorState, time: float) -> str:
-    return str(state.label(time)).removesuffix(" 00:00:00")
+#: Each with its length in years.
+_UNITS = (
+    ("years", 1.0),
+    ("months", 1 / 12),
+    ("days", 1 / 365),
+    ("hours", 1 / 8760),
+    ("minutes", 1 / 525_600),
+)
+#: Panels of lognormal errors pass this between a sigma of 1.5 and one of 2.
+_TOO_SKEWED = 0.58
 
 
 def _lag(state: MonitorState, signal: Signal) -> int:
-    return state.season.length if signal == Signal.SEASON else int(signal)
+    return state.season.lag if signal == Signal.SEASON else state.horizon - 1 + signal
+
+
+def _times_the_usual(ratio: float) -> str:
+    return f"{ratio:,.0f}" if 10 <= ratio < 1e6 else f"{ratio:.2g}"
 
 
 def _reason(state: MonitorState, series: int, since: str) -> str:
     alarm = state.detector.after.alarm(series)
-    if alarm.signal == Signal.BIAS and alarm.positive:
-        what = "positive bias: the forecasts have been too low"
-    elif alarm.signal == Signal.BIAS:
-        what = "negative bias: the forecasts have been too high"
+    sign, side = ("positive", "low") if alarm.positive else ("negative", "high")
+    if alarm.signal == Signal.BIAS:
+        what = f"{sign} bias: the forecasts have been too {side}"
+    elif alarm.signal == Signal.GROSS:
+        size = f"{_times_the_usual(alarm.ratio)} times the usual error"
+        what = f"gross {sign} bias: the forecasts have been too {side}, by {size},"
+    elif alarm.signal == Signal.GROWTH:
+        size = f"{_times_the_usual(alarm.ratio)} times their earlier size"
+        what = f"growth: the errors have grown to {size}"
     else:
-        sign = "positive" if alarm.positive else "negative"
         kind = "the seasonal lag" if alarm.signal == Signal.SEASON else "lag"
         what = f"{sign} autocorrelation at {kind} {_lag(state, alarm.signal)}"
     return f"{what} since about {since.removesuffix(' 00:00:00')}"
@@ -85,11 +99,6 @@ def evidence_series(state: MonitorState) -> pd.Series:
     return pd.Series(buffer.evidence, index, name="evidence", copy=True)
 
 
-def key_of(state: MonitorState, series: int) -> Any:
-    """Return a series' key as a plain value."""
-    return None if state.keys is None else state.keys[[series]].to_list()[0]
-
-
 def _threshold(state: MonitorState) -> float:
     return float(state.detector.thresholds(np.array([np.finfo(float).max]))[0])
 
@@ -98,41 +107,93 @@ def _headline(state: MonitorState, table: pd.DataFrame, worst: int) -> str:
     detectors = state.detector.after
     n_alarms = int((~table["passed"]).sum())
     if n_alarms:
-        alarm = f"at {_when(state, detectors.alarm_times[worst])}: {table['reason'].iloc[worst]}."
+        alarm = f"at {state.when(detectors.alarm_times[worst])}: {table['reason'].iloc[worst]}."
         if state.keys is None:
             return f"Alarm {alarm}"
         counted = f"{n_alarms:,} of {len(table):,} series"
-        return f"Alarm in {counted}, first {key_of(state, worst)!r} {alarm}"
+        return f"Alarm in {counted}, first {state.key(worst)!r} {alarm}"
     if detectors.warming_up.all():
-        return f"No alarm, but still warming up: no point is judged before {WARM_UP} that vary."
+        return (
+            f"No alarm, but still warming up: the first {WARM_UP} points that vary set the scale."
+        )
     scope = "" if state.keys is None else f" in {len(table):,} series"
-    return f"Passed: no alarm{scope} up to {_when(state, detectors.last_times.max())}."
+    return f"Passed: no alarm{scope} up to {state.when(detectors.last_times.max())}."
+
+
+def _evidence(state: MonitorState, worst: int) -> str:
+    detectors = state.detector.after
+    if np.isfinite(detectors.alarm_times[worst]) and detectors.alarm(worst).signal == Signal.GROSS:
+        return "errors in a row that are far larger than any usual one, and on the same side."
+    most = "" if state.keys is None else "at most "
+    now = detectors.evidence.max()
+    return f"{most}{now:.3g} now, against {_threshold(state):,.0f} for an alarm."
 
 
 def _what_to_try(state: MonitorState, worst: int) -> str:
     detectors = state.detector.after
     if np.isnan(detectors.alarm_times[worst]):
+        if state.warnings or state.standing_warnings:
+            return "See to the warning; the verdict covers only the errors as they came."
         return "Nothing; keep sending the errors."
     signal = detectors.alarm(worst).signal
-    step = (
-        BIAS_STEP
-        if signal == Signal.BIAS
-        else f"Give the model a term at lag {_lag(state, signal)}."
-    )
-    return f"{step} After retraining, call restart() (--restart-after)."
+    restart = "call restart() (--restart-after)."
+    if signal in (Signal.GROSS, Signal.GROWTH):
+        return (
+            "Look for what changed then: an outage, a change of units, a missing input or a new "
+            f"regime. Once it is mended, {restart}"
+        )
+    step = f"Give the model a term at lag {_lag(state, signal)}."
+    if signal == Signal.BIAS:
+        step = BIAS_STEP
+    elif signal == Signal.FIRST_LAG and state.horizon == 1 and detectors.alarm(worst).positive:
+        step = (
+            f"If the forecasts are several steps ahead, set horizon (--horizon). Otherwise: {step}"
+        )
+    return f"{step} After retraining, {restart}"
+
+
+def _watched(state: MonitorState) -> str:
+    first, second = (_lag(state, signal) for signal in (Signal.FIRST_LAG, Signal.SECOND_LAG))
+    lags = sorted({first, second, *([state.season.lag] if state.season.cycle else [])})
+    text = f"bias, and lags {', '.join(map(str, lags[:-1]))} and {lags[-1]}"
+    if state.detector.tolerance:
+        text += f", beyond {100 * state.detector.tolerance:g}% of the mean squared error"
+    if state.horizon > 1:
+        text += f", in errors {state.horizon} steps ahead"
+    if not state.season.cycle:
+        text += "; there is no season to watch (see sp)"
+    if state.detector.max_growth:
+        return f"{text}; gross faults; errors that grow over {state.detector.max_growth:g} times"
+    return f"{text}; gross faults, but not growing errors (see max_growth)"
+
+
+def _duration(years: float) -> str:
+    unit, length = next((pair for pair in _UNITS if years >= 1.95 * pair[1]), _UNITS[-1])
+    return "a year" if 0.95 <= years <= 1.05 else f"{years / length:,.0f} {unit}"
+
+
+def _false_alarms(state: MonitorState) -> str:
+    sound = "a sound model alarms" if state.keys is None else "any sound series of the panel alarms"
+    within = f"{state.period:,} points"
+    a_year = state.points_a_year
+    if state.yearly:
+        within = f"a year ({within})" if a_year else "a year"
+    elif a_year:
+        within += f" ({_duration(state.period / a_year)})"
+    text = f"{sound} within {within} with a chance of about {state.threshold:g} or less"
+    rows = state.detector.after.rows
+    skewness = np.median([abs(skewness_of(row)) for row in rows[:: 1 + len(rows) // 100]])
+    if state.keys is not None and skewness > _TOO_SKEWED:
+        text += f"; these errors are so skewed (L-skewness {skewness:.2f}) that it may be more"
+    return text
 
 
 def _facts(state: MonitorState) -> dict[str, str]:
     detectors = state.detector.after
-    watched = "bias, and lags 1 and 2; there is no season to watch (see sp)"
-    if state.season.cycle:
-        watched = f"bias, and lags 1, 2 and {state.season.length}"
-    sound = "a sound model alarms" if state.keys is None else "any sound series of the panel alarms"
     facts = {
         "Covers": f"{detectors.counts.sum():,} points",
-        "Watches": watched,
-        "False alarms": f"{sound} within {state.period:,} points with a chance of about "
-        f"{state.threshold:g} or less",
+        "Watches": _watched(state),
+        "False alarms": _false_alarms(state),
     }
     if state.keys is not None and detectors.warming_up.any():
         facts["Covers"] += f"; {detectors.warming_up.sum():,} series are still warming up"
@@ -153,10 +214,9 @@ def monitor_report(state: MonitorState) -> Report:
         "evidence_threshold": _threshold(state),
         "n_points": table["n_points"].sum(),
         "sp": state.season.length,
+        "period": state.period,
     }
-    evidence = f"{details['evidence']:.3g} now, against {_threshold(state):,.0f} for an alarm."
     if state.keys is not None:
-        evidence = f"at most {evidence}"
         table.insert(0, "series", pd.Series(state.keys.to_list(), dtype=object))
     for name in ("alarm_time", "last_time"):
         table[name] = table[name].astype(object).where(table[name].notna(), np.nan)
@@ -165,10 +225,11 @@ def monitor_report(state: MonitorState) -> Report:
     return Report(
         passed=bool(table["passed"].all()),
         headline=_headline(state, table, worst),
-        lead={"Evidence": evidence, "What to try": _what_to_try(state, worst)},
+        lead={"Evidence": _evidence(state, worst), "What to try": _what_to_try(state, worst)},
         facts=_facts(state),
         table=table.iloc[order[:ROWS_SHOWN]],
-        warnings=state.warnings,
+        warnings=(*state.standing_warnings, *state.warnings),
+        warnings_first=True,
         details=details,
     )
 
@@ -200,7 +261,7 @@ def _draw_series(state: MonitorState, series: int, errors: Any, evidence: Any) -
     evidence.set(ylabel="evidence", ylim=(_LEAST_EVIDENCE_DRAWN, 1e3 * _threshold(state)))
     evidence.set_yscale("log")
     if state.keys is not None:
-        errors.set_title(label(key_of(state, series), 50), fontsize="medium")
+        errors.set_title(label(state.key(series), 50), fontsize="medium")
     if len(buffer) and detector.after.alarm_times[series] >= buffer.times[0]:
         alarm = detector.after.alarm(series)
         since, raised = times[np.searchsorted(buffer.times, [alarm.since, alarm.time])]

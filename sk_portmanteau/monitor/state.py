@@ -15,9 +15,10 @@ from ..inputs.roles import Roles
 from ..inputs.time_axis import TimeAxis, read_times
 from ..inputs.time_spellings import TimeError
 from ..reporting.report import Report
+from . import feed
 from .detector import Buffer, DetectorState, Merged, Phases
 from .report import draw_monitor, monitor_report
-from .stream import Points, Season, find_season
+from .stream import Points, Season, find_season, points_a_year
 
 #: The latest points that each series of a panel keeps. One series alone keeps two periods.
 KEPT_IN_A_PANEL = 90
@@ -25,14 +26,17 @@ _MOST_KEPT = 5_000
 #: The season is read from this many times. It is below every buffer's length, so that pieces and
 #: the whole give one season.
 _TIMES_FOR_A_SEASON = 60
+YEAR = "year"
+_DAYS_A_YEAR = 365
 
 
 @dataclass(frozen=True)
 class MonitorState:
     """``keys`` is None for one series.
 
-    Bare values follow the time ``latest_sent``. ``notes`` and ``warnings`` are about the
-    latest update.
+    ``period`` is in points, which the times decide if it is ``yearly``. Bare values follow the
+    time ``latest_sent``. ``notes`` and ``warnings`` are about the latest update, and
+    ``standing_warnings`` hold until their cause ends.
     """
 
     period: int
@@ -46,21 +50,34 @@ class MonitorState:
     latest_sent: float = -1.0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    standing_warnings: tuple[str, ...] = ()
+    yearly: bool = False
 
     @classmethod
-    def before(
-        cls, points: Points, period: int, threshold: float, sp: int | None
-    ) -> "MonitorState":
+    def before(cls, points: Points, settings: dict[str, Any]) -> "MonitorState":
         """Return the empty state that suits the first points."""
-        if points.keys is None:
-            keys = None
-            kept = int(np.clip(2 * period, KEPT_IN_A_PANEL, _MOST_KEPT))
-        else:
-            keys = points.keys[:0]
-            kept = KEPT_IN_A_PANEL
-        axis = points.axis or TimeAxis()
-        detector = DetectorState.empty(period / threshold, kept)
-        return cls(period, threshold, sp, keys, axis, Season(), detector, points.roles)
+        yearly = settings["period"] == YEAR
+        return cls(
+            period=_DAYS_A_YEAR if yearly else settings["period"],
+            threshold=settings["p_threshold"],
+            sp=settings["sp"],
+            keys=None if points.keys is None else points.keys[:0],
+            axis=points.axis or TimeAxis(),
+            season=Season(),
+            detector=DetectorState.empty(
+                settings["horizon"], settings["tolerance"], settings["max_growth"]
+            ),
+            roles=points.roles,
+            yearly=yearly,
+        )
+
+    @property
+    def horizon(self) -> int:
+        return self.detector.before.horizon
+
+    @property
+    def points_a_year(self) -> float | None:
+        return points_a_year(self.axis, _first_times(self.detector.buffer))
 
     @property
     def phases(self) -> Phases:
@@ -70,11 +87,24 @@ class MonitorState:
         """Return a time as the user writes it."""
         return self.axis.labels(np.array([time])).to_list()[0]
 
+    def when(self, time: float) -> str:
+        """Return a time for a sentence."""
+        return str(self.label(time)).removesuffix(" 00:00:00")
+
+    def key(self, series: int) -> Any:
+        """Return a series' key as a plain value."""
+        return None if self.keys is None else self.keys[[series]].to_list()[0]
+
+    def point(self, buffer: Buffer, place: int) -> str:
+        """Name a point for a sentence."""
+        time = self.when(buffer.times[place])
+        return time if self.keys is None else f"{self.key(buffer.series[place])!r} at {time}"
+
     def report(self) -> Report:
         return monitor_report(self)
 
     def fields(self, report: Report) -> dict[str, Any]:
-        remarks = {"warnings": self.warnings, "notes": self.notes}
+        remarks = {"warnings": report.warnings, "notes": self.notes}
         no_test: dict[str, Any] = {"pvalue": None, "results": [], "seed": None}
         return {
             "passed": report.passed,
@@ -91,6 +121,8 @@ class MonitorState:
         restore(self, state, watch="detector", scale="axis")
         if "scale" in state:  # 0.2 kept the kind of its times, and not their spelling
             restore(self, {"axis": self.axis_from_buffer()})
+        if "yearly" not in state:
+            restore(self, {"detector": self.detector.carried_over(self.phases)})
 
     def axis_from_buffer(self) -> TimeAxis:
         """Return the axis, with what the stored times show of how to read later ones."""
@@ -107,20 +139,51 @@ class MonitorState:
         if points.row_numbers:
             state._check_row_numbers(sent, merged)
         if state.detector.can_start_over:
-            state = replace(state, season=find_season(state.axis, _first_times(merged), state.sp))
+            state = state._suited_to(_first_times(merged.buffer))
         n_series = 1 if state.keys is None else len(state.keys)
         detector = state.detector.fed(merged, n_series, state.season.cycle, state.phases)
+        after = replace(state, detector=detector)
         return replace(
-            state,
-            detector=detector,
+            after,
             latest_sent=times.max(initial=state.latest_sent),
             notes=(*map(str, points.notes), *self._axis_notes(state.axis), *state._age_notes(sent)),
             warnings=(
+                *feed.lookalike_names(after, self.detector.n_series),
+                *feed.absurd_errors(after, state._not_yet_sized(merged)),
                 *points.warnings,
                 *state._revision_warnings(merged),
                 *state._unused_warnings(points, sent),
             ),
+            standing_warnings=tuple(feed.standing_warnings(after)),
         )
+
+    def _suited_to(self, first_times: Array) -> "MonitorState":
+        """Take the season, a yearly period and what follows from that from the first times."""
+        period = self.period
+        if self.yearly and self.axis.kind == "steps":
+            raise ValueError(
+                'period="year" needs errors with dates (--time); or give it as a number of points'
+            )
+        if self.yearly:
+            period = max(round(points_a_year(self.axis, first_times) or period), 1)
+        kept = KEPT_IN_A_PANEL
+        if self.keys is None:
+            kept = int(np.clip(2 * period, KEPT_IN_A_PANEL, _MOST_KEPT))
+        return replace(
+            self,
+            period=period,
+            season=find_season(self.axis, first_times, self.sp).beyond(self.horizon),
+            detector=replace(self.detector, level=period / self.threshold, kept=kept),
+        )
+
+    def _not_yet_sized(self, merged: Merged) -> Buffer:
+        """Return the new points, and the earlier ones of series that had no usual size yet."""
+        sized = np.append(self.detector.after.usual_sizes > 0, False)
+        parts = [
+            *(new[sized.take(new.series, mode="clip")] for new in (merged.added, merged.revised)),
+            merged.buffer[~sized.take(merged.buffer.series, mode="clip")],
+        ]
+        return Buffer(*map(np.concatenate, zip(*(part.arrays for part in parts), strict=True)))
 
     def _on_axis(self, axis: TimeAxis) -> "MonitorState":
         """Adopt the axis. If it reads the first few times in another way, the points move."""
@@ -154,7 +217,8 @@ class MonitorState:
                 earliest = self.label(detector.before.last_times[chosen].max())
                 raise ValueError(f"the points up to {earliest} are no longer kept; restart later")
         detector = detector.restarted(chosen, times, self.phases)
-        return replace(self, axis=self.axis.settled(), detector=detector)
+        state = replace(self, axis=self.axis.settled(), detector=detector, warnings=())
+        return replace(state, standing_warnings=tuple(feed.standing_warnings(state)))
 
     def _number_of(self, time: Any) -> float:
         """Read one time that the user gives. Without a zone, it is in that of the monitor."""
@@ -214,16 +278,8 @@ class MonitorState:
         repeats = np.flatnonzero(np.diff(sent.keys) == 0) + 1
         conflicts = repeats[sent.errors[repeats] != sent.errors[repeats - 1]]
         if len(conflicts):
-            raise ValueError(
-                f"there are two different errors for {self._point(sent, conflicts[0])}"
-            )
+            raise ValueError(f"there are two different errors for {self.point(sent, conflicts[0])}")
         return sent[np.delete(np.arange(len(sent)), repeats)]
-
-    def _point(self, buffer: Buffer, place: int) -> str:
-        time = self.label(buffer.times[place])
-        if self.keys is None:
-            return str(time)
-        return f"{self.keys[[buffer.series[place]]].to_list()[0]!r} at {time}"
 
     def _check_row_numbers(self, sent: Buffer, merged: Merged) -> None:
         """Refuse new errors that are numbered from 0 again: they would pass for revisions."""
@@ -231,8 +287,9 @@ class MonitorState:
         n_compared = len(sent) - len(merged.added) - n_retired
         if len(merged.revised) > n_compared / 2 or n_retired == len(sent) > 0:
             raise ValueError(
-                "the errors are numbered from 0 again, as earlier ones were. Give them their "
-                "times (--time), or pass bare values to append them"
+                "the errors are numbered from 0 again, as earlier ones were. Send all the rows "
+                "each time, append bare values, or start a new monitor (--state) with their times "
+                "(--time)"
             )
 
     def _unused_warnings(self, points: Points, sent: Buffer) -> list[str]:
@@ -244,7 +301,7 @@ class MonitorState:
         if differing.any():
             last = np.flatnonzero(retired.series == retired.series[differing][0])[-1]
             return [
-                f"Some points up to {self._point(retired, last)} were revised or came late. They "
+                f"Some points up to {self.point(retired, last)} were revised or came late. They "
                 f"are {too_old}, and were not used; fit again to use them."
             ]
         if len(retired) == len(sent) > 0:
@@ -266,14 +323,13 @@ class MonitorState:
             return []
         return [
             f"{len(revised):,} point(s) came again with another value, first "
-            f"{self._point(revised, 0)}: {merged.replaced[0]:.6g} became {revised.errors[0]:.6g}. "
+            f"{self.point(revised, 0)}: {merged.replaced[0]:.6g} became {revised.errors[0]:.6g}. "
             "The revised values are used."
         ]
 
 
-def _first_times(merged: Merged) -> Array:
+def _first_times(buffer: Buffer) -> Array:
     """Return the first times of the series that first had enough to show a season."""
-    buffer = merged.buffer
     if not len(buffer):
         return buffer.times
     counts = np.bincount(buffer.series)

@@ -12,10 +12,12 @@ from .._core.types import Array
 from ..inputs.roles import Roles
 from ..inputs.time_axis import TimeAxis
 from .detector import Buffer, Detectors, DetectorState
-from .state import MonitorState
+from .state import YEAR, MonitorState
 from .stream import Season
 
-STATE_VERSION = 1
+STATE_VERSION = 2
+#: The settings that a state of version 1 lacks, as they then were.
+_SETTINGS_OF_1 = {"horizon": 1, "tolerance": 0.0, "max_growth": None}
 #: What "time_scale" holds of the axis. The rest, in "time_spelling", is absent from a state of 0.2.
 _SCALE = ("kind", "detail", "unit", "name")
 
@@ -36,6 +38,10 @@ def _listed(values: Array) -> list[Any]:
     return cells.tolist()
 
 
+def _numbers(listed: Any) -> Array:
+    return np.array(listed, object).astype(float)
+
+
 def to_json(state: MonitorState, settings: dict[str, Any]) -> str:
     """Write a state whose keys are text, and the ``settings`` that made it."""
     detector = state.detector
@@ -48,6 +54,7 @@ def to_json(state: MonitorState, settings: dict[str, Any]) -> str:
         "time_scale": {name: axis.pop(name) for name in _SCALE},
         "time_spelling": axis,
         "season": asdict(state.season),
+        "period": state.period,
         "kept": detector.kept,
         "first_times": _listed(detector.first_times),
         "detectors": [_listed(array) for array in detector.before.arrays],
@@ -61,19 +68,21 @@ def to_json(state: MonitorState, settings: dict[str, Any]) -> str:
 def from_json(text: bytes, settings: dict[str, Any]) -> MonitorState:
     """Read a state. The ``ValueError`` for one that cannot be used completes "the state ..."."""
     content = _verified(text)
+    if content["schema_version"] == 1:
+        content = _from_version_1(content)
     changed = [name for name in settings if content["settings"].get(name) != settings[name]]
     if changed:
         made_with = ", ".join(f"{name}={content['settings'].get(name)!r}" for name in changed)
         given = ", ".join(f"{name}={settings[name]!r}" for name in changed)
         raise ValueError(f"was made with other settings: {made_with}, not {given}")
-    before = Detectors(*(np.array(rows, object).astype(float) for rows in content["detectors"]))
+    before = Detectors(*map(_numbers, content["detectors"]))
     series = np.repeat(np.arange(len(content["counts"])), content["counts"])
     buffer = Buffer.of(
         series, np.array(content["times"], float), np.array(content["errors"], float)
     )
-    period = settings["period"]
+    period = content["period"]
     threshold = settings["p_threshold"]
-    first_times = np.array(content["first_times"], object).astype(float)
+    first_times = _numbers(content["first_times"])
     spelling: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value
         for name, value in content.get("time_spelling", {}).items()
@@ -86,12 +95,30 @@ def from_json(text: bytes, settings: dict[str, Any]) -> MonitorState:
         axis=TimeAxis(**content["time_scale"], **spelling),
         season=Season(**content["season"]),
         detector=DetectorState(
-            period / threshold, content["kept"], first_times, before, buffer, before
+            level=period / threshold,
+            kept=content["kept"],
+            first_times=first_times,
+            before=before,
+            buffer=buffer,
+            after=before,
+            tolerance=settings["tolerance"],
+            max_growth=settings["max_growth"],
         ),
         roles=Roles(),
+        yearly=settings["period"] == YEAR,
     )
     axis = state.axis if spelling else state.axis_from_buffer()
     return replace(state, axis=axis, detector=state.detector.replayed(state.phases))
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    detectors = Detectors.of_0_2(*map(_numbers, content["detectors"]))
+    return {
+        **content,
+        "settings": _SETTINGS_OF_1 | content["settings"],
+        "period": content["settings"]["period"],
+        "detectors": detectors.arrays,
+    }
 
 
 def _verified(text: bytes) -> dict[str, Any]:
@@ -101,8 +128,10 @@ def _verified(text: bytes) -> dict[str, Any]:
         intact = content.pop("sha256", None) == _checksum(content)
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
         raise ValueError("is damaged, or is not a monitor's state") from None
-    if version != STATE_VERSION:
-        raise ValueError(f"has schema_version {version!r}, and this release reads {STATE_VERSION}")
+    if version not in (1, STATE_VERSION):
+        raise ValueError(
+            f"has schema_version {version!r}, and this release reads up to {STATE_VERSION}"
+        )
     if not intact:
         raise ValueError("is damaged: its checksum does not match")
     return content

@@ -1,4 +1,4 @@
-"""A piece of a stream of errors, and the season of its times."""
+"""A piece of a stream of errors, and the season and the pace of its times."""
 
 from dataclasses import dataclass, replace
 from numbers import Number
@@ -15,7 +15,7 @@ from ..inputs.not_errors import not_errors
 from ..inputs.observations import column_names, matrix, read
 from ..inputs.roles import Roles, TestedTogether
 from ..inputs.tables import Table, arrange, with_times
-from ..inputs.time_axis import DAY, TimeAxis
+from ..inputs.time_axis import DAY, TimeAxis, moments
 from ..inputs.time_spellings import SHORTEST_MONTH
 from ..inputs.timeline import grid
 
@@ -23,6 +23,7 @@ _LARGEST = 1e150
 
 #: Lags 1 and 2 are watched in any case.
 _SHORTEST_SEASON = 3
+_DAYS_A_MONTH = 365.25 / 12
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,8 @@ class Season:
     """A season of ``length`` points, which repeats every ``cycle`` steps from ``origin``.
 
     The two differ for working days, where five points take seven steps. ``counted_in`` says what
-    a step is measured in: elapsed time, local time, months, or the series' own points.
+    a step is measured in: elapsed time, local time, months, or the series' own points. At a long
+    horizon, the cycle spans ``n_seasons``.
     """
 
     length: int = 1
@@ -145,6 +147,16 @@ class Season:
     counted_in: str = "points"
     step: float = 1.0
     origin: float = 0.0
+    n_seasons: int = 1
+
+    @property
+    def lag(self) -> int:
+        return self.length * self.n_seasons
+
+    def beyond(self, horizon: int) -> "Season":
+        """Return the first multiple of the season that errors so far ahead do not share."""
+        n_seasons = -(-horizon // self.length)
+        return replace(self, cycle=n_seasons * self.cycle, n_seasons=n_seasons)
 
     def phases(self, axis: TimeAxis, numbers: Array) -> Array:
         """Return each time's place in the cycle, or -1 where points are simply counted."""
@@ -185,3 +197,18 @@ def _counted_in(axis: TimeAxis, shortest: float, season: int) -> str:
         return "elapsed"
     in_months = shortest > (SHORTEST_MONTH - 0.1) * DAY and season > 1 and 12 % season == 0
     return "months" if in_months else "local"
+
+
+def points_a_year(axis: TimeAxis, numbers: Array) -> float | None:
+    """Read from one series' first times how many points a year has; None if they do not tell."""
+    if axis.kind == "steps" or len(numbers) < 2:
+        return None
+    times = axis.labels(numbers)
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    days = float(np.median(np.diff(moments(times)))) / DAY
+    if days > 29:  # four weeks are no month
+        return 12 / round(days / _DAYS_A_MONTH)
+    season = grid(times).season
+    has_days_off = round(days) == 1 and _SHORTEST_SEASON <= season < 7
+    return 365 / days * (season / 7 if has_days_off else 1)

@@ -20,7 +20,8 @@ CLEAR = 0.001
 class Report:
     """``lead`` follows the headline, ``facts`` go above the table and ``advice`` below it.
 
-    ``tables`` are further tables, by title. ``details`` go only to JSON.
+    ``tables`` are further tables, by title. ``details`` go only to JSON. The ``warnings`` come
+    last, or right after the headline.
     """
 
     passed: bool
@@ -32,6 +33,7 @@ class Report:
     details: dict[str, Any] = field(default_factory=dict)
     lead: dict[str, str] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    warnings_first: bool = False
 
 
 def percent(share: float) -> str:

@@ -63,11 +63,12 @@ def _aligned(table: pd.DataFrame) -> list[str]:
 def to_text(report: Report) -> str:
     """Lay a report out for a terminal or a log."""
     warnings = [("Warning", warning) for warning in report.warnings]
+    first, last = (warnings, []) if report.warnings_first else ([], warnings)
     blocks = [
-        [report.headline, *_labelled(report.lead.items())],
+        [report.headline, *_labelled([*first, *report.lead.items()])],
         _labelled(report.facts.items()),
         _aligned(report.table),
         *([f"{title}:", *_aligned(table)] for title, table in report.tables.items()),
-        _labelled([*report.advice.items(), *warnings]),
+        _labelled([*report.advice.items(), *last]),
     ]
     return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)

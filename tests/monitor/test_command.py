@@ -1,6 +1,7 @@
 """The `monitor` command and its state, with real processes where they matter."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from filelock import FileLock
-from support import series
+from support import ROOT, series
 
 from sk_portmanteau import ResidualMonitor
 from sk_portmanteau.cli.main import main
@@ -101,8 +102,8 @@ def test_two_runs_at_once_lose_nothing(state):
     before = state.read_bytes()
     with FileLock(".state.json.lock"):
         runs = [start("new"), start("newer")]
-        with pytest.raises(subprocess.TimeoutExpired):
-            runs[0].wait(6)
+        for run in runs:
+            assert "waiting for another run" in run.stderr.readline()
         assert state.read_bytes() == before
     assert [run.wait() for run in runs] == [1, 1]
     assert state.read_bytes() == whole
@@ -133,9 +134,10 @@ def test_a_killed_process_leaves_the_old_state_or_the_new(state):
         (lambda text: "", [], "is damaged"),
         (lambda text: "[1]", [], "is damaged"),
         (lambda text: text.replace('"errors":[', '"errors":[1,'), [], "checksum"),
-        (lambda text: text.replace('version":1', 'version":2'), [], "schema_version 2"),
+        (lambda text: text.replace('version":2', 'version":3'), [], "schema_version 3"),
         (str, ["--period", "30"], "other settings: period=365, not period=30"),
         (str, ["--sp", "5"], "other settings"),
+        (str, ["--horizon", "3"], "horizon=1, not horizon=3"),
         (str, ["--html", "state.json"], "would overwrite the state"),
         (str, ["--html", "no/folder.html"], "folder.html"),
     ],
@@ -153,3 +155,62 @@ def test_a_real_process_exits_2_on_a_damaged_state(state):
     run = start("old")
     assert "damaged" in run.communicate()[1]
     assert (run.returncode, state.read_text()) == (2, "{")
+
+
+def report(capsys, *arguments):
+    capsys.readouterr()
+    status = main(["monitor", *arguments, "--json"])
+    printed = capsys.readouterr()
+    return json.loads(printed.out) if status < 2 else printed.err
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%d/%m/%Y", "%Y%m%d"])
+def test_a_files_dates_are_used_without_being_told(spelling, capsys):
+    table = TABLE.assign(day=TABLE["day"].dt.strftime(spelling))
+    for name, rows in {"a": table[:152], "b": table[152:153], "c": table[153:]}.items():
+        rows.to_csv(f"{name}.csv", index=False)
+        found = report(capsys, f"{name}.csv", *FLAGS[:-2])
+    assert found["verdict"] == report(capsys, "all.csv", *FLAGS[2:], "--state", "b.json")["verdict"]
+    assert found["notes"] == ["The time is in 'day' (--time)."]
+    TABLE[["y", "f"]].to_csv("bare.csv", index=False)
+    assert "earlier errors had times" in report(capsys, "bare.csv", *FLAGS[:-2])
+
+
+def test_a_state_that_counts_rows_goes_on_counting_them(capsys):
+    TABLE[["y", "f"]][:150].to_csv("bare.csv", index=False)
+    report(capsys, "bare.csv", *FLAGS[:-2])
+    assert "start a new monitor (--state)" in report(capsys, "new.csv", *FLAGS[:-2])
+    assert report(capsys, "all.csv", *FLAGS[:-2])["n_points"] == 250
+
+
+def test_dates_that_repeat_are_not_taken_for_the_time(capsys):
+    pd.concat([TABLE[:50]] * 2).to_csv("twice.csv", index=False)
+    assert "give --group" in report(capsys, "twice.csv", *FLAGS[:-2])["warnings"][0]
+
+
+def test_every_setting_survives_the_state_in_a_new_process(capsys):
+    flags = ["--period", "year", "--horizon", "9", "--tolerance", "0.01", "--max-growth", "2"]
+    command = [sys.executable, "-m", "sk_portmanteau", "monitor", "old.csv", *FLAGS, *flags]
+    subprocess.run(command, check=True, capture_output=True)
+    found = report(capsys, "all.csv", *FLAGS, *flags)
+    whole = ResidualMonitor(period="year", horizon=9, tolerance=0.01, max_growth=2)
+    expected = whole.fit(pd.Series(ERRORS, TABLE["day"])).to_dict()
+    assert (found["period"], found["evidence"]) == (365, pytest.approx(expected["evidence"]))
+
+
+def test_a_state_of_0_2_learns_of_gross_faults_and_is_rewritten(state, capsys):
+    state.write_bytes((ROOT / "tests/data/release_0_2/monitor_state.json").read_bytes())
+    months = pd.period_range("2023-05", periods=3, freq="M")
+    pd.DataFrame({"id": "a", "month": months, "noise": -12.0}).to_csv("a.csv", index=False)
+    found = report(capsys, "a.csv", "--state", "state.json", "--group", "id")
+    assert found["verdict"].startswith("Alarm in 1 of 2 series, first 'a' at 2023-07")
+    assert json.loads(state.read_text())["schema_version"] == 2
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid(), reason="only root gives files away")
+def test_the_state_and_its_lock_keep_their_owner(state):
+    monitor("old")
+    os.chown(state, 1234, 4321)
+    monitor("new")
+    for path in state.parent.glob("*state.json*"):
+        assert (path.stat().st_uid, path.stat().st_gid) == (1234, 4321)

@@ -53,7 +53,7 @@ def slow_evidence(errors, sp):
             signals = [1.0, *(0.7 * np.clip(scaled[t - lag], -2, 2) for lag in (1, 2, sp))]
             for i, signal in enumerate(signals):
                 for stake in (-1, -0.5, -0.25, 0.25, 0.5, 1):
-                    x = stake * signal * scaled[t]
+                    x = min(stake * signal * scaled[t], 3)
                     factor = np.exp(x - (x**2 + 2 * (stake * signal) ** 2) / 6)
                     wealth[i, stake] = (wealth[i, stake] + 1) * factor
         recent += max(0.06, 1 / (t + 1)) * (error**2 - recent)
@@ -92,10 +92,15 @@ def test_the_season_is_read_from_the_times_and_a_missed_point_does_not_shift_it(
     assert f"seasonal lag {sp} " in monitor.reason_
 
 
-def test_an_outlier_does_not_deafen_it():
+@pytest.mark.parametrize("place", [0, 15, 50])
+def test_an_outlier_does_not_deafen_it(place):
     errors = changing(mean=1)
-    errors.iloc[50] = 1e6
-    assert not ResidualMonitor().fit(errors).passed_
+    errors.iloc[place] = 1e6
+    with pytest.warns(DiagnosticWarning, match="times the usual size"):
+        monitor = ResidualMonitor().fit(errors)
+    assert (
+        abs((monitor.alarm_time_ - ResidualMonitor().fit(changing(mean=1)).alarm_time_).days) < 15
+    )
 
 
 def test_a_product_that_has_not_sold_yet_raises_no_alarm():
@@ -104,15 +109,22 @@ def test_a_product_that_has_not_sold_yet_raises_no_alarm():
     assert ResidualMonitor().fit(errors).passed_
 
 
-@given(st.lists(st.integers(1, 299), max_size=6), st.integers(0, 150), st.booleans())
-def test_pieces_overlapping_or_not_give_the_whole(cuts, overlap, as_panel):
+@given(
+    st.lists(st.integers(1, 299), max_size=6),
+    st.integers(0, 150),
+    st.booleans(),
+    st.sampled_from([{"period": 50}, {"period": "year", "horizon": 9, "max_growth": 1.5}]),
+)
+def test_pieces_overlapping_or_not_give_the_whole(cuts, overlap, as_panel, settings):
     errors = stores() if as_panel else changing(mean=1)
     day = (errors.index.get_level_values(-1) - pd.Timestamp("2024")).days
     ends = [*sorted(cuts), 300]
-    monitor = ResidualMonitor(period=50).fit(errors[day < ends[0]])
-    for start, end in pairwise(ends):
-        monitor.update(errors[(day >= start - overlap) & (day < end)])
-    assert_same(monitor, ResidualMonitor(period=50).fit(errors))
+    monitor = ResidualMonitor(**settings).fit(errors[day < ends[0]])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "1 series stopped")
+        for start, end in pairwise(ends):
+            monitor.update(errors[(day >= start - overlap) & (day < end)])
+    assert_same(monitor, ResidualMonitor(**settings).fit(errors))
 
 
 def test_bare_values_follow_one_another_in_any_unit():

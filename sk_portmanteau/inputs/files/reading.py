@@ -251,13 +251,14 @@ def _times(
         return f"{error}; see --date-format"
 
     columns = {}
+    axis = None
     for name in request.likely_times:
         try:
-            columns[name] = read([name], None).times
+            [columns[name]], axis = read([name], None)
         except TimeError as error:
             sheet.warnings.append(f"The rows keep their order, as {explained(error)}.")
     if not request.times:
-        return columns, None
+        return columns, axis
     try:
         reading = read(request.times, request.axis)
     except TimeError as error:
