@@ -201,10 +201,7 @@ def _names(sheet: Sheet, numbers: list[str], time: list[str], args: Namespace) -
     if cutoff in numbers or len(sheet.matches(_CUTOFF)) > 1:
         cutoff = None
     used = [*taken, *numbers, cutoff]
-    dates = None if time else _first_dates(sheet, used)
-    if monitored and not (time or dates):  # such as 20240131
-        free = [name for name in numeric_columns(sheet) if name not in used]
-        dates = next((name for name in free if name.lower() in _NAMES_OF_DATES), None)
+    dates = None if time else (_monitored_dates if monitored else _first_dates)(sheet, used)
     return _Names(numbers, groups, time, dates, cutoff, monitored)
 
 
@@ -215,7 +212,7 @@ def _earlier_time(sheet: Sheet, axis: TimeAxis, taken: list[Any]) -> list[str]:
             return list(map(str, names))
     if axis.kind == "steps" and axis.name is None:
         return []
-    if dates := _first_dates(sheet, [*taken, _CUTOFF]):
+    if dates := _monitored_dates(sheet, [*taken, _CUTOFF]):
         return [dates]
     raise ValueError(
         "the earlier errors had times, and this file shows none; name them with --time"
@@ -263,6 +260,21 @@ def _first_dates(sheet: Sheet, taken: list[str | None]) -> str | None:
     return None
 
 
+def _monitored_dates(sheet: Sheet, taken: list[str | None]) -> str | None:
+    """Return the only column of dates, or else the one that is named like the time."""
+    dated: list[str] = []
+    while found := _first_dates(sheet, [*taken, *dated]):
+        dated.append(found)
+    if len(dated) == 1:
+        return dated[0]
+    # Numbers such as 20240131 are dates only under such a name.
+    candidates = dated or [name for name in numeric_columns(sheet) if name not in taken]
+    named = [name for name in candidates if name.lower() in _NAMES_OF_DATES]
+    if dated and len(named) != 1:
+        sheet.warnings.append(f"The rows are counted, as {dated} all hold dates; give --time.")
+    return named[0] if len(named) == 1 else None
+
+
 def check_labels(frame: pd.DataFrame, groups: list[str]) -> None:
     """Refuse a row that belongs to no series."""
     for name in groups:
@@ -276,7 +288,10 @@ def _repeats(frame: pd.DataFrame, columns: list[str]) -> bool:
 
 def _remedy_for_repeats(names: _Names) -> str:
     if names.monitored:
-        return "for a panel, give --group; of several forecasts for one time, send only one"
+        return (
+            "for a panel, give --group; of several forecasts for one time, send only one; give "
+            "local times their offset"
+        )
     if names.cutoff:
         return f"for forecasts whose windows overlap, give --cutoff {names.cutoff}"
     return "for a panel, give --group, and for forecasts whose windows overlap, --cutoff"

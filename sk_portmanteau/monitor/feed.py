@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .state import MonitorState
 
 _NAMED = 3
-#: A series has stopped once it has been silent for more than this many of its longest gaps.
+#: A series has stopped once it has been silent for more than this many of its long gaps.
 _LONGEST_GAPS = 2
 _FEWEST_REPEATS = 4
 _UNLIKELY = 1e-7
@@ -30,30 +30,43 @@ def _listed(descriptions: list[str], count: int) -> str:
     return ", ".join(descriptions) + more
 
 
-def standing_warnings(state: MonitorState) -> list[str]:
-    """Say what is wrong with the feed as it now stands, however the points arrived."""
-    return [*_stopped(state), *_constant(state)]
+def standing_warnings(state: MonitorState, now: float = -np.inf) -> list[str]:
+    """Say what is wrong with the feed as it stands at its latest value, or ``now`` if later."""
+    return [*_stopped(state, now), *_constant(state)]
 
 
-def _stopped(state: MonitorState) -> list[str]:
-    """Name the series that the rest of the panel has left behind. A restart excuses one."""
-    detectors = state.detector.after
-    buffer = state.detector.buffer
-    silence = buffer.times.max(initial=-np.inf) - detectors.last_times[detectors.counts > 0]
-    if not silence.any():
-        return []
+def _long_gaps(buffer: Buffer, n_series: int) -> Array:
+    """Return each series' longest gap, or twice its second longest if that is less."""
     gaps = np.diff(buffer.times)
     gaps[np.diff(buffer.series) > 0] = 0
-    longest = np.zeros(len(detectors.rows))
-    np.maximum.at(longest, buffer.series[1:], gaps)
-    if not longest.any():
-        return []
+    owners = buffer.series[1:]
+    longest, second = np.zeros((2, n_series))
+    np.maximum.at(longest, owners, gaps)
+    is_longest = gaps == longest[owners]
+    np.maximum.at(second, owners, np.where(is_longest, 0, gaps))
+    is_alone = (np.bincount(owners[is_longest], minlength=n_series) == 1) & (second > 0)
+    return np.where(is_alone, np.minimum(longest, 2 * second), longest)
+
+
+def _stopped(state: MonitorState, now: float) -> list[str]:
+    """Name the series that time has left behind. A restart excuses one."""
+    detectors = state.detector.after
+    buffer = state.detector.buffer
     begun = np.flatnonzero(detectors.counts)
+    silence = buffer.times.max(initial=now) - detectors.last_times[begun]
+    if not silence.any():
+        return []
+    gaps = _long_gaps(buffer, len(detectors.rows))
+    if not gaps.any():
+        return []
     # A young series has yet to show its weekends, so it gets the gaps of the others.
-    usual = np.where(detectors.counts < rules.FEWEST_DISTINCT, np.median(longest[longest > 0]), 0)
-    stopped = begun[silence > _LONGEST_GAPS * np.maximum(longest, usual)[begun]]
+    usual = np.where(detectors.counts < rules.FEWEST_DISTINCT, np.median(gaps[gaps > 0]), 0)
+    stopped = begun[silence > _LONGEST_GAPS * np.maximum(gaps, usual)[begun]]
     if not len(stopped):
         return []
+    if state.keys is None:
+        last = state.when(detectors.last_times[0])
+        return [f"The series has stopped: its errors after {last} are missing. Check the feed."]
     latest_first = stopped[np.argsort(-detectors.last_times[stopped], kind="stable")]
     named = [
         f"{state.key(i)!r} after {state.when(detectors.last_times[i])}"

@@ -61,10 +61,11 @@ GROWTH_BASE = 32
 GROWTH_SQUARES = 33
 GROWTH_SUM = 34
 GROWTH_COUNT = 35
-#: Two runs of gross errors, each with the five fields below.
-LONG_RUN = 36
-SHORT_RUN = 41
-N_COLUMNS = 46
+#: Three runs of large errors, each with the five fields below.
+GROSS_RUN = 36
+HALF_GROSS_RUN = 41
+OVERLAPPING_RUN = 46
+N_COLUMNS = 51
 #: The length has the errors' sign. The limit and the usual size are those from before the run.
 LENGTH = 0
 LIMIT = 1
@@ -136,11 +137,11 @@ _UNSEEN_TAIL = 0.4
 _UNSEEN_IN_A_PANEL = 0.25
 _MOST_UNSEEN = 0.28
 
-GROSS_RUN = 3
+_IN_A_ROW = 3
 _GROSS = 6.0
 _GROSS_QUANTILE = 1.5
 _GROSS_DOUBT = 3.0
-_ORDINARY_LOPSIDEDNESS = 0.55
+_ORDINARY_LOPSIDEDNESS = 0.75
 _SHORT_HORIZON = 8.0
 
 _GROWTH_STAKE = 0.5
@@ -232,6 +233,15 @@ def _remember_distinct(row: Array, error: float) -> None:
 
 
 @step
+def _clip_earlier_outliers(row: Array, clip: float) -> None:
+    """Mend the scale for outliers that came before there was a size to clip them at."""
+    if max(row[LARGEST], np.sqrt(_mean_square(row))) > clip:
+        squares = (row[N_CHANGES] + 1) * _clipped_mean_square(row, clip)
+        row[SUM_OF_SQUARES] = min(row[SUM_OF_SQUARES], squares)
+        row[RECENT_VARIANCE] = row[SUM_OF_SQUARES] / row[COUNT]
+
+
+@step
 def _remember(row: Array, error: float, horizon: int, is_warm: bool) -> None:
     """Take an error into the scales."""
     square = error * error
@@ -255,11 +265,8 @@ def _remember(row: Array, error: float, horizon: int, is_warm: bool) -> None:
     weight = max(_NEWEST_WEIGHT / horizon, 1 / row[COUNT])
     row[RECENT_VARIANCE] += weight * (square - row[RECENT_VARIANCE])
     row[LAST_ERROR] = error
-    # During the warm-up there was no scale to clip an outlier at.
-    clip = (_SCALE_CLIP if has_both_signs else ABSURD) * row[USUAL_SIZE]
-    if row[COUNT] == WARM_UP and row[LARGEST] > clip > 0:
-        row[RECENT_VARIANCE] = _clipped_mean_square(row, clip)
-        row[SUM_OF_SQUARES] = row[COUNT] * row[RECENT_VARIANCE]
+    if row[N_DISTINCT] == WARM_UP and row[N_REPEATS] == 0:
+        _clip_earlier_outliers(row, (_SCALE_CLIP if has_both_signs else ABSURD) * row[USUAL_SIZE])
 
 
 @step
@@ -298,34 +305,44 @@ def _extend_run(
 
 
 @step
-def _gross_limit(row: Array, sign: float, size: float, horizon: int, strictness: float) -> float:
-    """Return how large an error of this sign must be: more with few errors, and in a long tail."""
-    doubt = 1 + _GROSS_DOUBT * horizon / row[N_DISTINCT]
-    limit = max(_GROSS * doubt * size, _GROSS_QUANTILE * _high_quantile(row))
-    lopsidedness = sign * (skewness_of(row) + 1 - 2 * row[N_POSITIVE] / row[COUNT])
+def _gross_limit(row: Array, size: float, overlap: int) -> float:
+    """Return how large an error must be; more so if the size comes from few independent errors."""
+    doubt = 1 + _GROSS_DOUBT * overlap / row[N_DISTINCT]
+    return max(_GROSS * doubt * size, _GROSS_QUANTILE * _high_quantile(row))
+
+
+@step
+def _long_tail(row: Array, sign: float, horizon: int, strictness: float) -> float:
+    """Return the factor by which limits are wider on the long side of lopsided errors."""
+    imbalance = 1 - 2 * row[N_POSITIVE] / row[COUNT]
+    lopsidedness = sign * (skewness_of(row) + imbalance / np.sqrt(horizon))
     excess = max(lopsidedness - _ORDINARY_LOPSIDEDNESS, 0.0)
-    return limit * (1 + (1 + np.log(strictness)) * excess / (1 + row[N_DISTINCT] / 100))
+    return 1 + (1 + np.log(strictness)) * excess / (1 + row[N_DISTINCT] / 100)
 
 
 @step
 def _watch_for_gross_faults(
     row: Array, error: float, time: float, horizon: int, strictness: float
 ) -> None:
-    """Alarm at a run of errors, far out on one side, that holds three independent ones.
+    """Alarm at three independent errors in a row far out on one side, or at six half as far.
 
-    One shock reaches ``horizon`` errors in a row. So a run of only three must start with a jump,
+    One shock reaches ``horizon`` errors in a row. So three that overlap must start with a jump,
     and be further out: at short horizons, where one shock weighs most, and in a panel.
     """
     size = min(row[USUAL_SIZE], np.sqrt(_mean_square(row)))  # sparse errors have the smaller
-    limit = _gross_limit(row, np.sign(error), size, horizon, strictness)
-    _extend_run(row, LONG_RUN, error, time, limit, size, (GROSS_RUN - 1) * horizon + 1)
+    tail = _long_tail(row, np.sign(error), horizon, strictness)
+    limit = tail * _gross_limit(row, size, 1)
+    _extend_run(row, GROSS_RUN, error, time, limit, size, (_IN_A_ROW - 1) * horizon + 1)
+    half = tail * _gross_limit(row, size / 2, 1)
+    _extend_run(row, HALF_GROSS_RUN, error, time, half, size, (2 * _IN_A_ROW - 1) * horizon + 1)
     if horizon > 1:
+        limit = tail * _gross_limit(row, size, horizon)
         limit *= strictness ** (1 / 3)  # as the largest of many t(3) shocks grows
-        if horizon >= GROSS_RUN:
+        if horizon >= _IN_A_ROW:
             limit *= np.sqrt(max(_SHORT_HORIZON / horizon, 1.0))
         if abs(error - row[LAST_ERROR]) <= limit:
             limit = np.inf
-        _extend_run(row, SHORT_RUN, error, time, limit, size, GROSS_RUN)
+        _extend_run(row, OVERLAPPING_RUN, error, time, limit, size, _IN_A_ROW)
 
 
 # Bets
@@ -343,7 +360,8 @@ def _bet_on_growth(row: Array, error: float, time: float, horizon: int, max_grow
     row[GROWTH_SUM] += ratio
     row[GROWTH_COUNT] += 1
     # Less growth than this cannot be told from the error of the base itself.
-    limit = max(max_growth, 1 + _GROWTH_DOUBT * np.sqrt(horizon / row[N_DISTINCT]))
+    independent = max(row[N_DISTINCT] - row[GROWTH_COUNT], FEWEST_DISTINCT) / horizon
+    limit = max(max_growth, 1 + _GROWTH_DOUBT / np.sqrt(independent))
     factor = 1 + _GROWTH_STAKE * (min((ratio / limit) ** 2, _GROWTH_CLIP) - 1)
     factor **= 1 / horizon
     row[GROWTH_WEALTH] = min((row[GROWTH_WEALTH] + 1) * factor, _MOST_WEALTH)

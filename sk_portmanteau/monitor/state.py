@@ -143,6 +143,8 @@ class MonitorState:
         n_series = 1 if state.keys is None else len(state.keys)
         detector = state.detector.fed(merged, n_series, state.season.cycle, state.phases)
         after = replace(state, detector=detector)
+        # Blank rows beside new values may be forecasts that await their actual values.
+        now = -np.inf if len(merged.added) else times.max(initial=-np.inf)
         return replace(
             after,
             latest_sent=times.max(initial=state.latest_sent),
@@ -154,7 +156,7 @@ class MonitorState:
                 *state._revision_warnings(merged),
                 *state._unused_warnings(points, sent),
             ),
-            standing_warnings=tuple(feed.standing_warnings(after)),
+            standing_warnings=tuple(feed.standing_warnings(after, now)),
         )
 
     def _suited_to(self, first_times: Array) -> "MonitorState":

@@ -11,13 +11,12 @@ import pandas as pd
 from .._core.types import Array
 from ..inputs.roles import Roles
 from ..inputs.time_axis import TimeAxis
+from . import version_1
 from .detector import Buffer, Detectors, DetectorState
 from .state import YEAR, MonitorState
 from .stream import Season
 
 STATE_VERSION = 2
-#: The settings that a state of version 1 lacks, as they then were.
-_SETTINGS_OF_1 = {"horizon": 1, "tolerance": 0.0, "max_growth": None}
 #: What "time_scale" holds of the axis. The rest, in "time_spelling", is absent from a state of 0.2.
 _SCALE = ("kind", "detail", "unit", "name")
 
@@ -68,8 +67,11 @@ def to_json(state: MonitorState, settings: dict[str, Any]) -> str:
 def from_json(text: bytes, settings: dict[str, Any]) -> MonitorState:
     """Read a state. The ``ValueError`` for one that cannot be used completes "the state ..."."""
     content = _verified(text)
-    if content["schema_version"] == 1:
-        content = _from_version_1(content)
+    is_old = content["schema_version"] == 1
+    if is_old:
+        content = version_1.upgraded(
+            content, Detectors.of_0_2(*map(_numbers, content["detectors"]))
+        )
     changed = [name for name in settings if content["settings"].get(name) != settings[name]]
     if changed:
         made_with = ", ".join(f"{name}={content['settings'].get(name)!r}" for name in changed)
@@ -108,17 +110,8 @@ def from_json(text: bytes, settings: dict[str, Any]) -> MonitorState:
         yearly=settings["period"] == YEAR,
     )
     axis = state.axis if spelling else state.axis_from_buffer()
-    return replace(state, axis=axis, detector=state.detector.replayed(state.phases))
-
-
-def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    detectors = Detectors.of_0_2(*map(_numbers, content["detectors"]))
-    return {
-        **content,
-        "settings": _SETTINGS_OF_1 | content["settings"],
-        "period": content["settings"]["period"],
-        "detectors": detectors.arrays,
-    }
+    catch_up = version_1.with_its_alarms if is_old else DetectorState.replayed
+    return replace(state, axis=axis, detector=catch_up(state.detector, state.phases))
 
 
 def _verified(text: bytes) -> dict[str, Any]:

@@ -206,9 +206,13 @@ def points_a_year(axis: TimeAxis, numbers: Array) -> float | None:
     times = axis.labels(numbers)
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
-    days = float(np.median(np.diff(moments(times)))) / DAY
+    elapsed = (moments(times) - moments(times)[0]) / DAY
+    days = float(np.median(np.diff(elapsed)))
     if days > 29:  # four weeks are no month
         return 12 / round(days / _DAYS_A_MONTH)
+    span = 7 if elapsed[-1] >= 7 else 1
+    if days < 0.9 and elapsed[-1] >= 1 and (elapsed < span).sum() < 0.8 * span / days:
+        return float((elapsed < span).sum() * 365 / span)  # opening hours
     season = grid(times).season
     has_days_off = round(days) == 1 and _SHORTEST_SEASON <= season < 7
     return 365 / days * (season / 7 if has_days_off else 1)

@@ -214,3 +214,29 @@ def test_the_state_and_its_lock_keep_their_owner(state):
     monitor("new")
     for path in state.parent.glob("*state.json*"):
         assert (path.stat().st_uid, path.stat().st_gid) == (1234, 4321)
+
+
+def test_of_several_columns_of_dates_none_is_guessed(capsys):
+    TABLE.assign(trained="2023-12-31")[["trained", "day", "y", "f"]].to_csv("a.csv", index=False)
+    assert report(capsys, "a.csv", *FLAGS[:-2])["notes"] == ["The time is in 'day' (--time)."]
+    TABLE.assign(due=TABLE["day"]).rename(columns={"day": "made"}).to_csv("b.csv", index=False)
+    assert (
+        "give --time" in report(capsys, "b.csv", *FLAGS[2:-2], "--state", "b.json")["warnings"][0]
+    )
+
+
+def test_the_alarms_of_0_2_stand_and_its_deafness_ends(state, capsys):
+    folder = ROOT / "tests/data/alarms_0_2"
+    state.write_bytes((folder / "state.json").read_bytes())
+    days = pd.date_range("2024-07-19", periods=30)
+    pd.DataFrame({"id": "deaf", "day": days, "e": 2 + series(30).to_numpy()}).to_csv(
+        "a.csv", index=False
+    )
+    expected = json.loads((folder / "alarms.json").read_text())
+    for _ in range(2):  # the second run reads what the first has written
+        rows = report(capsys, "a.csv", "--state", "state.json", "--group", "id")["by_series"]
+        alarms = {
+            row["series"]: [row["alarm_time"], row["reason"]] for row in rows if row["reason"]
+        }
+        assert alarms.pop("deaf")[1].startswith("positive bias")
+        assert alarms == expected

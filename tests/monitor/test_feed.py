@@ -99,3 +99,16 @@ def test_one_absurd_value_is_named_once_and_raises_no_alarm(place):
 def test_heavy_tails_are_not_absurd():
     errors = np.random.default_rng(0).standard_t(3, (365, 500))
     assert ResidualMonitor().fit(pd.DataFrame(errors)).to_dict()["warnings"] == []
+
+
+def test_an_earlier_outage_does_not_excuse_the_next():
+    errors = table(n=200)
+    errors.iloc[np.r_[100:160, 190:200], 1] = np.nan
+    assert "1 series stopped" in second_line(ResidualMonitor().fit(errors))
+
+
+def test_blank_rows_are_news_only_when_no_value_comes_with_them():
+    errors = table()["a"].mask(lambda x: x.index >= "2024-04-10")
+    monitor = ResidualMonitor().fit(errors[:99]).update(errors).update(errors[100:101])
+    with pytest.warns(DiagnosticWarning, match="has stopped: its errors after 2024-04-09"):
+        monitor.update(errors[102:103])

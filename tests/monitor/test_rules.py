@@ -50,6 +50,12 @@ def test_gross_faults_in_a_panel_of_1000_after_outliers(outliers):
     assert alarms[500:].isna().all()
 
 
+def test_half_a_gross_fault_alarms_at_its_sixth_point():
+    errors = noise(106, 100)
+    errors[100:] += 5.5
+    assert each_alone(errors)["passed"].mean() < 0.1
+
+
 def test_a_long_history_of_heavy_tails_does_not_hide_a_gross_fault():
     errors = np.random.default_rng(0).standard_t(3, (40_000, 10))
     errors[-3:] += 10 * np.sqrt(3)
@@ -80,10 +86,10 @@ def test_a_larger_fault_never_alarms_later(seed):
 @pytest.mark.parametrize("max_growth", [None, 2])
 def test_a_large_bias_is_called_bias_and_dated(max_growth):
     errors = noise(130, 100)
-    errors[100:] += 5
+    errors[100:] += 3.5
     reasons = each_alone(errors, max_growth=max_growth)["reason"]
     assert reasons.str.contains("positive bias").mean() >= 0.92
-    assert reasons.str.endswith(" 100").mean() >= 0.8
+    assert reasons.str.contains(" 10[01]$").mean() >= 0.7
 
 
 @pytest.mark.parametrize("law", ["normal", "t"])
@@ -111,6 +117,20 @@ def test_errors_several_steps_ahead_alarm_only_for_a_fault(horizon):
         biased = errors[: 100 + points].copy()
         biased[100:] += bias * np.sqrt(3)
         assert each_alone(biased, horizon=horizon)["passed"].mean() < 0.2
+
+
+def test_a_short_history_is_enough_at_a_long_horizon():
+    errors = ahead(noise(12 + 36 + 61, 100), 12)
+    errors[36:] += 10
+    alarms = each_alone(errors, horizon=12)["alarm_time"]
+    assert alarms.notna().all()
+    assert alarms.median() <= 36 + 24
+
+
+def test_growth_is_not_measured_against_a_few_overlapping_errors():
+    errors = pd.DataFrame(ahead(np.random.default_rng(0).standard_t(3, (377, 2000)), 12))
+    found = ResidualMonitor(period=18, horizon=12, max_growth=2).fit(errors).by_series_
+    assert found["reason"].str.contains("grown").sum() <= 1
 
 
 def test_a_variance_break_is_no_gross_fault_at_a_horizon():
@@ -165,6 +185,7 @@ def test_products_that_have_not_sold_wait_longer_in_a_panel():
     ("frequency", "points", "default"),
     [
         ("h", 8760, "15 days"),
+        ("bh", 2086, "2 months"),
         ("D", 365, "a year"),
         ("B", 261, "17 months"),
         ("W", 52, "7 years"),
@@ -176,7 +197,7 @@ def test_products_that_have_not_sold_wait_longer_in_a_panel():
 def test_a_period_is_a_year_if_asked_and_is_given_in_time(frequency, points, default):
     errors = pd.Series(noise(80), pd.date_range("1950", periods=80, freq=frequency))
     assert f"within 365 points ({default})" in ResidualMonitor().fit(errors).summary()
-    for data in [errors] if frequency == "B" else [errors, errors.to_period()]:
+    for data in [errors] if frequency in ("B", "bh") else [errors, errors.to_period()]:
         monitor = ResidualMonitor(period="year").fit(data[:1]).update(data[1:])
         assert f"within a year ({points:,} point" in monitor.summary()
         assert monitor.to_dict()["evidence_threshold"] == points / 0.05
