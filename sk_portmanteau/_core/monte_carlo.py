@@ -19,6 +19,8 @@ Draw = Callable[[np.random.Generator, int], Array]
 
 #: Values simulated at a time, which bounds memory.
 CHUNK_CELLS = 2**19
+#: Statistics that are ranked at a time, which stay in the processor's cache.
+_CACHED_CELLS = 2**15
 #: To fill a model's `batch_width`, a chunk of long series may be this many times as large.
 _LARGEST_OVERSHOOT = 16
 #: Replicates between two looks at a slow model's count.
@@ -191,7 +193,12 @@ def simulate_many(
                     break
         if len(stops) == len(observed):
             break
-    return [_conclude(row, chunks[i], run, stops.get(i)) for i, row in enumerate(observed)]
+    full = [i for i in range(len(observed)) if i not in stops]
+    hits = dict(zip(full, _hits(observed[full], [chunks[i] for i in full], run), strict=True))
+    return [
+        _conclude(row, chunks[i], run, stops[i] if i in stops else len(hits[i]))
+        for i, row in enumerate(observed)
+    ]
 
 
 def simulate(
@@ -220,29 +227,54 @@ def _tasks(replicates: range, series: Array, size: int, cells: int) -> list[_Tas
 
 
 def _conclude(
-    observed: Array, chunks: list[Chunk], run: MonteCarlo, stop: EarlyStop | None
+    observed: Array, chunks: list[Chunk], run: MonteCarlo, end: EarlyStop | int
 ) -> Simulation:
-    """Rank the data among the replicates that did not fail."""
-    values = np.concatenate([chunk.values for chunk in chunks])
-    if stop:
-        values = values[: stop.replicates]
-    finite = np.isfinite(values)
-    succeeded = np.ones(len(values), bool) if finite.all() else finite.all(axis=1)
-    null = values.compress(succeeded, axis=0)
+    """Sum up a run that ended at a stop, or in full with so many replicates as extreme."""
+    values = _joined([chunk.values for chunk in chunks])
+    if isinstance(end, EarlyStop):
+        values = values[: end.replicates]
+    details = [chunk.detail for chunk in chunks if chunk.detail is not None]
+    detail = _joined(details)[: len(values)] if details else None
+    null = values
+    if not np.isfinite(values).all():
+        succeeded: Any = np.isfinite(values).all(axis=1)
+        null = values[succeeded]
+        detail = None if detail is None else detail[succeeded[: len(detail)]]
     n_failed = len(values) - len(null)
     warnings = _failure_warnings(len(null), n_failed, chunks)
     text = f"{len(null):,} replicates"
     if n_failed:
         text += f" ({n_failed:,} more failed)"
-    if stop:
-        pvalue = stop.pvalue
-        text += f", stopped early because {stop.why}"
+    if isinstance(end, EarlyStop):
+        pvalue = end.pvalue
+        text += f", stopped early because {end.why}"
     else:
-        hits = as_extreme(observed, null, ties_by_size=run.ties_by_size)
-        pvalue = (1 + int(hits.sum())) / (len(null) + 1)
+        pvalue = (1 + end) / (len(null) + 1)
         warnings += resolution_warnings(len(null), run.threshold)
-    detail = _details(chunks, succeeded)
     return Simulation(pvalue, row_pvalues(observed, null), null, detail, n_failed, text, warnings)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _hits(
+    observed: Array, chunks: list[list[Chunk]], run: MonteCarlo, count: int | None = None
+) -> list[Array]:
+    """Return where each series' first ``count`` replicates, less failed ones, are as extreme."""
+    extreme = partial(as_extreme, ties_by_size=run.ties_by_size)
+    together = max(_CACHED_CELLS // ((count or run.n_replicates) * observed.shape[1]), 1)
+    hits: list[Array] = []
+    for low in range(0, len(observed), together):
+        rows = observed[low : low + together]
+        parts = ([chunk.values for chunk in each] for each in chunks[low : low + together])
+        values = np.array([_joined(each)[:count] for each in parts])
+        if np.isfinite(values).all():
+            hits.extend(extreme(rows, values))
+        else:
+            pairs = zip(rows, values, strict=True)
+            hits.extend(extreme(row, null[np.isfinite(null).all(axis=1)]) for row, null in pairs)
+    return [each.nonzero()[0] for each in hits]
 
 
 def _reuse_freed_memory() -> None:
@@ -275,16 +307,6 @@ def _early_stops(
     observed: Array, chunks: list[list[Chunk]], point: Checkpoint, run: MonteCarlo
 ) -> list[EarlyStop | None]:
     """Say, for each series, whether its chunks so far end its run at a checkpoint."""
-    values = np.array(
-        [np.concatenate([c.values for c in each])[: point.replicates] for each in chunks]
-    )
-    succeeded = np.isfinite(values).all(axis=2)
-    extreme = partial(as_extreme, ties_by_size=run.ties_by_size)
-    hits: Any
-    if succeeded.all():
-        hits = extreme(observed, values)
-    else:
-        hits = [extreme(row, values[i, succeeded[i]]) for i, row in enumerate(observed)]
     why = "it clearly passes"
     if point not in run.checkpoints:
         why = f"{run.n_replicates:,} could no longer reject"
@@ -292,16 +314,8 @@ def _early_stops(
         EarlyStop(point.replicates, point.hits / (int(places[point.hits - 1]) + 1), why)
         if len(places) >= point.hits
         else None
-        for places in (each.nonzero()[0] for each in hits)
+        for places in _hits(observed, chunks, run, point.replicates)
     ]
-
-
-def _details(chunks: list[Chunk], succeeded: Array) -> Array | None:
-    parts = [chunk.detail for chunk in chunks if chunk.detail is not None]
-    if not parts:
-        return None
-    details = np.concatenate(parts)[: len(succeeded)]
-    return details[succeeded[: len(details)]]
 
 
 def _failure_warnings(n_good: int, n_failed: int, chunks: list[Chunk]) -> tuple[str, ...]:

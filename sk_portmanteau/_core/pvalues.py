@@ -10,8 +10,6 @@ from .types import Array
 
 #: Statistics this close are ties: they differ by the order of a sum, not by the data.
 _TIE = 1e-9
-#: Up to this many values, comparing all pairs is quicker than sorting.
-_FEW = 50
 #: Within this factor of the smallest possible p-value, the replicates are what limits it.
 NEAR_THE_FLOOR = 3.5
 
@@ -26,16 +24,22 @@ def row_pvalues(observed: Array, null: Array) -> Array:
     return (1 + (by_row >= _just_below(observed)[:, None]).sum(axis=1)) / (len(null) + 1)
 
 
-def _ranks(rows: Array) -> Array:
-    """Count, for each value, those in its row that are at least as large."""
-    floors = _just_below(rows)
-    if rows.shape[1] <= _FEW:
-        return (rows[:, :, None] >= floors[:, None, :]).sum(axis=1)
-    ranks = np.empty(rows.shape, int)
-    for row, floor, rank in zip(rows, floors, ranks, strict=True):
-        order = row.argsort()  # looking up values in order is several times quicker
-        rank[order] = len(row) - row[order].searchsorted(floor[order])
-    return ranks
+def _ranks(ordered: Array, series: Array, values: Array) -> Array:
+    """Count, for each of the ``values`` (item, row), those of its series' row at least as large.
+
+    ``ordered`` has shape (series, row, value), sorted. This is a binary search of all at once.
+    """
+    size = ordered.shape[-1]
+    flat = ordered.ravel()
+    floors = _just_below(values)
+    start = (series[:, None] * values.shape[1] + np.arange(values.shape[1])) * size
+    place = start
+    left = size
+    while left > 1:
+        half = left // 2
+        place = place + half * (flat[place + half] < floors)
+        left -= half
+    return size - (place + (flat[place] < floors) - start)
 
 
 def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> Array:
@@ -48,19 +52,28 @@ def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> A
     """
     if null.shape[-1] == 1:
         return null[..., 0] >= _just_below(observed)
-    pooled = np.empty((*observed.shape, null.shape[-2] + 1))
-    pooled[..., 0], pooled[..., 1:] = observed, null.swapaxes(-1, -2)
-    ranks = _ranks(pooled.reshape(-1, pooled.shape[-1])).reshape(pooled.shape)
-    smallest = ranks.min(axis=-2)
+    if observed.ndim == 1:
+        return as_extreme(observed[None], null[None], ties_by_size=ties_by_size)[0]
+    pooled = np.concatenate([observed[..., None], null.swapaxes(1, 2)], axis=2)
+    pooled = np.ascontiguousarray(pooled)
+    size = pooled.shape[-1]
+    ordered = np.sort(pooled)
+    own = (pooled >= _just_below(observed)[..., None]).sum(axis=2).min(axis=1)
+    # A value has a rank of at most r if it is above the one that comes r places from the top.
+    floors = _just_below(pooled)
+    every = np.arange(len(pooled))
+    before: Any = (floors > ordered[every, :, size - own, None]).any(axis=1)
+    next_below = np.where(own[:, None] < size, ordered[every, :, size - own - 1], -np.inf)
+    series, places = ((floors > next_below[..., None]).any(axis=1) & ~before).nonzero()
+    tied = pooled[series, :, places]
     if ties_by_size:
-        centred = pooled - pooled.mean(axis=-1, keepdims=True)
-        spread = np.maximum(np.abs(centred).mean(axis=-1, keepdims=True), 1e-300)
-        mildness = -(centred / spread).max(axis=-2)
+        means = pooled.mean(axis=-1)
+        spreads = np.maximum(np.abs(pooled - means[..., None]).mean(axis=-1), 1e-300)
+        mildness = -((tied - means[series]) / spreads[series]).max(axis=1)
     else:
-        mildness = np.log(ranks).sum(axis=-2)
-    own = smallest[..., :1]
-    tied = (smallest[..., 1:] == own) & (mildness[..., 1:] <= mildness[..., :1] + _TIE)
-    return (smallest[..., 1:] < own) | tied
+        mildness = np.log(_ranks(ordered, series, tied)).sum(axis=1)
+    before[series, places] = mildness <= mildness[places == 0][series] + _TIE
+    return before[:, 1:]
 
 
 def bonferroni(pvalues: Array) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,12 @@ def on_grid(
     ``data`` is what the models were fitted to; without it, the first model's labels are read.
     """
     leader = adapted_models[0]
+    is_alone = len(adapted_models) == 1 and not first
+    if is_alone and data is not None and _fills_the_end(leader, line := data.timeline):
+        n = len(line.labels)
+        index, placed = _shared_grid(line, np.arange(n - len(leader.index), n))
+        if placed.positions is None:
+            return _described(replace(leader, index=index), line, placed)
     if data is not None and _covers(data.index, leader.index):
         line = data.timeline
         leader_rows = _rows_in(line.labels, leader.index)
@@ -34,7 +41,7 @@ def on_grid(
         line = timeline(read_clock(leader.index), fitted=True)
         leader_rows = np.empty(len(line.labels), int)
         leader_rows[line.order] = np.arange(len(line.labels))
-    if len(adapted_models) == 1 and not first and _is_in_place(leader, line):
+    if is_alone and _is_in_place(leader, line):
         return _described(leader, line, line.grid)
     rows = [leader_rows, *(_rows_in(line.labels, other.index) for other in adapted_models[1:])]
     shared = _shared_rows(line.labels, rows, first)
@@ -44,6 +51,14 @@ def on_grid(
     point_of_row[shared] = np.arange(len(shared)) if placed.positions is None else placed.positions
     aligned = _aligned(adapted_models, [point_of_row[part] for part in rows], index)
     return _described(aligned, line, placed)
+
+
+def _fills_the_end(adapted: AdaptedModel, line: Timeline) -> bool:
+    """Whether the residuals are those of the times after a start-up, without a gap."""
+    start = len(line.labels) - len(adapted.index)
+    if not 0 <= start < len(line.labels) or adapted.index is line.labels:
+        return False
+    return line.labels[start:].equals(adapted.index) and not np.isnan(adapted.model.residuals).any()
 
 
 def _covers(labels: pd.Index, index: pd.Index) -> bool:
@@ -133,6 +148,11 @@ def _distinct(items: Iterable[Any]) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(filter(None, items)))
 
 
+def _first_advice(parts: Sequence[AdaptedModel]) -> str | None:
+    advice = (part.convergence_advice() for part in parts if part.convergence_advice)
+    return next(filter(None, advice), None)
+
+
 def _merged(parts: Sequence[AdaptedModel]) -> AdaptedModel:
     if len(parts) == 1:
         return parts[0]
@@ -141,9 +161,7 @@ def _merged(parts: Sequence[AdaptedModel]) -> AdaptedModel:
         parts[0],
         source="; ".join(_distinct(part.source for part in parts)),
         refitted=next((part.refitted for part in parts if part.refitted), None),
-        convergence_advice=next(
-            (part.convergence_advice for part in parts if part.convergence_advice), None
-        ),
+        convergence_advice=partial(_first_advice, parts),
         columns=tuple(column for part in parts for column in part.columns),
         sp=max(part.sp or 0 for part in parts) or None,
         n_params=sum(counts) if len(counts) == len(parts) else None,

@@ -69,6 +69,8 @@ def same_values(first: Array, second: Array, slack: float = 0.0) -> bool:
     """Whether two series agree, gaps included, up to rounding and any further ``slack``."""
     if first.shape != second.shape:
         return False
+    if (np.abs(first - second) <= _SAME_SERIES * np.abs(second)).all():  # quick, and the rule
+        return True
     # A difference or a detrended value near zero still has the rounding of the larger ones.
     floor = _SAME_SERIES * np.median(np.abs(np.nan_to_num(second)))
     return bool(np.allclose(first, second, rtol=_SAME_SERIES, atol=floor + slack, equal_nan=True))

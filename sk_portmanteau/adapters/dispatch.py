@@ -117,10 +117,11 @@ class Arguments(NamedTuple):
 
 
 class Members(NamedTuple):
-    """The keys of a panel, and for each a function that adapts that series."""
+    """The keys of a panel, and for each a function that adapts that series, and its length."""
 
     keys: pd.Index
     members: list[Member]
+    lengths: list[int]
     warnings: tuple[str, ...] = ()
 
 
@@ -250,6 +251,7 @@ def panel_members(table: Table, model: Any, exog: Any, library: bool, workers: W
             next(remaining) if isinstance(series, Observations) else partial(_refuse, series)
             for series in panel.series
         ],
+        [len(series.values) if isinstance(series, Observations) else 0 for series in panel.series],
         warnings,
     )
 

@@ -6,6 +6,7 @@ model (Morf, Sidhu and Kailath, 1974). Gaps or an unknown start need Kalman's, a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -90,6 +91,8 @@ class Arima(LikelihoodModel):
         Whether the ARMA state starts unknown and may be non-stationary.
     """
 
+    own_columns = ("fitted",)
+
     def __init__(
         self,
         residuals: Array,
@@ -119,6 +122,19 @@ class Arima(LikelihoodModel):
         self._by_partials = [f.autoregressive and f.complete and not diffuse for f in factors]
         ranges = map(_search_range, factors, self._by_partials)
         self.box = Box(*np.hstack([np.empty((3, 0)), *ranges]))
+        self.fitted = np.concatenate([np.empty(0), *(factor.values for factor in factors)])[:, None]
+
+    @property
+    def stack_key(self) -> tuple[Any, ...]:
+        lags = tuple((factor.autoregressive, factor.lags.tobytes()) for factor in self.factors)
+        arrays = (self.delta, self.observed, self.regressors)
+        return (
+            super().stack_key,
+            lags,
+            self.diffuse,
+            self.n_fit,
+            *(each.tobytes() for each in arrays),
+        )
 
     def coefficients(self, params: Array) -> list[Array]:
         """Split searched parameters into each factor's coefficients."""
@@ -192,7 +208,8 @@ class Arima(LikelihoodModel):
         if not self.differenced:
             shocks = np.pad(shocks, ((0, 0), (self.burn, 0)))
         size = len(shocks)
-        fitted = [np.repeat(factor.values[:, None], size, axis=1) for factor in self.factors]
+        ends = np.cumsum([len(factor.lags) for factor in self.factors], dtype=int)
+        fitted = np.split(self.fitted * np.ones(size), ends)[:-1]
         return self._filter(SIMULATE, shocks, np.arange(size), fitted, self.regressors[:, :0]).out
 
     def simulate(self, innovations: Array) -> Array:
@@ -252,7 +269,8 @@ def _away_from_unit_circle(factor: Factor) -> Array:
     would never leave. Roots may cross it later: the residuals are the same.
     """
     spacing = factor.lags[0] if factor.complete else 1
-    radius = np.abs(np.roots(factor.polynomial()[::spacing])).max()
+    coefficients = factor.polynomial()[::spacing]
+    radius = np.abs(coefficients[1] if len(coefficients) == 2 else np.roots(coefficients)).max()
     if radius <= _LARGEST_START_ROOT:
         return factor.values
     return factor.values * (_LARGEST_START_ROOT / radius) ** (factor.lags // spacing)

@@ -1,6 +1,6 @@
 """The interface between models and tests: a fitted model, and what an adapter says about it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -62,6 +62,23 @@ class FittedModel:
         """
         return self.refit(self.simulate(innovations))
 
+    @property
+    def stack_key(self) -> tuple[Any, ...]:
+        """What models must share for `replicate_each`, beside their length."""
+        return (type(self),)
+
+    def replicate_each(self, models: Sequence[Any], innovations: Array) -> Array:
+        """Do what `replicate` does for each of some models with this key, of one variable.
+
+        Both arrays have shape (model, replicate, time), and ``innovations`` have no location yet.
+        """
+        return np.array(
+            [
+                model.replicate(shocks[..., None] + model.location)[..., 0]
+                for model, shocks in zip(models, innovations, strict=True)
+            ]
+        )
+
     def simulate(self, innovations: Array) -> Array:
         """Return the batch of series, start-up values included, that the innovations drive."""
         raise NotImplementedError
@@ -95,6 +112,9 @@ class WhiteNoise(FittedModel):
         if np.isnan(self.location).any():  # nanmean is slow enough to show in a panel
             self.location = np.nanmean(residuals, axis=0)
 
+    def replicate_each(self, models: Sequence[Any], innovations: Array) -> Array:
+        return innovations  # a stack has no row that depends on the mean
+
     def simulate(self, innovations: Array) -> Array:
         return innovations
 
@@ -113,7 +133,7 @@ def complete_rows(values: Array) -> Array:
 
 def magnitude(values: Array) -> Array:
     """Return a power of two near each column's largest size: dividing by it loses no digits."""
-    return np.ldexp(1.0, np.frexp(np.nanmax(np.abs(values), axis=0))[1] - 1)
+    return np.ldexp(1.0, np.frexp(np.fmax.reduce(np.abs(values), axis=0))[1] - 1)
 
 
 def orthonormal(regressors: Array, n_fit: int) -> Array:
@@ -167,8 +187,8 @@ class AdaptedModel:
     notes
         What was assumed on the way, which is reported only.
     convergence_advice
-        If the library's fit did not converge and a clearly better one exists: a sentence that
-        says what to try. A rejection is then blamed on the fit, not on the model.
+        Says what to try, if the library's fit did not converge and a clearly better one exists.
+        That takes a refit, so it is asked only about a rejection, which is then blamed on the fit.
     as_given
         Whether the user passed the residuals themselves, with no model.
     estimation_error
@@ -190,7 +210,7 @@ class AdaptedModel:
     warnings: tuple[str, ...] = ()
     notes: tuple[Remark, ...] = ()
     other_seasons: tuple[int, ...] = ()
-    convergence_advice: str | None = None
+    convergence_advice: Callable[[], str | None] | None = None
     as_given: bool = False
     estimation_error: EstimationError | None = None
     are_errors: bool = False

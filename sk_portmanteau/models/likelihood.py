@@ -4,9 +4,11 @@ The search is BFGS within bounds, run on a whole batch of likelihoods in step. S
 function at a time, and its overhead alone exceeds the cost of a refit.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from copy import copy as shallow_copy
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -230,7 +232,8 @@ def advance(
 class Box:
     """Where the search starts and its bounds; equal bounds fix a parameter.
 
-    Parameters should be scaled so that a step of one is long.
+    Parameters should be scaled so that a step of one is long. In a stack of models, ``start`` has
+    a column for each.
     """
 
     start: Array
@@ -244,6 +247,8 @@ class Box:
 
     def starts(self, size: int) -> Array:
         """Return the start, as a column for each of so many series."""
+        if self.start.ndim == 2:
+            return self.start.copy()
         return np.repeat(self.start[:, None], size, axis=1)
 
 
@@ -259,23 +264,24 @@ def minimize(
     evaluate: Callable[[Array, Array], Evaluation],
     size: int,
     box: Box,
-    hessian: Array,
+    inverse_hessians: Array,
     tolerance: float,
 ) -> Array:
     """Minimize ``size`` negative log likelihoods; return a column of parameters for each.
 
-    ``evaluate(rows, params)`` takes column i of ``params`` to series ``rows[i]``. ``hessian`` is
-    a guess at the one of the free parameters. A search that finds no finite value gives NaN.
+    ``evaluate(rows, params)`` takes column i of ``params`` to series ``rows[i]``. The columns of
+    ``inverse_hessians``, or its only one, are guesses for the free parameters. A search that finds
+    no finite value gives NaN.
     """
     params = box.starts(size)
     free = box.free
     if not len(free):
         return params
     bounds = box.lower[free], box.upper[free]
-    best = np.tile(box.start[free], (size, 1))
+    best = np.ascontiguousarray(params[free].T)
     trial = best.copy()
     gradients = np.zeros_like(best)
-    inverses = np.tile(np.linalg.inv(hessian).ravel(), (size, 1))
+    inverses = np.broadcast_to(inverse_hessians.T, (size, len(free) ** 2)).copy()
     progress = np.empty((size, 2))
     progress[:, LOWEST] = np.inf
     progress[:, STRIDE] = 1.0
@@ -284,7 +290,7 @@ def minimize(
     active = np.arange(size)
     with np.errstate(all="ignore"):
         for _ in range(_MAX_STEPS):
-            points = box.starts(len(active))
+            points = params.take(active, axis=1)
             points[free] = trial.take(active, axis=0).T
             at_trial = evaluate(active, points)
             goes_on = np.empty(len(active))
@@ -302,9 +308,14 @@ class LikelihoodModel(FittedModel):
     """A model of one variable, refitted by a batched search warm-started at ``box.start``.
 
     Its methods take series in a prepared form, a row for each, and parameters as columns.
+
+    Models of one `stack_key` differ only in ``box.start``, their residuals and the arrays named in
+    ``own_columns``, which have one column. A stack is a copy with a column for each series.
     """
 
     box: Box
+    #: None if models of this class cannot be stacked.
+    own_columns: tuple[str, ...] | None = None
     #: A Newton step that promises less log likelihood than this is the last one.
     tolerance = 1e-3
 
@@ -327,13 +338,14 @@ class LikelihoodModel(FittedModel):
     def evaluate(self, series: Array, rows: Array, params: Array) -> Evaluation:
         """Return the objective with its gradient; by default, from forward differences."""
         free = self.box.free
-        nudges = _NUDGE / np.sqrt(self.hessian.diagonal())[:, None]
+        nudges = self._guesses[: len(free)]
         nudges = np.where(params[free] + nudges > self.box.upper[free, None], -nudges, nudges)
         # Each point is followed by a neighbour for each free parameter.
         width = len(free) + 1
         points = np.repeat(params[..., None], width, axis=2)
         points[free, :, np.arange(1, width)] += nudges
-        values = self.objective(series, np.repeat(rows, width), points.reshape(len(params), -1))
+        each = self._columns(np.arange(len(rows)).repeat(width))
+        values = each.objective(series, np.repeat(rows, width), points.reshape(len(params), -1))
         values = values.reshape(-1, width).T
         return Evaluation(values[0], (values[1:] - values[0]) / nudges)
 
@@ -346,6 +358,43 @@ class LikelihoodModel(FittedModel):
     def replicate(self, innovations: Array) -> Array:
         return self._fitted_errors(self.drive(innovations))
 
+    @property
+    def stack_key(self) -> tuple[Any, ...]:
+        free = self.box.free
+        return (
+            type(self),
+            free.tobytes(),
+            self.box.lower[free].tobytes(),
+            self.box.upper[free].tobytes(),
+        )
+
+    def replicate_each(self, models: Sequence[Any], innovations: Array) -> Array:
+        if self.own_columns is None:
+            return super().replicate_each(models, innovations)
+        stack = shallow_copy(self)
+        stack.box = replace(self.box, start=np.column_stack([model.box.start for model in models]))
+        for name in ("residuals", *self.own_columns):
+            setattr(stack, name, np.hstack([getattr(model, name) for model in models]))
+        vars(stack).pop("_guesses", None)
+        owners = np.arange(len(models)).repeat(innovations.shape[1])
+        stack._guesses  # noqa: B018  (once for each model, before it is repeated)
+        shocks = innovations.reshape(len(owners), -1, 1)
+        return stack._columns(owners).replicate(shocks).reshape(innovations.shape)
+
+    def _columns(self, chosen: Array) -> Self:
+        """Return a stack of the chosen columns. One model serves any number as it is."""
+        if self.box.start.ndim == 1:
+            return self
+        # This runs at every step of a search, where `copy` and `replace` would show.
+        stack = object.__new__(type(self))
+        fields = vars(stack)
+        fields.update(vars(self))
+        for name in fields.keys() & {*(self.own_columns or ()), "_guesses"}:
+            fields[name] = fields[name].take(chosen, axis=1)
+        stack.box = Box(self.box.start.take(chosen, axis=1), self.box.lower, self.box.upper)
+        vars(stack.box)["free"] = self.box.free
+        return stack
+
     def _fitted_errors(self, series: Array) -> Array:
         with np.errstate(all="ignore"):
             return self.errors(series, self.estimate(series))[..., None]
@@ -356,13 +405,18 @@ class LikelihoodModel(FittedModel):
         estimates = []
         for low in range(0, len(series), at_once):
             part = series[low : low + at_once]
-            evaluate = partial(self.evaluate, part)
-            estimates.append(minimize(evaluate, len(part), self.box, self.hessian, self.tolerance))
+            model = self if len(part) == len(series) else self._columns(low + np.arange(len(part)))
+            inverses = model._guesses[len(self.box.free) :]
+            evaluate = partial(model._evaluate_rows, part)
+            estimates.append(minimize(evaluate, len(part), model.box, inverses, self.tolerance))
         return np.hstack(estimates)
 
+    def _evaluate_rows(self, series: Array, rows: Array, params: Array) -> Evaluation:
+        return self._columns(rows).evaluate(series, rows, params)
+
     def _observed_series(self) -> Array:
-        """Return the observed series, prepared, as a batch of one."""
-        return self.drive(np.nan_to_num(self.residuals)[None])
+        """Return the observed series, prepared, as a batch of one; for a stack, of each."""
+        return self.drive(np.nan_to_num(self.residuals).T[..., None])
 
     def _library_params(self) -> Array:
         """Return the library's estimates in the search's terms."""
@@ -383,21 +437,26 @@ class LikelihoodModel(FittedModel):
         return max(float(gain), 0.0) if np.isfinite(gain) else 0.0
 
     @cached_property
-    def hessian(self) -> Array:
-        """The guess that starts every replicate's search."""
-        return self._information() + _RIDGE * np.eye(len(self.box.free))
+    def _guesses(self) -> Array:
+        """A column for each model: the nudges of `evaluate`, then the first inverse Hessian."""
+        hessians = self._information() + _RIDGE * np.eye(len(self.box.free))
+        nudges = _NUDGE / np.sqrt(hessians.diagonal(axis1=1, axis2=2))
+        return np.hstack([nudges, np.linalg.inv(hessians).reshape(len(hessians), -1)]).T.copy()
 
     def _information(self) -> Array:
-        """Return Gauss and Newton's Hessian on the observed series."""
+        """Return Gauss and Newton's Hessian on the observed series, for each model."""
         box = self.box
         width = len(box.free) + 1
-        at_edge = box.start + _RESIDUAL_NUDGE > box.upper
+        observed = self._observed_series()
+        starts = box.starts(len(observed))
+        at_edge = starts + _RESIDUAL_NUDGE > box.upper[:, None]
         nudges = np.where(at_edge, -_RESIDUAL_NUDGE, _RESIDUAL_NUDGE)[box.free]
-        points = box.starts(width)
-        points[box.free, np.arange(1, width)] += nudges
-        copies = np.repeat(self._observed_series(), width, axis=0)
+        points = np.repeat(starts[..., None], width, axis=2)
+        points[box.free, :, np.arange(1, width)] += nudges
+        owners = np.arange(len(observed)).repeat(width)
         with np.errstate(all="ignore"):
-            errors = np.nan_to_num(self.errors(copies, points), posinf=0, neginf=0)
-            deviation = np.sqrt(np.mean(errors[0] ** 2))
-            slopes = (errors[1:] - errors[0]) / nudges[:, None] / deviation
-        return np.nan_to_num(slopes @ slopes.T)
+            errors = self._columns(owners).errors(observed[owners], points.reshape(-1, len(owners)))
+            errors = np.nan_to_num(errors, posinf=0, neginf=0).reshape(len(observed), width, -1)
+            deviations = np.sqrt(np.mean(errors[:, :1] ** 2, axis=2, keepdims=True))
+            slopes = (errors[:, 1:] - errors[:, :1]) / nudges.T[..., None] / deviations
+        return np.nan_to_num(slopes @ slopes.swapaxes(1, 2))

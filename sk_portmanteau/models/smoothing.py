@@ -6,7 +6,7 @@ for 50 initial seasons as for one.
 
 from copy import copy as shallow_copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from .._compile.lanes import (
     rows_of,
     zeros,
 )
-from .._compile.loops import Indices, Matrix, OutMatrix, OutVector, compiled, step
+from .._compile.loops import Indices, Matrix, OutMatrix, OutVector, Vector, compiled, step
 from .._core.types import Array
 from .likelihood import FILTER, SCORE, SIMULATE, Box, Evaluation, LikelihoodModel
 
@@ -45,7 +45,7 @@ _STEADY_SEASON = 0.01
 
 class _Recipe(NamedTuple):
     period: int
-    unit: float
+    unit: Lanes
     relative_error: bool
     growth_trend: bool
     ratio_season: bool
@@ -237,7 +237,7 @@ def smooth(
     series: Matrix,
     rows: Indices,
     params: Matrix,
-    unit: float,
+    units: Vector,
     relative_error: bool,
     growth_trend: bool,
     ratio_season: bool,
@@ -250,17 +250,20 @@ def smooth(
     """Run column i of ``params`` on ``series[rows[i]]``; `Form` explains the flags.
 
     To score is to fill ``objectives`` with the negative log likelihoods of the series times
-    ``unit``, and ``gradients`` with their slopes.
+    their ``units``, and ``gradients`` with their slopes.
     """
     n = series.shape[1]
     size = params.shape[0]
     period = size - SEASONS
-    recipe = _Recipe(period, unit, relative_error, growth_trend, ratio_season, new_level, damped)
     n_stretches = (n + _STRETCH - 1) // _STRETCH
     tape = empty(_ENTRY * min(n, _STRETCH))
     checkpoints = empty(n_stretches * size)
     state = empty(size)
     for first in blocks(rows.shape[0]):
+        unit = columns_of(units, first)[0]
+        recipe = _Recipe(
+            period, unit, relative_error, growth_trend, ratio_season, new_level, damped
+        )
         given = chosen_rows_of(series, rows, first)
         copy(columns_of(params, first), state, size)
         if task != SCORE:
@@ -310,11 +313,13 @@ class Smoothing(LikelihoodModel):
     without a trend or season has them fixed at zero.
     """
 
+    own_columns = ("units", "scale")
+
     def __init__(self, series: Array, form: Form, box: Box) -> None:
         self.form = form
         self.model_df = int((box.free < LEVEL).sum())
         self.seasonal_df = int(GAMMA in box.free)
-        self.scale = float(np.abs(series).mean()) or 1.0
+        self.scale = np.array([[np.abs(series).mean() or 1.0]])
         damped = not box.lower[PHI] == box.upper[PHI] == 1
         self._flags = (
             form.relative_error,
@@ -328,13 +333,22 @@ class Smoothing(LikelihoodModel):
         self.units = self._search_units()
         self.box = Box(*(np.array([box.start, box.lower, box.upper]) / self.units.T))
 
+    @property
+    def stack_key(self) -> tuple[Any, ...]:
+        return super().stack_key, self.form, self._flags, len(self.units), self._has_moving_season
+
+    @property
+    def _has_moving_season(self) -> bool:
+        return bool(self.seasonal_df and np.min(self.box.start[GAMMA]) >= _MOVING_SEASON)
+
     def _search_units(self) -> Array:
         """Return what a step of one means for each parameter."""
         form = self.form
         spread = _STATE_STEP * float(np.sqrt(np.mean(self.residuals**2))) or 1.0
-        relative = spread if form.relative_error else spread / self.scale
+        scale = self.scale.item()
+        relative = spread if form.relative_error else spread / scale
         units = np.ones_like(self.units)
-        units[LEVEL:] = relative * self.scale
+        units[LEVEL:] = relative * scale
         if form.growth_trend:
             units[TREND] = relative
         if form.ratio_season:
@@ -363,16 +377,20 @@ class Smoothing(LikelihoodModel):
             gradients[GAMMA] *= rest**power
         return gradients
 
+    def _arguments(self, params: Array) -> tuple[Any, ...]:
+        units = np.ones(params.shape[1]) / self.scale[0]
+        return self._natural(params), units, *self._flags
+
     def _run(self, task: int, series: Array, params: Array) -> Array:
         out = np.empty(series.shape)
-        model = self._natural(params), 1 / self.scale, *self._flags
+        model = self._arguments(params)
         smooth(task, series, np.arange(len(series)), *model, out, np.empty(0), np.empty((0, 0)))
         return out
 
     def evaluate(self, series: Array, rows: Array, params: Array) -> Evaluation:
         values = np.empty(len(rows))
         gradients = np.empty(params.shape)
-        model = self._natural(params), 1 / self.scale, *self._flags
+        model = self._arguments(params)
         smooth(SCORE, series, rows, *model, np.empty((0, 0)), values, gradients)
         return Evaluation(values, self._by_searched(gradients, params)[self.box.free])
 
@@ -388,13 +406,13 @@ class Smoothing(LikelihoodModel):
     def estimate(self, series: Array) -> Array:
         """Search from a steady season too: that is a second optimum, and libraries start there."""
         nearby = super().estimate(series)
-        if not self.seasonal_df or self.box.start[GAMMA] < _MOVING_SEASON:
+        if not self._has_moving_season:
             return nearby
         start = self.box.start.copy()
         start[GAMMA] = max(self.box.lower[GAMMA], _STEADY_SEASON)
         restarted = shallow_copy(self)
         restarted.box = replace(self.box, start=start)
-        winsorized = LikelihoodModel.estimate(restarted, series)
+        steady = LikelihoodModel.estimate(restarted, series)
         rows = np.arange(len(series))
-        is_better = self.objective(series, rows, winsorized) < self.objective(series, rows, nearby)
-        return np.where(is_better, winsorized, nearby)
+        is_better = self.objective(series, rows, steady) < self.objective(series, rows, nearby)
+        return np.where(is_better, steady, nearby)

@@ -135,14 +135,16 @@ _ORDINARY_SKEWNESS = 0.15
 _BEYOND_CHANCE = 2.3
 _UNSEEN_TAIL = 0.4
 _UNSEEN_IN_A_PANEL = 0.25
-_MOST_UNSEEN = 0.28
+_MOST_UNSEEN = 0.34
 
 _IN_A_ROW = 3
 _GROSS = 6.0
 _GROSS_QUANTILE = 1.5
 _GROSS_DOUBT = 3.0
-_ORDINARY_LOPSIDEDNESS = 0.75
+_ORDINARY_LOPSIDEDNESS = 0.7
 _SHORT_HORIZON = 8.0
+_ONE_SHOCK = 6.0
+_RECORD = 2.0
 
 _GROWTH_STAKE = 0.5
 _GROWTH_CLIP = 16.0
@@ -312,10 +314,15 @@ def _gross_limit(row: Array, size: float, overlap: int) -> float:
 
 
 @step
+def _imbalance(row: Array) -> float:
+    """Return the share of errors that are not positive, less the share that are."""
+    return 1 - 2 * row[N_POSITIVE] / row[COUNT]
+
+
+@step
 def _long_tail(row: Array, sign: float, horizon: int, strictness: float) -> float:
     """Return the factor by which limits are wider on the long side of lopsided errors."""
-    imbalance = 1 - 2 * row[N_POSITIVE] / row[COUNT]
-    lopsidedness = sign * (skewness_of(row) + imbalance / np.sqrt(horizon))
+    lopsidedness = sign * (skewness_of(row) + _imbalance(row) / np.sqrt(horizon))
     excess = max(lopsidedness - _ORDINARY_LOPSIDEDNESS, 0.0)
     return 1 + (1 + np.log(strictness)) * excess / (1 + row[N_DISTINCT] / 100)
 
@@ -327,7 +334,8 @@ def _watch_for_gross_faults(
     """Alarm at three independent errors in a row far out on one side, or at six half as far.
 
     One shock reaches ``horizon`` errors in a row. So three that overlap must start with a jump,
-    and be further out: at short horizons, where one shock weighs most, and in a panel.
+    and be further out: at short horizons, where one shock weighs most, where large shocks have
+    been seen or the errors are skewed, and in a panel.
     """
     size = min(row[USUAL_SIZE], np.sqrt(_mean_square(row)))  # sparse errors have the smaller
     tail = _long_tail(row, np.sign(error), horizon, strictness)
@@ -336,7 +344,10 @@ def _watch_for_gross_faults(
     half = tail * _gross_limit(row, size / 2, 1)
     _extend_run(row, HALF_GROSS_RUN, error, time, half, size, (2 * _IN_A_ROW - 1) * horizon + 1)
     if horizon > 1:
-        limit = tail * _gross_limit(row, size, horizon)
+        lopsidedness = np.sign(error) * (skewness_of(row) + _imbalance(row))
+        limit = _gross_limit(row, size, horizon)
+        limit *= 1 + _ONE_SHOCK * max(lopsidedness - _ORDINARY_SKEWNESS, 0.0)
+        limit = max(limit, _RECORD * row[LARGEST])
         limit *= strictness ** (1 / 3)  # as the largest of many t(3) shocks grows
         if horizon >= _IN_A_ROW:
             limit *= np.sqrt(max(_SHORT_HORIZON / horizon, 1.0))

@@ -1,5 +1,6 @@
 """A portmanteau test of one fitted model, from settings to a diagnosis."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .results import SeriesResult
 from .rows import Measured
 from .settings import Settings
 
+_FAR_BELOW = 5
 _LAWS = {
     "asymptotic": "the chi-square or gamma limit, which assumes independent errors",
     "imhof": "the weighted chi-square limit (Imhof), which assumes independent errors",
@@ -29,22 +31,39 @@ _LAWS = {
 
 def diagnose(adapted: AdaptedModel, settings: Settings, workers: Workers) -> SeriesResult:
     """Test one fitted model."""
+    diagnosis = _at_the_horizon(adapted, settings, workers)
+    distribution = DistributionSummary(diagnosis.residuals[complete_rows(diagnosis.residuals)])
+    return finished(adapted, settings, diagnosis, distribution, workers)
 
+
+def _at_the_horizon(adapted: AdaptedModel, settings: Settings, workers: Workers) -> SeriesResult:
     def one_step(model: AdaptedModel, options: Settings) -> SeriesResult:
         return run(prepare(model, options), workers)
 
-    def at_the_horizon(model: AdaptedModel) -> SeriesResult:
-        if settings.horizon > 1:
-            return with_effects(model, settings, diagnose_ahead(model, settings, one_step))
-        return with_effects(model, settings, one_step(model, settings))
+    if settings.horizon > 1:
+        return with_effects(adapted, settings, diagnose_ahead(adapted, settings, one_step))
+    return with_effects(adapted, settings, one_step(adapted, settings))
 
-    diagnosis = at_the_horizon(adapted)
+
+def finished(
+    adapted: AdaptedModel,
+    settings: Settings,
+    diagnosis: SeriesResult,
+    distribution: DistributionSummary,
+    workers: Workers,
+) -> SeriesResult:
+    """Add what may lie behind the verdict: a fit that did not converge, or a few points."""
+    if diagnosis.significant and adapted.convergence_advice:
+        diagnosis = replace(diagnosis, convergence_advice=adapted.convergence_advice())
     if any(settings.trim):  # the largest points are gone
         return diagnosis
-    distribution = DistributionSummary(diagnosis.residuals[complete_rows(diagnosis.residuals)])
-    return with_influence(
-        adapted, distribution, diagnosis, lambda model: at_the_horizon(model).pvalue
-    )
+
+    def retest(model: AdaptedModel) -> float:
+        return _at_the_horizon(model, settings, workers).pvalue
+
+    # In a large panel, a series must fall far below the threshold before its verdict changes.
+    is_settled = settings.stop_clear_passes and diagnosis.pvalue > settings.threshold / _FAR_BELOW
+    return with_influence(adapted, distribution, diagnosis, None if is_settled else retest)
 
 
 def run(test: PreparedTest, workers: Workers) -> SeriesResult:
@@ -71,45 +90,61 @@ def observe(test: PreparedTest) -> Measured:
 
 def conclude(test: PreparedTest, observed: Measured, null: SimulatedNull | None) -> SeriesResult:
     """Put the diagnosis together; without a simulated null, from a limiting law."""
-    adapted = test.adapted
-    table = _table(test, observed.values[0])
+    shared = shared_fields(test, observed.values[0])
+    table = shared.pop("table")
     if null is None:
         fields = _limiting_fields(test, table)
         replicates = None
     else:
         fields = null.fields(table)
         replicates = null.simulation.detail
-    fields["warnings"] = (*adapted.warnings, *_warnings(test), *fields["warnings"])
+    fields |= own_fields(test, test.adapted, fields["warnings"])
     correlations = observed.correlations[0]
     shares = removable_shares(test, correlations, replicates)
-    view = _telling_view(test, fields, shares)
+    view = telling_view(test, fields, shares)
     if replicates is not None:
         replicates = replicates[:, view]
     return SeriesResult(
+        **shared,
         **fields,
         **lag_fields(correlations[view], replicates, test.shape.n),
-        threshold=test.settings.threshold,
-        tolerance=test.settings.tolerance,
-        seed=test.settings.seed,
-        source=_source(test),
-        notes=(*notes_of(adapted, test.settings), *_notes(test)),
-        residuals=adapted.model.residuals,
-        index=adapted.index,
-        columns=adapted.columns,
-        model_df=test.model_df,
-        seasonal_df=adapted.model.seasonal_df,
-        n_params=adapted.n_params,
-        as_given=adapted.as_given,
-        convergence_advice=adapted.convergence_advice,
-        sp=test.shape.sp,
-        other_seasons=test.shape.other_seasons,
-        listed_lags=test.measure.lags if test.measure.far_lags else None,
-        transform=test.measure.rows[0].transform,
         winsorized=view > 0,
-        has_winsorized_rows=any(row.winsorized for row in test.measure.rows),
         removable_share=float(shares[view]),
-        bias_tested=test.bias is not None,
     )
+
+
+def shared_fields(test: PreparedTest, values: Array) -> dict[str, Any]:
+    """Return the part of a `SeriesResult` that follows from the settings and the rows."""
+    return {
+        "table": _table(test, values),
+        "threshold": test.settings.threshold,
+        "tolerance": test.settings.tolerance,
+        "seed": test.settings.seed,
+        "model_df": test.model_df,
+        "sp": test.shape.sp,
+        "other_seasons": test.shape.other_seasons,
+        "listed_lags": test.measure.lags if test.measure.far_lags else None,
+        "transform": test.measure.rows[0].transform,
+        "has_winsorized_rows": any(row.winsorized for row in test.measure.rows),
+        "bias_tested": test.bias is not None,
+    }
+
+
+def own_fields(
+    test: PreparedTest, adapted: AdaptedModel, null_warnings: tuple[str, ...]
+) -> dict[str, Any]:
+    """Return the part that describes a model, which is the test's own or one like it."""
+    return {
+        "source": _source(adapted, test.settings),
+        "notes": (*notes_of(adapted, test.settings), *_notes(test)),
+        "warnings": (*adapted.warnings, *_warnings(test), *null_warnings),
+        "residuals": adapted.model.residuals,
+        "index": adapted.index,
+        "columns": adapted.columns,
+        "seasonal_df": adapted.model.seasonal_df,
+        "n_params": adapted.n_params,
+        "as_given": adapted.as_given,
+    }
 
 
 def _limits(test: PreparedTest) -> Limits:
@@ -153,7 +188,7 @@ def _limiting_fields(test: PreparedTest, table: dict[str, Any]) -> dict[str, Any
     return {**limiting_fields(table, pvalues, law), "chi_square": chi_square}
 
 
-def _telling_view(test: PreparedTest, fields: dict[str, Any], shares: Array) -> int:
+def telling_view(test: PreparedTest, fields: dict[str, Any], shares: Array) -> int:
     """Describe the winsorized residuals (1) if outliers hide in the raw ones (0) what was found."""
     if len(shares) == 1 or fields["pvalue"] > test.settings.threshold:
         return 0
@@ -162,11 +197,11 @@ def _telling_view(test: PreparedTest, fields: dict[str, Any], shares: Array) -> 
     return int(pvalues[winsorized].min() <= pvalues[~winsorized].min() and shares[1] > shares[0])
 
 
-def _source(test: PreparedTest) -> str:
-    source = test.adapted.source
-    if test.settings.transform:
-        source += f", {test.settings.transform}"
-    lower, upper = test.settings.trim
+def _source(adapted: AdaptedModel, settings: Settings) -> str:
+    source = adapted.source
+    if settings.transform:
+        source += f", {settings.transform}"
+    lower, upper = settings.trim
     if lower or upper:
         source += f", trimmed by {100 * lower:.3g}% below and {100 * upper:.3g}% above"
     return source

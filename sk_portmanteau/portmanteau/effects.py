@@ -232,23 +232,36 @@ def clear_effects(residuals: Array, index: pd.Index, among: int = 1) -> list[Eff
     return [effect for effect in clear if effect.pvalue < level and effect.memory < _PERSISTENT]
 
 
-def remote_lags(residuals: Array, after: int) -> Effect | None:
-    """Test the largest standardized autocorrelation past the lags that other rows have."""
-    observed = complete_rows(residuals)
+def remote_lags(series: Array, after: int) -> list[Effect | None]:
+    """Test the largest standardized autocorrelation past the lags that other rows have.
+
+    ``series`` has a row for each; they have their gaps in the same places.
+    """
+    observed = ~np.isnan(series[0])
     n = int(observed.sum())
     first, last = max(after + 1, _FIRST_REMOTE), min(_LAST_REMOTE, n // 4)
     if last < first:
-        return None
-    errors = residuals[:, 0] / magnitude(residuals)[0]
-    errors = np.where(observed, errors - errors[observed].mean(), 0.0)
-    padded = np.zeros((3, len(errors) + last))
-    padded[:, : len(errors)] = errors, errors**2, observed
-    later = np.lib.stride_tricks.sliding_window_view(padded, len(errors), axis=1)[:, first:]
-    sums, squares, pairs = np.vecdot(later, padded[:, None, : len(errors)])
+        return [None] * len(series)
+    errors = series / magnitude(series.T)[:, None]
+    errors = np.where(observed, errors - errors.compress(observed, 1).mean(1, keepdims=True), 0.0)
+    length = errors.shape[1]
+    padded = np.zeros((3, len(errors), length + last))
+    padded[0, :, :length] = errors
+    padded[1, :, :length] = errors**2
+    padded[2, :, :length] = observed
+    later = np.lib.stride_tricks.sliding_window_view(padded, length, axis=2)[:, :, first:]
+    sums, squares, pairs = np.vecdot(later, padded[:, :, None, :length])
     # The larger of the variances under random signs and under a random order.
-    variance = (errors @ errors) / n
-    scores = sums / np.sqrt(np.maximum(np.maximum(squares, pairs * variance**2), 1e-300))
-    best = int(np.abs(scores).argmax())
-    pvalue = min(2 * len(scores) * float(ndtr(-abs(scores[best]))), 1.0)
-    correlation = float(sums[best] / (n * variance))
-    return Effect(REMOTE, pvalue, max(correlation**2 - 1 / n, 0.0), "", first + best, correlation)
+    variances = np.vecdot(errors, errors) / n
+    scores = sums / np.sqrt(
+        np.maximum(np.maximum(squares, pairs * variances[:, None] ** 2), 1e-300)
+    )
+    best = np.abs(scores).argmax(axis=1)
+    pvalues = np.minimum(2 * scores.shape[1] * ndtr(-np.abs(scores).max(axis=1)), 1.0)
+    correlations = sums[np.arange(len(sums)), best] / (n * variances)
+    return [
+        Effect(REMOTE, pvalue, max(correlation**2 - 1 / n, 0.0), "", first + place, correlation)
+        for pvalue, correlation, place in zip(
+            pvalues.tolist(), correlations.tolist(), best.tolist(), strict=True
+        )
+    ]

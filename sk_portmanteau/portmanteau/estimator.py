@@ -283,10 +283,10 @@ class PortmanteauTest(Validator):
             if known:
                 adapted = with_known(adapted, known, series, model, exog)
             return diagnose(adapted, settings, pool)
-        keys, members, warnings = panel_members(series, model, own, settings.library, pool)
+        keys, members, lengths, warnings = panel_members(series, model, own, settings.library, pool)
         if known:
             members = members_with_known(members, keys, known, series, model, exog)
-        result = diagnose_panel(keys, members, settings, pool)
+        result = diagnose_panel(keys, members, lengths, settings, pool)
         return replace(
             result,
             notes=(*map(str, series.notes), *result.notes),
@@ -346,7 +346,7 @@ class PortmanteauTest(Validator):
                 members = members_with_known(
                     members, keys, settings.predictors, beside.table, None, exog
                 )
-            result = diagnose_panel(keys, members, settings, pool)
+            result = diagnose_panel(keys, members, [0] * len(keys), settings, pool)
         else:
             adapted = _held_out(errors[None], fitted)
             adapted = with_known(adapted, settings.predictors, beside.later[None], None, exog)

@@ -1,6 +1,6 @@
 """What stands beside the p-value: each lag alone, the removable share, and influential points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -71,7 +71,9 @@ def _against_replicates(correlations: Array, replicates: Array, n: int) -> dict[
 
 def removable_shares(test: PreparedTest, correlations: Array, replicates: Array | None) -> Array:
     """Return the share, beyond chance, for each view of `Measured.correlations`."""
-    kept = kept_after_near_lags(test, correlations, replicates)
+    kept = kept_after_near_lags(
+        test, correlations[None], None if replicates is None else [replicates]
+    )[0]
     if test.measure.far_lags:
         kept = kept * _kept_after_far_lags(test, correlations)
     if test.bias:
@@ -92,24 +94,28 @@ def unpredicted(correlations: Array, n: int) -> Array:
 
 
 def kept_after_near_lags(
-    test: PreparedTest, correlations: Array, replicates: Array | None
+    test: PreparedTest, correlations: Array, replicates: Sequence[Array] | None
 ) -> Array:
-    """Return the share of the variance, beyond chance, that lags 1..m leave in each view."""
+    """Return the share of the variance, beyond chance, that lags 1..m leave in each view.
+
+    The arguments and the result start with an axis for series, which have as many replicates.
+    """
     m = test.measure.m
     shape = test.shape
-    batch = correlations[None]
+    batch = correlations[:, None]
     if replicates is not None:
-        batch = np.concatenate([batch, replicates[:_N_FOR_CHANCE]])
-    flat = batch[:, :, : m + 1].reshape(-1, m + 1, shape.k, shape.k)
-    left = unpredicted(flat, shape.n).reshape(len(batch), -1, m)
-    if len(batch) > 1:
-        by_chance = left[1:].mean(axis=0)
+        batch = np.concatenate([batch, [each[:_N_FOR_CHANCE] for each in replicates]], axis=1)
+    flat = batch[:, :, :, : m + 1].reshape(-1, m + 1, shape.k, shape.k)
+    left = unpredicted(flat, shape.n).reshape(*batch.shape[:3], m)
+    if batch.shape[1] > 1:
+        by_chance = left[:, 1:].mean(axis=1)
     else:
         free_lags = np.maximum(np.arange(1, m + 1) - shape.model_df, 0)
-        by_chance = np.exp(-shape.k * free_lags[None] / shape.n)
-    telling = (by_chance > _LEAST_LEFT) & np.isfinite(left[0])
-    last = max(int(telling.all(axis=0).sum()) - 1, 0)
-    return np.minimum(left[0, :, last] / by_chance[:, last], 1.0)
+        by_chance = np.broadcast_to(np.exp(-shape.k * free_lags / shape.n), left[:, 0].shape)
+    telling = (by_chance > _LEAST_LEFT) & np.isfinite(left[:, 0])
+    last = np.maximum(telling.all(axis=1).sum(axis=1) - 1, 0)
+    series = np.arange(len(batch))
+    return np.minimum(left[series, 0, :, last] / by_chance[series, :, last], 1.0)
 
 
 def _kept_after_far_lags(test: PreparedTest, correlations: Array) -> Array:
@@ -140,7 +146,7 @@ def with_influence(
     adapted: AdaptedModel,
     distribution: DistributionSummary,
     diagnosis: SeriesResult,
-    retest: Callable[[AdaptedModel], float],
+    retest: Callable[[AdaptedModel], float] | None,
 ) -> SeriesResult:
     """Add a warning if the verdict rests on few points. ``retest`` gives a model's p-value."""
     if not distribution.heavy_tailed:
@@ -150,7 +156,7 @@ def with_influence(
         n_events = int((squares >= _EVENT_SIZE**2 * squares.max(axis=0)).sum(axis=0).min())
         if n_events < FEWEST_EVENTS:
             warnings = (*diagnosis.warnings, _few_events_warning(n_events, len(squares)))
-            diagnosis = replace(diagnosis, n_events=n_events, warnings=warnings)
+            diagnosis = diagnosis.amended(n_events=n_events, warnings=warnings)
     point = _decisive_point(adapted, distribution, diagnosis, retest)
     if point is None:
         return diagnosis
@@ -169,7 +175,7 @@ def _decisive_point(
     adapted: AdaptedModel,
     distribution: DistributionSummary,
     diagnosis: SeriesResult,
-    retest: Callable[[AdaptedModel], float],
+    retest: Callable[[AdaptedModel], float] | None,
 ) -> DecisivePoint | None:
     shares = distribution.squares / distribution.squares.sum(axis=0)
     row, column = np.unravel_index(shares.argmax(), shares.shape)
@@ -180,7 +186,7 @@ def _decisive_point(
     place = int(np.flatnonzero(complete_rows(adapted.model.residuals))[row])
     time = place if diagnosis.index is None else diagnosis.index[place]
     # Among sparse events one is often the largest, and a slow model is not worth a second run.
-    if not (distribution.sparse or adapted.model.slow):
+    if retest and not (distribution.sparse or adapted.model.slow):
         pvalue = _pvalue_without(adapted, place, retest)
         if _decides(diagnosis, pvalue):
             return DecisivePoint(time, value, share, pvalue)

@@ -61,6 +61,17 @@ def _moment(values: Array, order: int) -> Array:
     return powers.mean(axis=0) / squares.mean(axis=0) ** (order / 2)
 
 
+class _Spikes(NamedTuple):
+    """Errors, turned so that most outliers are above: the others, and the places of those.
+
+    ``are_many`` marks the variables in which they far outnumber the outliers below.
+    """
+
+    bulk: Array
+    places: Array
+    are_many: Array
+
+
 @dataclass(frozen=True)
 class DistributionSummary:
     """How residuals without their gaps, of shape (time, variable), are spread.
@@ -81,18 +92,26 @@ class DistributionSummary:
         """The squared distances from the median, which outliers do not move."""
         return (self.centred - np.median(self.centred, axis=0)) ** 2
 
-    @cached_property
-    def heavy_tailed(self) -> bool:
-        return bool((_moment(self.centred, 4) >= HEAVY_KURTOSIS).any())
+    @property
+    def _heavy_tailed(self) -> Array:
+        return _moment(self.centred, 4) >= HEAVY_KURTOSIS
 
     @cached_property
-    def winsorizes_well(self) -> bool:
-        """Whether winsorized residuals exist, and are symmetric enough for sign flips."""
+    def heavy_tailed(self) -> bool:
+        return bool(self._heavy_tailed.any())
+
+    @property
+    def _winsorizes_well(self) -> Array:
         from ..statistics.winsorizing import winsorize
 
         with np.errstate(all="ignore"):
             skewness = _moment(winsorize(self.centred[None], None)[0], 3)
-        return bool((np.abs(skewness) <= _SYMMETRIC_SKEWNESS).all())
+        return np.abs(skewness) <= _SYMMETRIC_SKEWNESS
+
+    @cached_property
+    def winsorizes_well(self) -> bool:
+        """Whether winsorized residuals exist, and are symmetric enough for sign flips."""
+        return bool(self._winsorizes_well.all())
 
     @cached_property
     def sparse(self) -> bool:
@@ -100,7 +119,7 @@ class DistributionSummary:
         if self._clustered.any():
             return True
         # Giant spikes move the mean, which makes balanced signs look lopsided.
-        return lopsided(self.centred) and not (self._spiked and self.winsorizes_well)
+        return lopsided(self.centred) and not (self._spiked.any() and self.winsorizes_well)
 
     @property
     def _clustered(self) -> Array:
@@ -114,16 +133,37 @@ class DistributionSummary:
         return narrowest <= _CLUSTER_WIDTH * (ordered[-1 - tail] - ordered[tail])
 
     @property
-    def _spiked(self) -> bool:
+    def _spiked(self) -> Array:
         squares = np.sort(self.squares, axis=0)
         largest = squares[-max(int(_SPIKE_SHARE * len(squares)), 1) :]
-        return bool((largest.sum(axis=0) > squares.sum(axis=0) / 2).any())
+        return largest.sum(axis=0) > squares.sum(axis=0) / 2
 
-    @property
-    def ordinary(self) -> Array:
-        """Marks the variables that, tested alone, would get sign flips and the plain rows."""
-        heavy = _moment(self.centred, 4) >= HEAVY_KURTOSIS
-        return ~(heavy | self._clustered | one_sided(self.centred))
+    @cached_property
+    def _spikes(self) -> "_Spikes":
+        errors = self.centred - np.median(self.centred, axis=0)
+        outlying = np.abs(errors) > _SPIKE_REACH * np.median(np.abs(errors), axis=0)
+        errors = np.where((np.sign(errors) * outlying).sum(axis=0) >= 0, errors, -errors)
+        spikes = outlying & (errors > 0)
+        are_many = spikes.sum(axis=0) >= np.maximum(_ONE_SIDE * (outlying & ~spikes).sum(axis=0), 2)
+        return _Spikes(np.where(outlying, 0, errors), spikes, are_many)
+
+    def of_each_variable(self) -> list["DistributionSummary"]:
+        """Return the summary that each variable would have alone, worked out for all at once."""
+        heavy = self._heavy_tailed
+        symmetric = self._winsorizes_well
+        sparse = self._clustered | (one_sided(self.centred) & ~(self._spiked & symmetric))
+        bulk, spikes, are_many = self._spikes
+        summaries = []
+        for i, marks in enumerate(np.column_stack([heavy, symmetric, sparse]).tolist()):
+            alone = slice(i, i + 1)
+            summary = DistributionSummary(self.values[:, alone], self.phases)
+            known = vars(summary)  # where its cached properties look first
+            known.update(zip(("heavy_tailed", "winsorizes_well", "sparse"), marks, strict=True))
+            if summary.heavy_tailed:
+                known["squares"] = self.squares[:, alone]
+                known["_spikes"] = _Spikes(bulk[:, alone], spikes[:, alone], are_many[alone])
+            summaries.append(summary)
+        return summaries
 
     @cached_property
     def spike_strata(self) -> Array | None:
@@ -134,18 +174,14 @@ class DistributionSummary:
         """
         if not self.heavy_tailed:
             return None
-        for errors in self.centred.T:
-            errors = errors - np.median(errors)
-            outlying = np.abs(errors) > _SPIKE_REACH * np.median(np.abs(errors))
-            errors = errors if np.sign(errors[outlying]).sum() >= 0 else -errors
-            spikes = outlying & (errors > 0)
-            if spikes.sum() < max(_ONE_SIDE * (outlying & ~spikes).sum(), 2):
-                continue
-            strata = _leaning_strata(np.where(outlying, 0, errors), spikes, self.phases)
+        for variable in self._spikes.are_many.nonzero()[0]:
+            bulk = self._spikes.bulk[:, variable]
+            spikes = self._spikes.places[:, variable]
+            strata = _leaning_strata(bulk, spikes, self.phases) if bulk.any() else None
             if strata is not None:
                 return strata
             if spikes.sum() >= _MANY_SPIKES and self.winsorizes_well:
-                return np.zeros(len(errors), int)
+                return np.zeros(len(bulk), int)
         return None
 
     @property
@@ -221,9 +257,17 @@ def _resample(centred: Array, rng: np.random.Generator, size: int) -> Array:
     return np.take(centred, rng.integers(len(centred), size=(size, len(centred))), axis=0)
 
 
+def _orders(n: int, rng: np.random.Generator, size: int) -> Array:
+    return rng.permuted(np.tile(np.arange(n), (size, 1)), axis=1)
+
+
+def random_orders(n: int) -> Draw:
+    """Draw permutations of n places."""
+    return partial(_orders, n)
+
+
 def _permute(centred: Array, rng: np.random.Generator, size: int) -> Array:
-    order = rng.permuted(np.tile(np.arange(len(centred)), (size, 1)), axis=1)
-    return np.take(centred, order, axis=0)
+    return np.take(centred, _orders(len(centred), rng, size), axis=0)
 
 
 def _permute_within(strata: Array, centred: Array, rng: np.random.Generator, size: int) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._core.pvalues import simes
-from .._core.types import Array
 from ..models.base import AdaptedModel, complete_rows
 from .effects import (
     Effect,
@@ -25,19 +24,24 @@ from .settings import Settings
 _EFFECTS_STREAM = 6
 
 
-def with_effects(adapted: AdaptedModel, settings: Settings, result: SeriesResult) -> SeriesResult:
-    """Add the remote lags, if no season says where to look, and the predictors that were named."""
+def with_effects(
+    adapted: AdaptedModel, settings: Settings, result: SeriesResult, remote: Effect | None = None
+) -> SeriesResult:
+    """Add the remote lags, if no season says where to look, and the predictors that were named.
+
+    ``remote`` spares their test, if it has been done.
+    """
     seasonal = result.sp > 1 or result.other_seasons
     one_series = result.residuals.shape[1] == 1 and result.horizon == 1
     wanted = one_series and not (seasonal or settings.rows_are_chosen or _null_has_memory(result))
-    if wanted and (remote := remote_lags(result.residuals, after=int(result.lags[-1]))):
+    if wanted and (remote := remote or remote_lags(result.residuals.T, int(result.lags[-1]))[0]):
         result = _with_remote_lag(result, remote, settings)
     return _with_predictors(adapted, settings, result) if settings.predictors else result
 
 
 def _null_has_memory(result: SeriesResult) -> bool:
     """Whether even a sound fit leaves correlation at the last lag, as Croston's start does."""
-    low, high = result.band[:, -1, 0, 0]
+    low, high = result.band[:, -1, 0, 0].tolist()
     return bool(abs(low + high) > (high - low) / 2)
 
 
@@ -45,11 +49,11 @@ def _with_remote_lag(result: SeriesResult, remote: Effect, settings: Settings) -
     pvalue = _on_the_grid(with_remote(result.pvalue, remote.pvalue), result.pvalue, settings)
     stands_out = with_remote(1.0, remote.pvalue) <= settings.threshold
     # Errors that correlate strongly at the first lags do so at remote ones too.
-    strongest = (
+    is_shown = stands_out and (
         not result.significant or abs(remote.correlation) > np.abs(result.correlations).max()
     )
-    result = _with_rows(replace(result, pvalue=pvalue), [remote], settings)
-    if not (stands_out and strongest):
+    result = result.amended(pvalue=pvalue, **_with_rows(result, [remote], settings))
+    if not is_shown:
         return result
     edge = NORMAL_BAND / np.sqrt(complete_rows(result.residuals).sum())
     return replace(
@@ -75,7 +79,8 @@ def _with_predictors(
     pvalue = joined(result.pvalue, simes(effect.pvalue for effect in effects))
     shares = [effect.share for effect in effects if effect.pvalue <= settings.threshold]
     return replace(
-        _with_rows(result, effects, settings),
+        result,
+        **_with_rows(result, effects, settings),
         pvalue=_on_the_grid(pvalue, result.pvalue, settings),
         effects=tuple(effects),
         lags_pvalue=result.pvalue,
@@ -93,30 +98,32 @@ def _on_the_grid(pvalue: float, simulated: float, settings: Settings) -> float:
     return max(float(np.floor(pvalue * size + 1e-9)) / size, simulated)
 
 
-def _with_rows(result: SeriesResult, effects: list[Effect], settings: Settings) -> SeriesResult:
-    """Each row's value is the normal deviate with its p-value, and its null is drawn as such."""
-    pvalues = np.array([effect.pvalue for effect in effects])
+def _with_rows(result: SeriesResult, effects: list[Effect], settings: Settings) -> dict[str, Any]:
+    """Return the table and the null. A row's value is the normal deviate with its p-value."""
+    pvalues = [effect.pvalue for effect in effects]
     rows = {
         "statistic": [effect.predictor for effect in effects],
         "lag": [effect.lag for effect in effects],
-        "value": np.abs(ndtri(np.maximum(pvalues, 1e-300) / 2)),
+        "value": [abs(ndtri(max(pvalue, 1e-300) / 2)) for pvalue in pvalues],
         "pvalue": pvalues,
         "offset": [0] * len(effects),
     }
-    blank = np.full(len(effects), np.nan)
-    names = list(result.table["statistic"])
+    blank = [np.nan] * len(effects)
+    names = result.table["statistic"]
     place = len(names) - (names[-1] == "bias")  # that row stays the last
 
-    def inserted(column: Any, new: Any) -> Array:
-        return np.concatenate([column[..., :place], new, column[..., place:]], axis=-1)
+    def inserted(column: Any, new: Any) -> list[Any]:
+        cells = column.tolist() if isinstance(column, np.ndarray) else list(column)
+        cells[place:place] = new
+        return cells
 
     table: dict[str, Any] = {
-        name: inserted(np.asarray(column), rows.get(name, blank))
-        for name, column in result.table.items()
+        name: inserted(column, rows.get(name, blank)) for name, column in result.table.items()
     }
-    table["statistic"] = table["statistic"].tolist()
+    table |= {name: np.array(table[name]) for name in table if name != "statistic"}
     null = result.null
     if null is not None and not settings.stop_clear_passes:
         rng = np.random.default_rng([settings.seed, _EFFECTS_STREAM, null.shape[1]])
-        null = inserted(null, np.abs(rng.standard_normal((len(null), len(effects)))))
-    return replace(result, table=table, null=null)
+        drawn = np.abs(rng.standard_normal((len(null), len(effects))))
+        null = np.hstack([null[:, :place], drawn, null[:, place:]])
+    return {"table": table, "null": null}

@@ -37,7 +37,9 @@ class PreparedTest:
     wild_text: str = ""
 
 
-def prepare(adapted: AdaptedModel, settings: Settings) -> PreparedTest:
+def prepare(
+    adapted: AdaptedModel, settings: Settings, distribution: DistributionSummary | None = None
+) -> PreparedTest:
     """Check the residuals, and choose the rows and how they are measured."""
     residuals = adapted.model.residuals
     observed = complete_rows(residuals)
@@ -45,12 +47,14 @@ def prepare(adapted: AdaptedModel, settings: Settings) -> PreparedTest:
     check_residuals(values, adapted.size)
     model_df = adapted.model.model_df if settings.model_df is None else settings.model_df
     shape = _shape(adapted, settings, len(values), model_df)
-    distribution = DistributionSummary(values, _phases(observed, shape))
+    distribution = distribution or DistributionSummary(values, _phases(observed, shape))
     # A vector model's many coefficients soak up a volatile stretch, which winsorizing brings out.
     vector_model = shape.k > 1 and adapted.model.model_df > 0
     winsorized = settings.may_winsorize and not vector_model and distribution.wants_winsorized_rows
     plan = plan_rows(settings, shape, winsorized=winsorized)
     measure = _measure(plan, values, observed, settings)
+    if adapted.model.arch_terms is not None and settings.simulated:  # its refit is compiled anyway
+        measure = replace(measure, compiled=True)
     if any(settings.trim) or plan.rows[0].transform:
         check_residuals(measure.prepared(residuals[None], plan.rows[0].transform)[0, observed])
     bias = BiasRow(values, settings.seed) if settings.bias else None

@@ -28,7 +28,7 @@ _LARGEST_INFLATION = 1.25
 _ESTIMATES_STREAM = 5
 
 
-def _inflation_factor(model: FittedModel) -> float:
+def inflation_factor(model: FittedModel) -> float:
     """Return the factor by which the replicates' winsorized rows are enlarged.
 
     A few large residuals decide the estimates, whose error then shows in the calm points. The fit
@@ -97,7 +97,7 @@ class Replicates:
             multipliers = self.multiply(range(replicates.start + 1, replicates.stop + 1))
         measured = self.measure(self.residuals(replicates), multipliers)
         values = measured.values
-        values[:, [row.winsorized for row in self.measure.rows]] *= _inflation_factor(self.model)
+        values[:, [row.winsorized for row in self.measure.rows]] *= inflation_factor(self.model)
         if self.bias:
             values = np.column_stack([values, self.bias.flipped(replicates)])
         detail = None
@@ -147,7 +147,7 @@ def monte_carlo_for(test: PreparedTest, workers: Workers) -> MonteCarlo:
 
 def jobs(test: PreparedTest) -> list[Replicates]:
     """Return a job for each null that the test is held against."""
-    names = _innovation_names(test)
+    names = innovation_names(test)
     ending = "taken as white noise, no refit"
     if test.adapted.refitted:
         ending = f"each {test.adapted.refitted}"
@@ -158,7 +158,8 @@ def jobs(test: PreparedTest) -> list[Replicates]:
     return [_job(test, name, ending) for name in names]
 
 
-def _innovation_names(test: PreparedTest) -> list[str]:
+def innovation_names(test: PreparedTest) -> list[str]:
+    """Name what drives each of those nulls."""
     if test.settings.innovations != "auto":
         return [test.settings.innovations]
     signs_are_lost = any(row.transform for row in test.measure.rows)
@@ -185,7 +186,7 @@ def _job(test: PreparedTest, name: str, ending: str) -> Replicates:
         Sampler(driver.draw, residuals.size, test.settings.seed),
         test.multiply,
         test.bias,
-        _n_detailed(_correlations_each(test)),
+        _n_detailed(test),
         f"driven by {driver.text}, {ending}",
         test.adapted.estimation_error,
     )
@@ -195,7 +196,8 @@ def _correlations_each(test: PreparedTest) -> int:
     return test.measure.m * test.shape.k**2
 
 
-def _n_detailed(correlations_each: int) -> int:
-    """Keep about 40,000 correlations, but enough replicates for a 95% band."""
-    fewest = 200 if correlations_each < 20_000 else 40
-    return max(min(40_000 // correlations_each, 1000), fewest)
+def _n_detailed(test: PreparedTest) -> int:
+    """Keep enough replicates for a 95% band; outside large panels, about 40,000 correlations."""
+    each = _correlations_each(test)
+    fewest = 200 if each < 20_000 else 40
+    return fewest if test.settings.stop_clear_passes else max(min(40_000 // each, 1000), fewest)

@@ -233,6 +233,7 @@ class Measure:
     """The rows, and everything that is done to residuals on the way to them.
 
     ``unit`` rescales extreme data; ``observed`` marks the non-gaps; ``taper`` weights lags 0..m.
+    ``compiled`` says that there are enough replicates to repay a compilation.
     """
 
     rows: list[Row]
@@ -240,6 +241,7 @@ class Measure:
     observed: Array | None
     trim: tuple[float, float]
     taper: Array | None = None
+    compiled: bool = False
 
     @cached_property
     def m(self) -> int:
@@ -279,18 +281,34 @@ class Measure:
                 correlations = self._fill(values, view, series, multipliers)
                 if view.winsorized or not shown:
                     shown.append(correlations[:, None])
-        return Measured(values, np.concatenate(shown, axis=1))
+        return Measured(values, np.concatenate(shown, axis=1) if shown[1:] else shown[0])
+
+    def of_products(self, signs: Array, series: Array) -> Measured:
+        """Measure each row of ``series`` times each row of ``signs``, if all rows are plain."""
+        from ..statistics.scalar_recursion import compiled_correlogram
+
+        found = compiled_correlogram(signs[..., None], self.m, series)
+        near = found if self.taper is None else found.tapered(self.taper)
+        values = np.array([STATISTICS[row.name].compute(near, row.span) for row in self.rows])
+        return Measured(values.T, found.correlations[:, None])
+
+    def _correlogram(self, series: Array) -> Correlogram:
+        if self.compiled and self.observed is None and series.shape[2] == 1:
+            from ..statistics.scalar_recursion import compiled_correlogram
+
+            return compiled_correlogram(series, self.m)
+        return correlogram(series, self.m, self.observed)
 
     def _fill(self, values: Array, view: View, series: Array, multipliers: Array | None) -> Array:
         """Write the values of one view's rows, and return its untapered correlations."""
-        near = correlogram(series, self.m, self.observed)
+        near = self._correlogram(series)
         correlations = near.correlations
         if self.far_lags:
             far = at_lags(series, self.far_lags, self.observed)
             correlations = np.concatenate([correlations, far.correlations[:, 1:]], axis=1)
         if multipliers is not None:
             series = (series - np.nanmean(series, axis=1, keepdims=True)) * multipliers
-            near = correlogram(series, self.m, self.observed)
+            near = self._correlogram(series)
         elif self.taper is not None:
             near = near.tapered(self.taper)
         for column, row in enumerate(self.rows):

@@ -16,8 +16,9 @@ from .._core.warnings import CaughtWarning, recorded_warnings
 from ..inputs.frames import columns_like
 from ..portmanteau.estimator import PortmanteauTest
 from ..portmanteau.results import Diagnosis, PanelResult
+from ..reporting.report import percent
 from .diagnosed import DiagnosedForecaster, judge, own_result
-from .report import spelled
+from .report import NOT_TESTED, spelled
 from .rules import Folds, Rules, Scores, configured
 
 #: What the libraries raise about a fit that goes badly, as poor candidates' fits are expected to.
@@ -38,7 +39,10 @@ def select(trial: Trial, rules: Rules) -> Selection:
     """Try every candidate, and rank the survivors or, failing that and if allowed, the rest."""
     if rules.folds.cv is not None and not rules.simplest:
         rules.folds.check_length(trial.y)
-    candidates = list(rules.workers.run(trial, rules.grid, "candidates"))
+    if rules.lazy:
+        candidates = _best_first(trial, rules)
+    else:
+        candidates = list(rules.workers.run(trial, rules.grid, "candidates"))
     _excuse_untestable_series(candidates)
     survivors = [i for i, c in enumerate(candidates) if c.passed and (rules.simplest or c.scored)]
     if survivors or not rules.fall_back:
@@ -54,6 +58,31 @@ def select(trial: Trial, rules: Rules) -> Selection:
         if candidate.result is None:
             trial.restore(candidate)
     return selection
+
+
+def _best_first(trial: Trial, rules: Rules) -> list[Candidate]:
+    """Score every candidate, and test from the best down until no other could be chosen."""
+    candidates = list(rules.workers.run(trial.scored, rules.grid, "candidates"))
+    scores = np.nan_to_num([rules.folds.sign * c.scores.score for c in candidates], nan=np.inf)
+    waiting = np.argsort(scores, kind="stable").tolist()
+    needed = max(rules.n_combined, rules.n_returned)
+    survivors: list[int] = []
+    while waiting:
+        count = needed - len(survivors)
+        if count <= 0:  # the p-value decides between equal scores
+            count = int((scores[waiting] == scores[survivors[needed - 1]]).sum())
+        if not count:
+            break
+        turn, waiting = waiting[:count], waiting[count:]
+        gated = rules.workers.run(trial.gated, [candidates[i] for i in turn], "tests")
+        for position, candidate in zip(turn, gated, strict=True):
+            candidates[position] = candidate
+            # One that left series untested survives only if no other can test them.
+            if candidate.passed and candidate.scored and not candidate.untested:
+                survivors.append(position)
+    for position in waiting:
+        candidates[position].rejection = NOT_TESTED
+    return candidates
 
 
 @dataclass
@@ -79,6 +108,7 @@ class Candidate:
     fitted: bool = False
     passed: bool = False
     pvalue: float = np.nan
+    removable_share: float = np.nan
     n_params: float = np.nan
     refit_time: float = np.nan
     scores: Scores = field(default_factory=Scores)
@@ -131,7 +161,16 @@ class Trial:
         return configured(self.template, params).fit(self.y, X=self.X, fh=self.fh)
 
     def __call__(self, params: dict[str, Any]) -> Candidate:
-        candidate = Candidate(params)
+        """Test a candidate, and cross-validate it if it passes."""
+        candidate = self.gated(Candidate(params))
+        return self.cross_validate(candidate) if candidate.passed else candidate
+
+    def scored(self, params: dict[str, Any]) -> Candidate:
+        """Cross-validate a candidate that has been neither fitted nor tested."""
+        return self._scored(Candidate(params))
+
+    def gated(self, candidate: Candidate) -> Candidate:
+        """Fit a candidate to the whole series, and test it."""
         with recorded_warnings() as caught:
             self._fit(candidate)
             if candidate.fitted:
@@ -139,10 +178,11 @@ class Trial:
         # The search reports on the verdicts itself, even those of a pipeline's own test.
         caught = [each for each in caught if each.category is not InadequateModelWarning]
         candidate.fit_warnings = list(dict.fromkeys(caught))
-        candidate.warnings = _not_numerical(caught)
-        if candidate.passed:
-            return self.cross_validate(candidate)
-        candidate.put_out()
+        candidate.warnings += _not_numerical(caught)
+        if not candidate.fitted:
+            candidate.scores = Scores()
+        if not candidate.passed:
+            candidate.forecaster = candidate.result = None
         return candidate
 
     def _fit(self, candidate: Candidate) -> None:
@@ -171,6 +211,7 @@ class Trial:
             candidate.untested = frozenset(np.flatnonzero(result.untested).tolist())
         candidate.result = result
         candidate.pvalue = result.pvalue
+        candidate.removable_share = result.removable_share
         candidate.passed = not result.rejected
         candidate.rejection = result.reason
         candidate.caveats = result.warnings
@@ -190,6 +231,9 @@ class Trial:
         """Score a fitted candidate on every fold, unless that has been tried."""
         if self.folds.cv is None or not candidate.fitted or candidate.cross_validated:
             return candidate
+        return self._scored(candidate)
+
+    def _scored(self, candidate: Candidate) -> Candidate:
         candidate.cross_validated = True
         with recorded_warnings() as caught:
             try:
@@ -258,7 +302,8 @@ class Selection:
         """Return a candidate's rank as sktime writes it, where equal scores share one."""
         if self.rules.simplest or not self.candidates[position].scored:
             return str(self.ranking.index(position) + 1)
-        return str(int(self._score_ranks()[position]))
+        scores = [self.rules.folds.sign * self.candidates[i].scores.score for i in self.ranking]
+        return str(int(pd.Series(scores, self.ranking).rank()[position]))
 
     def library_warnings(self) -> list[CaughtWarning]:
         """Return what other code warned of, less the numerical troubles of fits not in use."""
@@ -301,6 +346,10 @@ class Selection:
             f"  {spelled(c.params)}: p = {c.pvalue:.3g}; {c.reason}"
             for c in nearest[:_CLOSEST_SHOWN]
         ]
+        shares = [c.removable_share for c in self.candidates if c.rejection]
+        if np.isfinite(shares).any():
+            least = percent(np.nanmin(shares))
+            lines.append(f"The least removable share is {least}; see the test's tolerance.")
         return "\n".join([f"{heading}. Closest:", *lines])
 
 

@@ -13,6 +13,8 @@ from ..portmanteau.results import Diagnosis
 from ..reporting.axes import BLUE, GREY, RED, label, threshold_line
 from ..reporting.report import ROWS_SHOWN, Report
 
+NOT_TESTED = "not tested, as better candidates passed"
+
 _NAMES_SHOWN = 3
 _REASONS_SHOWN = 10
 
@@ -174,6 +176,9 @@ def _search_report(choice: Choice) -> Report:
 
 def _headline(choice: Choice) -> str:
     counted = f"{choice.results['passed'].sum()} of {len(choice.results)} candidates passed"
+    if n_spared := choice.results["reason"].str.startswith(NOT_TESTED).sum():
+        counted = f"{choice.results['passed'].sum()} of the best {len(choice.results) - n_spared}"
+        counted += f" of {len(choice.results)} candidates passed"
     if choice.fell_back and choice.objections:
         return f"Rejected: {counted}."
     if choice.fell_back:
@@ -248,7 +253,9 @@ def _draw_search(choice: Choice, threshold: float, figure: Any) -> None:
     left, right = figure.subplots(1, 2, sharey=True)
     pvalues = shown["pvalue"].clip(lower=_SMALLEST_PVALUE)
     _dots(left, pvalues, shown["passed"], len(choice.positions), absent="not tested")
+    spared = shown["reason"].str.startswith(NOT_TESTED).to_numpy()
     _dots(right, shown[measure], shown["passed"], len(choice.positions), absent="not scored")
+    right.scatter(shown[measure][spared], np.flatnonzero(spared), color=GREY, zorder=4)
     threshold_line(left.axvline, threshold)
     left.set(xscale="log", xlabel="p-value", xlim=(np.fmin(pvalues.min(), threshold) / 2, 1.5))
     left.set_yticks(range(len(shown)), [label(spelled(p), 48, 2) for p in shown["params"]])

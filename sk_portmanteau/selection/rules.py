@@ -35,6 +35,7 @@ class Rules:
     folds: Folds
     workers: Workers
     simplest: bool
+    lazy: bool
     fall_back: bool
     n_combined: int
     n_returned: int
@@ -47,9 +48,11 @@ def checked_rules(search: Any, test: PortmanteauTest) -> Rules:
     simplest = choice("select", search.select, ("score", "simplest")) == "simplest"
     if search.cv is None and not simplest:
         raise ValueError('select="score" needs cv; pass a splitter, or use select="simplest"')
-    for name in ("refit", "tune_by_instance", "tune_by_variable"):
+    for name in ("refit", "lazy", "tune_by_instance", "tune_by_variable"):
         if not isinstance(value := getattr(search, name), bool | np.bool_):
             raise ValueError(f"{name} must be True or False; got {value!r}")
+    if search.lazy and simplest:
+        raise ValueError('lazy=True tests in the order of the scores, so it needs select="score"')
     if not isinstance(search.verbose, bool):
         integer("verbose", search.verbose, 0)
     pool = workers_of(search, test.progress)
@@ -63,6 +66,7 @@ def checked_rules(search: Any, test: PortmanteauTest) -> Rules:
         folds=_folds(search),
         workers=pool,
         simplest=simplest,
+        lazy=bool(search.lazy),
         fall_back=choice("if_none_pass", search.if_none_pass, ("raise", "warn")) == "warn",
         n_combined=_count("combine", search.combine, len(grid)),
         n_returned=_count("return_n_best_forecasters", search.return_n_best_forecasters, len(grid)),

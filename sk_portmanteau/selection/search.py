@@ -65,6 +65,10 @@ class GatedSearchCV(Delegating):
     combine : int, default=1
         Forecast with the mean of this many best survivors, or of all if there are fewer or it is
         -1. Intervals average their quantiles.
+    lazy : bool, default=False
+        Cross-validate every candidate first, and test from the best score down until enough have
+        passed. The winner is the same, and the others have no p-value. It is quicker where a test
+        costs more than the folds, as for machine-learning models.
     if_none_pass : {"raise", "warn"}, default="raise"
         Raise `NoAdequateModelError`, or warn and rank all candidates by score (without ``cv``, by
         p-value). With a search for each series the error comes after all are done, and the
@@ -151,6 +155,7 @@ class GatedSearchCV(Delegating):
         test: PortmanteauTest | None = None,
         select: str = "score",
         combine: int = 1,
+        lazy: bool = False,
         if_none_pass: str = "raise",
         tune_by_instance: bool = False,
         tune_by_variable: bool = False,
@@ -171,6 +176,7 @@ class GatedSearchCV(Delegating):
         self.test = test
         self.select = select
         self.combine = combine
+        self.lazy = lazy
         self.if_none_pass = if_none_pass
         self.tune_by_instance = tune_by_instance
         self.tune_by_variable = tune_by_variable
@@ -215,7 +221,9 @@ class GatedSearchCV(Delegating):
     def _fit(self, y: Any, X: Any, fh: Any) -> Self:
         rules = checked_rules(self, self._new_test())
         self._remember(y, X)
-        if self.verbose:
+        if self.verbose and self.lazy:
+            print(f"Cross-validating {len(rules.grid)} candidates, and testing from the best down")
+        elif self.verbose:
             print(f"Testing {len(rules.grid)} candidates, and cross-validating those that pass")
         axes = {
             "by_series": bool(self.tune_by_instance),
@@ -350,7 +358,7 @@ class GatedSearchCV(Delegating):
         except TooShortError as error:
             if fall_back:
                 with suppress(NoAdequateModelError):
-                    search.set_params(cv=None, select="simplest").fit(y, X=X, fh=fh)
+                    search.set_params(cv=None, select="simplest", lazy=False).fit(y, X=X, fh=fh)
                 search._too_short = True
                 search._caveats += (_TOO_SHORT,)
             else:

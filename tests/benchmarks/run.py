@@ -14,11 +14,14 @@ HERE = Path(__file__).parent
 
 
 def all_parts():
+    import panels
     import refits
     import scale
     import start
 
-    parts = {part.__name__: part for module in (refits, start, scale) for part in module.PARTS}
+    parts = {
+        part.__name__: part for module in (refits, start, scale, panels) for part in module.PARTS
+    }
     for path in sorted(HERE.glob("*.py")):
         if path.stem != "run" and '__name__ == "__main__"' in path.read_text():
             parts[path.stem] = partial(subprocess.run, [sys.executable, path], check=True)

@@ -1,6 +1,5 @@
-"""Panels, searches, growth with the size of the work, memory and workers."""
+"""Searches, growth with the size of the work, and memory."""
 
-import time
 from functools import partial
 
 import numpy as np
@@ -9,9 +8,8 @@ from sktime.datasets import load_airline
 from sktime.forecasting.arima import StatsModelsARIMA
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.split import ExpandingWindowSplitter
-from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.api import ARIMA, VAR, AutoReg
-from timing import python, race, seconds
+from timing import python, race
 
 from sk_portmanteau import GatedSearchCV, PortmanteauTest
 from sk_portmanteau.simulation import simulate_varima
@@ -36,19 +34,6 @@ def panel(count):
 
 def arma(n):
     return ARIMA(simulate_varima(n, ar=[0.6], ma=[0.3], random_state=0), order=(1, 0, 1)).fit()
-
-
-def panels():
-    members = panel(1000)
-    rows = members.to_numpy().reshape(1000, 100)
-    test = PortmanteauTest()
-    ours, theirs = race(
-        partial(test.fit, members), lambda: [acorr_ljungbox(y, lags=[10]) for y in rows], rounds=5
-    )
-    print(
-        "| Work | Test (s) | Loop of `acorr_ljungbox` (s) | Ratio | Target |\n|---|--:|--:|--:|--:|"
-    )
-    print(f"| 1,000 series of 100 points | {ours:.2f} | {theirs:.2f} | {ours / theirs:.1f} | 3 |")
 
 
 def search():
@@ -128,20 +113,30 @@ def large():
         print(f"{name}: {race(partial(PortmanteauTest().fit, results), rounds=1)[0]:.1f} s")
 
 
-def parallel():
-    """These are wall times, so they need two idle cores."""
-    one = PortmanteauTest()
-    two = PortmanteauTest(n_jobs=2)
-    results = arma(20_000)
-    rivals = partial(one.fit, results), partial(two.fit, results)
-    serial, both = race(*rivals, rounds=3, clock=time.perf_counter)
-    print(f"ARMA(1,1), n = 20,000: {serial:.2f} s; two workers {both:.2f} s ({serial / both:.2f}x)")
-    assert one.pvalue_ == two.pvalue_
-    members = panel(10_000)
-    serial = seconds(partial(one.fit, members), time.perf_counter)
-    both = seconds(partial(two.fit, members), time.perf_counter)
-    print(f"10,000 series of 100: {serial:.0f} s; two workers {both:.0f} s ({serial / both:.2f}x)")
-    assert one.by_series_.equals(two.by_series_)
+def lazy_search():
+    """This needs lightgbm."""
+    from lightgbm import LGBMRegressor
+    from sktime.forecasting.compose import make_reduction
+
+    y = pd.Series(50 + simulate_varima(300, ar=[0.5], random_state=0))
+    trees = LGBMRegressor(n_estimators=50, min_child_samples=5, verbose=-1, n_jobs=1)
+    grid = {"window_length": [3, 6, 12], "estimator__num_leaves": [4, 8]}
+    grid["estimator__learning_rate"] = [0.05, 0.1]
+    test = PortmanteauTest(tolerance=0.1)
+    print(
+        "| Folds | sktime's search (s) | Gated, times that | With `lazy=True` |\n|---|--:|--:|--:|"
+    )
+    for n_folds in (3, 5):
+        cv = ExpandingWindowSplitter(range(1, 13), 300 - 12 * n_folds, 12)
+        searches = [
+            ForecastingGridSearchCV(make_reduction(trees), cv, grid, backend=None),
+            GatedSearchCV(make_reduction(trees), cv, grid, test=test),
+            GatedSearchCV(make_reduction(trees), cv, grid, test=test, lazy=True),
+        ]
+        searches[-1].fit(y)  # compiles
+        plain, gated, lazy = race(*(partial(s.fit, y) for s in searches), rounds=1, warm_up=False)
+        print(f"| {n_folds} | {plain:.1f} | {gated / plain:.1f} | {lazy / plain:.1f} |")
+        assert searches[0].best_params_ == searches[1].best_params_ == searches[2].best_params_
 
 
-PARTS = [panels, search, growth, long_series, large, parallel]
+PARTS = [search, lazy_search, growth, long_series, large]

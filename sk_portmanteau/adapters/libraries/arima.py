@@ -104,10 +104,10 @@ def _starts_as_usual(model: Any, compiled: Arima) -> bool:
 
 
 def _checked_for_convergence(filtered: state_space.Filtered, compiled: Arima) -> AdaptedModel:
-    gain = compiled.shortfall()
     if filtered.refit.start_variance or awkward_units(filtered.spread):
+        gain = compiled.shortfall()
         return with_rescaling_advice(filtered.adapted, gain, "statsmodels", filtered.spread)
-    return with_convergence_advice(filtered.adapted, gain, "statsmodels", _TRY_HARDER)
+    return with_convergence_advice(filtered.adapted, compiled.shortfall, "statsmodels", _TRY_HARDER)
 
 
 def adapt(results: Any, *, library: bool, n_fit: int | None = None) -> AdaptedModel:

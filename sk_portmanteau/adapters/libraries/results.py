@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -166,12 +167,15 @@ def _sentence(library: str, gain: float, advice: str) -> str:
 
 
 def with_convergence_advice(
-    adapted: AdaptedModel, gain: float, library: str, advice: str
+    adapted: AdaptedModel, shortfall: Callable[[], float], library: str, advice: str
 ) -> AdaptedModel:
-    """Record that the fit did not converge, if our refit's ``gain`` shows that."""
-    if not gain > CLEAR_GAIN:
-        return adapted
-    return replace(adapted, convergence_advice=_sentence(library, gain, advice))
+    """Add the advice for a fit that proves to fall clearly short of our refit."""
+    return replace(adapted, convergence_advice=partial(_advice, shortfall, library, advice))
+
+
+def _advice(shortfall: Callable[[], float], library: str, advice: str) -> str | None:
+    gain = shortfall()
+    return _sentence(library, gain, advice) if gain > CLEAR_GAIN else None
 
 
 def with_rescaling_advice(
@@ -187,8 +191,8 @@ def with_rescaling_advice(
         advice = f"Rescale the series, multiplying it by {10**-power:,}, and fit again."
     else:
         advice = "Rescale the series, or subtract its first value, and fit again."
-    convergence_advice = _sentence(library, gain, advice)
-    return with_warning(replace(adapted, convergence_advice=convergence_advice), convergence_advice)
+    sentence = _sentence(library, gain, advice)
+    return with_warning(replace(adapted, convergence_advice=lambda: sentence), sentence)
 
 
 def awkward_units(spread: float) -> bool:

@@ -119,7 +119,7 @@ def verified(
     tolerance = _SAME_RESIDUALS * adapted.size / ROUNDING_GROWTH
     if not np.abs(model.residuals[:, 0] - residuals).max() <= tolerance:
         raise UnknownModel(f"the {adapted.source} do not follow from its parameters")
-    return with_convergence_advice(adapted, model.shortfall(), library_name, advice)
+    return with_convergence_advice(adapted, model.shortfall, library_name, advice)
 
 
 def statsmodels_components(model: Any) -> str:

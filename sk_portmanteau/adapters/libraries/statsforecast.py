@@ -84,7 +84,7 @@ def adapt_arima(model: Any, *, library: bool) -> AdaptedModel:
         sp=sp if sp > 1 else None,
         n_params=int(np.sum(fit["mask"])) + 1,
     )
-    adapted = with_convergence_advice(adapted, compiled.shortfall(), "statsforecast", _ARIMA_ADVICE)
+    adapted = with_convergence_advice(adapted, compiled.shortfall, "statsforecast", _ARIMA_ADVICE)
     if not library:
         return adapted
     options = {

@@ -107,11 +107,10 @@ def _by_library(results: Any, span: slice, lags: Array, residuals: Array) -> Fit
 
 
 def _checked_for_convergence(adapted: AdaptedModel, compiled: Garch, results: Any) -> AdaptedModel:
-    gain = compiled.shortfall()
     spread = float(np.nanstd(results.resid))
     if awkward_units(spread):
-        return with_rescaling_advice(adapted, gain, "arch", spread)
-    return with_convergence_advice(adapted, gain, "arch", _ADVICE)
+        return with_rescaling_advice(adapted, compiled.shortfall(), "arch", spread)
+    return with_convergence_advice(adapted, compiled.shortfall, "arch", _ADVICE)
 
 
 def adapt(results: Any, *, library: bool) -> AdaptedModel:

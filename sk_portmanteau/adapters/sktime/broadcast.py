@@ -33,9 +33,11 @@ def copies_of(estimator: Any, attribute: str, key: Any) -> Copies | None:
     levels = key if isinstance(key, tuple) else (key,)
     depth = table.index.nlevels
     row = levels[:depth] if depth > 1 else levels[0]
-    if row not in table.index:
-        raise UntestableError(f"the forecaster was not fitted to series {key!r}")
-    return Copies(tuple(table.iloc[table.index.get_loc(row)]), levels[depth:] or None)
+    try:
+        place = table.index.get_loc(row)
+    except KeyError:
+        raise UntestableError(f"the forecaster was not fitted to series {key!r}") from None
+    return Copies(tuple(table.to_numpy()[place]), levels[depth:] or None)
 
 
 def rows_of(frame: Any, key: Any) -> Any:

@@ -199,3 +199,8 @@ def template(forecaster: Any, key: Any) -> Any:
         return EnsembleForecaster([(f"m{i}", template(m, key)) for i, m in enumerate(members)])
     chosen = delegate(forecaster)
     return forecaster.clone() if chosen is None else template(chosen, key)
+
+
+def shared_template(forecaster: Any) -> Any:
+    """Return the `template` of every series, or None if each may have made a choice of its own."""
+    return None if composite_kind(forecaster) in _DELEGATES else forecaster.clone()

@@ -69,9 +69,10 @@ def forecaster_members(
     pooled = {}
     adapt_alone = partial(_adapt_series, workers=Workers(), library=library)
     columns = fitted_columns(model)
+    shared = compositions.shared_template(model)
     for key, data in series.items():
         try:
-            series_model = model_of_series(model, key)
+            series_model = model_of_series(model, key, shared)
         except UntestableError as error:
             members[key] = partial(_refuse, error)
             continue
@@ -109,11 +110,15 @@ class SeriesModel:
     horizon: int | None = None
 
 
-def model_of_series(forecaster: Any, key: Any = None) -> SeriesModel:
-    """Find what models the series ``key`` of a panel, or the only series."""
+def model_of_series(forecaster: Any, key: Any = None, template: Any = None) -> SeriesModel:
+    """Find what models the series ``key`` of a panel, or the only series.
+
+    ``template`` spares making one, if all series have the same.
+    """
     try:
         branches = compositions.branches(forecaster, key)
-        template = compositions.template(forecaster, key)
+        if template is None:
+            template = compositions.template(forecaster, key)
         exog = regressors.fitted_exog(forecaster, key)
     except MOVED_ATTRIBUTE as error:
         # It may or may not pool the series; rolling the whole panel is right either way.

@@ -210,27 +210,27 @@ class NumberColumns:
         values[stated.isin(self._options.zero)] = 0.0
         shape_of, distinct = pd.factorize(np.array(shapes(texts.tolist()), object))
         shape_of[stated.isin([*self._options.missing, *self._options.zero])] = -1
-        convergence_advice = np.zeros(len(texts), bool)
+        misfits = np.zeros(len(texts), bool)
         for code, rows in pd.Series(shape_of).groupby(shape_of).indices.items():
             if code < 0 or distinct[code].upper() in MISSING:
                 continue
             spelled = spelling(distinct[code], mark)
             if spelled is None:
-                convergence_advice[rows] = not is_accounting_zero(distinct[code])
+                misfits[rows] = not is_accounting_zero(distinct[code])
                 values[rows] = 0.0
                 continue
             digits = "\0".join([text[spelled.digits] for text in texts[rows]])
             sizes = np.array(digits.translate(TO_PLAIN[mark]).split("\0"), float)
-            convergence_advice[rows] = sizes < spelled.least
+            misfits[rows] = sizes < spelled.least
             if sizes.any():
                 column.units.setdefault(spelled.unit, _where(cells, rows[sizes.argmax()]))
             if spelled.unit == "%" and self._options.percent != "points":
                 sizes /= 100
             values[rows] = spelled.sign * sizes
-        if convergence_advice.any():
+        if misfits.any():
             raise _NotANumber(
-                self._misfit(cells, int(convergence_advice.argmax()), mark),
-                int(convergence_advice.sum()),
+                self._misfit(cells, int(misfits.argmax()), mark),
+                int(misfits.sum()),
             )
         return values
 
