@@ -1,5 +1,6 @@
 """Where tasks run, what they take along and bring back, and the progress bar that counts them."""
 
+import gc
 import pickle
 import sys
 import threading
@@ -101,6 +102,36 @@ class TaskError(Exception):
 
 def _unpickled(error: bytes) -> TaskError:
     return TaskError(pickle.loads(error))
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Many short-lived objects would have the garbage collector walk the whole heap, repeatedly."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class Parcel(list[Any]):
+    """A list of many small objects that is pickled in one piece, on its way to or from a worker.
+
+    joblib would look at each array in it, to see whether it should be memory-mapped.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        with collector_paused():
+            return _opened, (cloudpickle.dumps(list(self), pickle.HIGHEST_PROTOCOL),)
+
+
+def _opened(parcel: bytes) -> list[Any]:
+    with collector_paused():
+        return pickle.loads(parcel)
 
 
 def _deliver(function: Callable[[Any], Any], context: _Context, item: Any) -> Delivery:

@@ -41,6 +41,8 @@ class FittedModel:
         Whether each replicate calls another library.
     batch_width
         How many replicates cost no more than one, because they run side by side.
+    searches
+        Whether a batch is refitted by one search, which lasts as long as its slowest replicate.
     last_error
         Why the latest failed refit failed, if a library said.
     """
@@ -53,6 +55,7 @@ class FittedModel:
     location: Array | float = 0.0
     slow: bool = False
     batch_width: int = WIDTH
+    searches: bool = False
     last_error: str | None = None
 
     def replicate(self, innovations: Array) -> Array:

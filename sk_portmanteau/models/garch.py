@@ -415,7 +415,7 @@ class Garch(LikelihoodModel):
             inverse = np.linalg.pinv(np.nan_to_num(transposed @ terms, posinf=0, neginf=0))
             slopes = inverse @ (transposed @ errors[..., None])
             errors = errors - (terms @ slopes)[..., 0]
-        loads = np.vecdot(errors[:, None], basis.T)
+        loads = np.vecdot(errors[:, None], np.ascontiguousarray(basis.T))
         early = errors[:, :_BACKCAST_POINTS] - loads @ basis[:_BACKCAST_POINTS].T
         weights = _BACKCAST_DECAY ** np.arange(early.shape[1])
         values = np.vecdot(early**2, weights / weights.sum())

@@ -314,6 +314,7 @@ class LikelihoodModel(FittedModel):
     """
 
     box: Box
+    searches = True
     #: None if models of this class cannot be stacked.
     own_columns: tuple[str, ...] | None = None
     #: A Newton step that promises less log likelihood than this is the last one.

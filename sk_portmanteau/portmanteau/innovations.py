@@ -37,6 +37,7 @@ _STRETCHES = 24
 _LEANING = 2.3
 #: Residuals beyond this many median sizes are outliers.
 _BULK_REACH = 20
+_SELDOM_BIASED = 10_000
 
 
 def lopsided(centred: Array) -> bool:
@@ -253,8 +254,22 @@ def _flips(centred: Array, lower: float, upper: float) -> Draw:
     return partial(_flipped_but, np.abs(centred) >= largest, centred)
 
 
+def _places(n: int, count: int, rng: np.random.Generator) -> Array:
+    """Return ``rng.integers(n, size=count)`` sooner, by Lemire's method on a whole array."""
+    before = rng.bit_generator.state
+    words = rng.bit_generator.random_raw((count + 1) // 2).astype("<u8", copy=False).view("<u4")
+    products = np.multiply(words[:count], np.uint64(n))
+    if products.astype(np.uint32).min() < 2**32 % n:  # rarely, a word would bias the draw
+        rng.bit_generator.state = before
+        return rng.integers(n, size=count)
+    products >>= np.uint64(32)
+    return products.view(np.int64)
+
+
 def _resample(centred: Array, rng: np.random.Generator, size: int) -> Array:
-    return np.take(centred, rng.integers(len(centred), size=(size, len(centred))), axis=0)
+    n = len(centred)
+    places = _places(n, size * n, rng) if n <= _SELDOM_BIASED else rng.integers(n, size=size * n)
+    return centred.take(places.reshape(size, n), axis=0)
 
 
 def _orders(n: int, rng: np.random.Generator, size: int) -> Array:

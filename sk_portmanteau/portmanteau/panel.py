@@ -14,7 +14,7 @@ from .._core.multiple_testing import each_series, remarks
 from .._core.pvalues import NEAR_THE_FLOOR
 from .._core.results import Failure
 from .._core.types import Array
-from .._core.workers import TaskError, Workers
+from .._core.workers import Parcel, TaskError, Workers, collector_paused
 from ..models.base import AdaptedModel, Member
 from .diagnose import diagnose
 from .results import PanelResult, SeriesResult
@@ -41,8 +41,10 @@ def diagnose_panel(
         order = sorted(positions, key=lengths.__getitem__)
         chosen = [members[i] for i in order]
         size = _task_size(len(chosen), workers.width, stacked=settings.stop_clear_passes)
-        tasks = [chosen[low : low + size] for low in range(0, len(chosen), size)]
-        test_task = partial(_test_task, replace(settings, n_replicates=n_replicates))
+        tasks = [Parcel(chosen[low : low + size]) for low in range(0, len(chosen), size)]
+        # A series that is run again alone, with many replicates, shares those among the workers.
+        inner = replace(workers, progress=False) if len(tasks) == 1 else Workers()
+        test_task = partial(_test_task, replace(settings, n_replicates=n_replicates), inner)
         batches = workers.run(test_task, tasks, "series", counts=list(map(len, tasks)))
         found = dict(zip(order, chain.from_iterable(batches), strict=True))
         return [found[i] for i in positions]
@@ -74,7 +76,9 @@ def _smallest_simulated(result: SeriesResult) -> float:
     return min((pvalue for pvalue, error in rows if not math.isnan(error)), default=1.0)
 
 
-def _test_task(settings: Settings, members: Sequence[Member]) -> list[SeriesResult | Failure]:
+def _test_task(
+    settings: Settings, workers: Workers, members: Sequence[Member]
+) -> list[SeriesResult | Failure]:
     """One series must not stop the rest, so its error becomes its row."""
     results: dict[int, SeriesResult | Failure] = {}
     models = {}
@@ -83,13 +87,14 @@ def _test_task(settings: Settings, members: Sequence[Member]) -> list[SeriesResu
             models[position] = member()
         except Exception as error:
             results[position] = _failure(error)
-    stacked = diagnose_alike(models, settings) if settings.stop_clear_passes else {}
+    with collector_paused():
+        stacked = diagnose_alike(models, settings, workers) if settings.stop_clear_passes else {}
     for position, adapted in models.items():
         result = stacked.get(position) or _test_one(adapted, settings)
         if isinstance(result, SeriesResult):
             result = _as_one_of_many(result, settings)
         results[position] = result
-    return [results[position] for position in range(len(members))]
+    return Parcel(results[position] for position in range(len(members)))
 
 
 def _test_one(adapted: AdaptedModel, settings: Settings) -> SeriesResult | Failure:

@@ -123,6 +123,8 @@ def simulated_null(test: PreparedTest, values: Array, workers: Workers) -> Simul
     model = test.adapted.model
     run = monte_carlo_for(test, workers)
     cells = max(model.residuals.size, _correlations_each(test))
+    if model.searches:  # chunks twice as large have half as many stragglers
+        cells = max(cells // 2, 1)
     # refit="library" is the reference for the compiled refit, so it runs in full.
     stop_early = model.slow and not settings.library
     nulls = []

@@ -40,7 +40,9 @@ _ROUNDING = 1e-9
 _Measurer = Callable[[range, Array], Measured]
 
 
-def diagnose_alike(models: dict[int, AdaptedModel], settings: Settings) -> dict[int, SeriesResult]:
+def diagnose_alike(
+    models: dict[int, AdaptedModel], settings: Settings, workers: Workers
+) -> dict[int, SeriesResult]:
     """Diagnose those of the models that can be stacked, by their keys; leave out the rest."""
     if not _suits(settings):
         return {}
@@ -52,7 +54,7 @@ def diagnose_alike(models: dict[int, AdaptedModel], settings: Settings) -> dict[
     for keys in families.values():
         for places, distributions in _stacks([models[key] for key in keys], settings):
             chosen = [keys[place] for place in places]
-            found = _diagnose([models[key] for key in chosen], distributions, settings)
+            found = _diagnose([models[key] for key in chosen], distributions, settings, workers)
             diagnoses.update(zip(chosen, found, strict=False))
     return diagnoses
 
@@ -111,7 +113,10 @@ def _rows(columns: list[Array]) -> Array:
 
 
 def _diagnose(
-    models: list[AdaptedModel], distributions: list[DistributionSummary], settings: Settings
+    models: list[AdaptedModel],
+    distributions: list[DistributionSummary],
+    settings: Settings,
+    workers: Workers,
 ) -> list[SeriesResult]:
     """Return no results if the stack cannot be tested; each series then reports why, alone."""
     try:
@@ -119,10 +124,10 @@ def _diagnose(
         if test.measure.far_lags or test.multiply or 2 * test.measure.m > test.shape.n:
             return []
         stack = _Stack(replace(test, measure=replace(test.measure, compiled=True)), models)
-        observed = stack.test.measure(stack.residuals[..., None])
+        observed = stack.observe()
         if not np.isfinite(observed.values).all():
             return []
-        nulls = stack.simulate(observed.values)
+        nulls = stack.simulate(observed.values, workers)
     except ValueError:
         return []
     shared = shared_fields(test, observed.values[0])
@@ -155,10 +160,15 @@ class _Stack:
     def residuals(self) -> Array:
         return _rows([adapted.model.residuals for adapted in self.models])
 
-    def simulate(self, observed: Array) -> list[tuple[Simulation, str]]:
+    def observe(self) -> Measured:
+        """Measure the data. NumPy sums a batch of one in another order, so one more is added."""
+        batch = np.vstack([self.residuals, self.residuals[:1]])
+        return Measured(*(array[:-1] for array in self.test.measure(batch[..., None])))
+
+    def simulate(self, observed: Array, workers: Workers) -> list[tuple[Simulation, str]]:
         """Return each series' simulation with the largest p-value, and how that was driven."""
         test = self.test
-        run = monte_carlo_for(test, Workers())
+        run = monte_carlo_for(test, workers)
         nulls = []
         for name, job in zip(innovation_names(test), jobs(test), strict=True):
             replicates = partial(_chunk, self._measurer(name), job.n_detailed)

@@ -11,6 +11,8 @@ _MEAN_PER_MEDIAN = 1.18
 _NEWEST_WEIGHT = 0.12
 _FLOOR = 0.2
 _CLIP = 3.0
+#: Each step waits for the one before, so several series take turns.
+_SIDE_BY_SIDE = 6
 
 
 def winsorize(batch: Array, observed: Array | None) -> Array:
@@ -43,12 +45,12 @@ def _medians(rows: Array) -> Array:
 @compiled
 def _divide_and_clip(rows: Matrix, first_sizes: Vector) -> Array:
     winsorized = np.empty(rows.shape)
-    for i in range(len(rows)):
-        size = first_sizes[i]
-        floor = _FLOOR * size
+    sizes = first_sizes.copy()
+    for first in range(0, len(rows), _SIDE_BY_SIDE):
         for t in range(rows.shape[1]):
-            deviation = _DEVIATION_PER_MEAN * max(size, floor)
-            clipped = min(max(rows[i, t], -_CLIP * deviation), _CLIP * deviation)
-            winsorized[i, t] = clipped / deviation
-            size += _NEWEST_WEIGHT * (abs(clipped) - size)
+            for i in range(first, min(first + _SIDE_BY_SIDE, len(rows))):
+                deviation = _DEVIATION_PER_MEAN * max(sizes[i], _FLOOR * first_sizes[i])
+                clipped = min(max(rows[i, t], -_CLIP * deviation), _CLIP * deviation)
+                winsorized[i, t] = clipped / deviation
+                sizes[i] += _NEWEST_WEIGHT * (abs(clipped) - sizes[i])
     return winsorized

@@ -4,7 +4,11 @@ The rows of statsforecast are left out where it is not installed.
 """
 
 import importlib.util
+import multiprocessing
+import re
+import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -75,7 +79,7 @@ def against_the_loop(data, model):
     values = data.set_index(["unique_id", "ds"]) if data.index.nlevels == 1 else data
     rows = [np.ravel(y) for _, y in values.groupby(level=0)]
     test = partial(PortmanteauTest().fit, data, model=model)
-    ours, theirs = race(test, lambda: [acorr_ljungbox(y, lags=[10]) for y in rows], rounds=3)
+    ours, theirs = race(test, lambda: [len(acorr_ljungbox(y, lags=[10])) for y in rows], rounds=5)
     return ours, ours / theirs
 
 
