@@ -262,7 +262,10 @@ def _hits(
     observed: Array, chunks: list[list[Chunk]], run: MonteCarlo, count: int | None = None
 ) -> list[Array]:
     """Return where each series' first ``count`` replicates, less failed ones, are as extreme."""
-    extreme = partial(as_extreme, ties_by_size=run.ties_by_size)
+
+    def extreme(rows: Array, nulls: Array) -> Array:
+        return as_extreme(rows, nulls, ties_by_size=run.ties_by_size)
+
     together = max(_CACHED_CELLS // ((count or run.n_replicates) * observed.shape[1]), 1)
     hits: list[Array] = []
     for low in range(0, len(observed), together):
@@ -273,7 +276,10 @@ def _hits(
             hits.extend(extreme(rows, values))
         else:
             pairs = zip(rows, values, strict=True)
-            hits.extend(extreme(row, null[np.isfinite(null).all(axis=1)]) for row, null in pairs)
+            hits.extend(
+                extreme(row[None], null[None, np.isfinite(null).all(axis=1)])[0]
+                for row, null in pairs
+            )
     return [each.nonzero()[0] for each in hits]
 
 

@@ -48,12 +48,10 @@ def as_extreme(observed: Array, null: Array, *, ties_by_size: bool = False) -> A
     Each is judged by its smallest row p-value, and the sum of log p-values breaks ties. Every
     row gives some replicate the first rank, so among many rows one alone could then never be
     decisive: ``ties_by_size`` breaks ties by the largest standardized value instead. Both arrays
-    may start with an axis for series.
+    start with an axis for series.
     """
     if null.shape[-1] == 1:
         return null[..., 0] >= _just_below(observed)
-    if observed.ndim == 1:
-        return as_extreme(observed[None], null[None], ties_by_size=ties_by_size)[0]
     pooled = np.concatenate([observed[..., None], null.swapaxes(1, 2)], axis=2)
     pooled = np.ascontiguousarray(pooled)
     size = pooled.shape[-1]

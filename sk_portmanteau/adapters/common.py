@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -55,9 +55,15 @@ def class_name(cls: type) -> str:
     return f"{cls.__module__.partition('.')[0]}.{cls.__name__}"
 
 
-def class_names(obj: Any) -> list[str]:
+def class_names(obj: Any) -> tuple[str, ...]:
     """Return "package.Class" for an object's class and its bases."""
-    return [class_name(cls) for cls in type(obj).__mro__]
+    kind: Any = type(obj)
+    return _lineage(kind)
+
+
+@lru_cache(256)
+def _lineage(kind: type) -> tuple[str, ...]:
+    return tuple(map(class_name, kind.__mro__))
 
 
 def column(values: Any) -> Array:

@@ -1,5 +1,6 @@
 """A portmanteau test of one fitted model, from settings to a diagnosis."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from .results import SeriesResult
 from .rows import Measured
 from .settings import Settings
 
-_FAR_BELOW = 5
+_HITS_AT_THE_THRESHOLD = 10
 _LAWS = {
     "asymptotic": "the chi-square or gamma limit, which assumes independent errors",
     "imhof": "the weighted chi-square limit (Imhof), which assumes independent errors",
@@ -59,10 +60,14 @@ def finished(
         return diagnosis
 
     def retest(model: AdaptedModel) -> float:
-        return _at_the_horizon(model, settings, workers).pvalue
+        options = settings
+        if settings.stop_clear_passes:  # it need only tell the two sides of the threshold apart
+            enough = math.ceil(_HITS_AT_THE_THRESHOLD / settings.threshold) - 1
+            options = replace(settings, n_replicates=min(settings.n_replicates, enough))
+        return _at_the_horizon(model, options, workers).pvalue
 
-    # In a large panel, a series must fall far below the threshold before its verdict changes.
-    is_settled = settings.stop_clear_passes and diagnosis.pvalue > settings.threshold / _FAR_BELOW
+    # In a large panel, a series that passes would have to fall far below the threshold.
+    is_settled = settings.stop_clear_passes and not diagnosis.significant
     return with_influence(adapted, distribution, diagnosis, None if is_settled else retest)
 
 

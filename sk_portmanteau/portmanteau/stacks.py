@@ -6,6 +6,7 @@ or order, as they would alone, since those depend on the seed and the length onl
 """
 
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -54,8 +55,9 @@ def diagnose_alike(
     for keys in families.values():
         for places, distributions in _stacks([models[key] for key in keys], settings):
             chosen = [keys[place] for place in places]
-            found = _diagnose([models[key] for key in chosen], distributions, settings, workers)
-            diagnoses.update(zip(chosen, found, strict=False))
+            with suppress(Exception):  # each series is then tested alone, and one reports why
+                found = _diagnose([models[key] for key in chosen], distributions, settings, workers)
+                diagnoses.update(zip(chosen, found, strict=False))
     return diagnoses
 
 
@@ -118,18 +120,15 @@ def _diagnose(
     settings: Settings,
     workers: Workers,
 ) -> list[SeriesResult]:
-    """Return no results if the stack cannot be tested; each series then reports why, alone."""
-    try:
-        test = prepare(models[0], settings, distributions[0])
-        if test.measure.far_lags or test.multiply or 2 * test.measure.m > test.shape.n:
-            return []
-        stack = _Stack(replace(test, measure=replace(test.measure, compiled=True)), models)
-        observed = stack.observe()
-        if not np.isfinite(observed.values).all():
-            return []
-        nulls = stack.simulate(observed.values, workers)
-    except ValueError:
+    """Return a result for each model, or none if their rows do not suit a stack."""
+    test = prepare(models[0], settings, distributions[0])
+    if test.measure.far_lags or test.multiply or 2 * test.measure.m > test.shape.n:
         return []
+    stack = _Stack(replace(test, measure=replace(test.measure, compiled=True)), models)
+    observed = stack.observe()
+    if not np.isfinite(observed.values).all():
+        return []
+    nulls = stack.simulate(observed.values, workers)
     shared = shared_fields(test, observed.values[0])
     table = shared.pop("table")
     simulated = [

@@ -194,7 +194,7 @@ class Trial:
         except Exception as error:
             if self.folds.error_score == "raise":
                 raise
-            candidate.failures.append(Failure.of(error, "the fit failed"))
+            candidate.failures = [Failure.of(error, "the fit failed")]  # it explains any fold's
 
     def _result_of(self, forecaster: Any, step: str | None = None) -> Diagnosis | Failure:
         if self.tests_itself:

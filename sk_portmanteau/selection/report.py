@@ -177,8 +177,9 @@ def _search_report(choice: Choice) -> Report:
 def _headline(choice: Choice) -> str:
     counted = f"{choice.results['passed'].sum()} of {len(choice.results)} candidates passed"
     if n_spared := choice.results["reason"].str.startswith(NOT_TESTED).sum():
-        counted = f"{choice.results['passed'].sum()} of the best {len(choice.results) - n_spared}"
-        counted += f" of {len(choice.results)} candidates passed"
+        n_tested = len(choice.results) - n_spared
+        counted = f"{choice.results['passed'].sum()} of {n_tested} tested candidates"
+        counted += f" ({n_spared} more scored worse) passed"
     if choice.fell_back and choice.objections:
         return f"Rejected: {counted}."
     if choice.fell_back:

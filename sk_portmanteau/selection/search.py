@@ -68,7 +68,8 @@ class GatedSearchCV(Delegating):
     lazy : bool, default=False
         Cross-validate every candidate first, and test from the best score down until enough have
         passed. The winner is the same, and the others have no p-value. It is quicker where a test
-        costs more than the folds, as for machine-learning models.
+        costs more than the folds, as for machine-learning models. ``error_score="raise"`` then
+        applies to the folds of candidates that the test would have rejected, too.
     if_none_pass : {"raise", "warn"}, default="raise"
         Raise `NoAdequateModelError`, or warn and rank all candidates by score (without ``cv``, by
         p-value). With a search for each series the error comes after all are done, and the

@@ -147,3 +147,21 @@ def test_the_workers_change_nothing():
     one = quick().fit(PANEL).by_series_
     assert one.index[~one["passed"]].tolist() == [0, 1, 2, 4]
     pd.testing.assert_frame_equal(quick(backend="threading", n_jobs=3).fit(PANEL).by_series_, one)
+
+
+def test_a_series_that_fails_in_a_stack_does_not_stop_the_others():
+    members = panel_of(np.random.default_rng(0).standard_normal((101, 48)))
+    exog = pd.DataFrame(
+        {"x": np.random.default_rng(1).standard_normal(len(members))}, members.index
+    )
+    exog.iloc[100] = np.inf
+    table = quick(predictors=["exog"]).fit(members, exog=exog).by_series_
+    assert table.index[table["pvalue"].isna()].tolist() == [2]
+
+
+def test_a_point_that_decides_a_rejection_is_named_in_a_large_panel_too():
+    values = np.random.default_rng(0).standard_normal((101, 100))
+    values[:, 50:52] += [9, 8]
+    results = quick("ljung_box", innovations="permutation").fit(panel_of(values))._result.tested
+    decided = [each.decisive_point is not None for each in results if each.significant]
+    assert np.mean(decided) > 0.5

@@ -44,7 +44,7 @@ def test_the_choice_is_the_same_and_no_worse_candidate_is_tested(seed, options):
 
 def test_the_summary_does_not_count_untested_candidates_as_failed():
     lazy = both(grid={"lags": [2, 3, 4]})[1]
-    assert lazy.summary().startswith("Passed: 1 of the best 1 of 3 candidates passed.")
+    assert lazy.summary().startswith("Passed: 1 of 1 tested candidates (2 more scored worse)")
     assert lazy.cv_results_["reason"].str.startswith("not tested").sum() == 2
     assert "<img" in lazy.to_html()
 

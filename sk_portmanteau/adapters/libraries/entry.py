@@ -133,11 +133,24 @@ def from_results(
     check_is_fitted(results)
     series = None if y is None else in_training_order(results, as_pandas(y, "y"))
     given = None if series is None else matrix(series, "y")
+    index = series.index if series is not None and has_labels(y, series) else None
+    return from_results_of(results, given, index, exog, workers, library=library)
+
+
+def from_results_of(
+    results: Any,
+    given: Array | None,
+    index: pd.Index | None,
+    exog: Any,
+    workers: Workers,
+    *,
+    library: bool,
+) -> AdaptedModel:
+    """Do the same for a series that has been read into values and labels."""
     _check_series(results, given)
     adapted = _adapt_or_roll(results, given, exog, workers, library=library)
-    counts_rows = adapted.index.dtype.kind == "i" and not _has_own_labels(results)
-    if series is not None and has_labels(y, series) and counts_rows:
-        adapted = _with_labels_of(adapted, series.index)
+    if index is not None and adapted.index.dtype.kind == "i" and not _has_own_labels(results):
+        adapted = _with_labels_of(adapted, index)
     return on_grid([adapted])
 
 

@@ -15,7 +15,7 @@ from ...inputs.observations import Observations
 from ...inputs.roles import Roles
 from ...models.base import AdaptedModel, Member
 from ..common import same_values
-from .entry import from_results
+from .entry import from_results_of
 from .results import find_adapter, has_no_adapter
 
 
@@ -73,4 +73,4 @@ def _adapt(model: Any, training: Array, data: Observations, *, library: bool) ->
         raise UntestableError("these are not the values that the StatsForecast was fitted to")
     is_rolled = find_adapter(model) is has_no_adapter
     exog = training[:, 1:] if is_rolled and model.uses_exog and training.shape[1] > 1 else None
-    return from_results(model, data.to_pandas(), library=library, exog=exog, workers=Workers())
+    return from_results_of(model, data.values, data.index, exog, Workers(), library=library)
