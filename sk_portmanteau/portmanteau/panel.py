@@ -42,8 +42,8 @@ def diagnose_panel(
         chosen = [members[i] for i in order]
         size = _task_size(len(chosen), workers.width, stacked=settings.stop_clear_passes)
         tasks = [Parcel(chosen[low : low + size]) for low in range(0, len(chosen), size)]
-        # A series that is run again alone, with many replicates, shares those among the workers.
-        inner = replace(workers, progress=False) if len(tasks) == 1 else Workers()
+        # A series that is run again alone, with many replicates, shares those among threads.
+        inner = Workers(workers.n_jobs) if len(tasks) == 1 and not workers.dispatch else Workers()
         test_task = partial(_test_task, replace(settings, n_replicates=n_replicates), inner)
         batches = workers.run(test_task, tasks, "series", counts=list(map(len, tasks)))
         found = dict(zip(order, chain.from_iterable(batches), strict=True))

@@ -48,6 +48,7 @@ def by_statsforecast(name, count, unequal=False):
 
     model, filters = {
         "ETS": (models.AutoETS(), ([1, -0.7], [1, -1])),
+        "SES": (models.AutoETS(model="ANN"), ([1, -0.7], [1, -1])),
         "ARIMA": (models.ARIMA((1, 0, 1)), ([1, 0.3], [1, -0.6])),
     }[name]
     table = panel(50 + lfilter(*filters, noise(count)), unequal).reset_index()
@@ -69,6 +70,7 @@ def cases():
     }
     found["AR(2), through sktime"] = partial(autoregressions, 300)
     if importlib.util.find_spec("statsforecast"):
+        found["ETS(A,N,N), from statsforecast"] = partial(by_statsforecast, "SES", 300)
         found["AutoETS, from statsforecast"] = partial(by_statsforecast, "ETS", 300)
         found["ARIMA(1,0,1), from statsforecast"] = partial(by_statsforecast, "ARIMA", 300)
     return found
@@ -79,7 +81,7 @@ def against_the_loop(data, model):
     values = data.set_index(["unique_id", "ds"]) if data.index.nlevels == 1 else data
     rows = [np.ravel(y) for _, y in values.groupby(level=0)]
     test = partial(PortmanteauTest().fit, data, model=model)
-    ours, theirs = race(test, lambda: [len(acorr_ljungbox(y, lags=[10])) for y in rows], rounds=5)
+    ours, theirs = race(test, lambda: [len(acorr_ljungbox(y, lags=[10])) for y in rows], rounds=9)
     return ours, ours / theirs
 
 
@@ -96,8 +98,8 @@ def peak_megabytes():
 
 def many_series():
     """This needs statsforecast, and for its last line dask and distributed."""
-    table, fitted = by_statsforecast("ARIMA", 30_000)
-    few, few_fitted = by_statsforecast("ARIMA", 3_000)
+    table, fitted = by_statsforecast("SES", 30_000)
+    few, few_fitted = by_statsforecast("SES", 3_000)
     test = PortmanteauTest(progress=True)
     (short,) = race(partial(test.fit, few, model=few_fitted), rounds=3)
     long = seconds(partial(test.fit, table, model=fitted))
