@@ -95,8 +95,7 @@ def observe(test: PreparedTest) -> Measured:
 
 def conclude(test: PreparedTest, observed: Measured, null: SimulatedNull | None) -> SeriesResult:
     """Put the diagnosis together; without a simulated null, from a limiting law."""
-    shared = shared_fields(test, observed.values[0])
-    table = shared.pop("table")
+    table = table_of(test, observed.values[0])
     if null is None:
         fields = _limiting_fields(test, table)
         replicates = None
@@ -110,7 +109,7 @@ def conclude(test: PreparedTest, observed: Measured, null: SimulatedNull | None)
     if replicates is not None:
         replicates = replicates[:, view]
     return SeriesResult(
-        **shared,
+        **shared_fields(test),
         **fields,
         **lag_fields(correlations[view], replicates, test.shape.n),
         winsorized=view > 0,
@@ -118,10 +117,9 @@ def conclude(test: PreparedTest, observed: Measured, null: SimulatedNull | None)
     )
 
 
-def shared_fields(test: PreparedTest, values: Array) -> dict[str, Any]:
+def shared_fields(test: PreparedTest) -> dict[str, Any]:
     """Return the part of a `SeriesResult` that follows from the settings and the rows."""
     return {
-        "table": _table(test, values),
         "threshold": test.settings.threshold,
         "tolerance": test.settings.tolerance,
         "seed": test.settings.seed,
@@ -156,7 +154,8 @@ def _limits(test: PreparedTest) -> Limits:
     return Limits(test.adapted.model, test.measure, test.model_df, test.shape.n)
 
 
-def _table(test: PreparedTest, values: Array) -> dict[str, Any]:
+def table_of(test: PreparedTest, values: Array) -> dict[str, Any]:
+    """Return the table of the rows, before their p-values."""
     rows = test.measure.rows
     limits = _limits(test)
     names = [row.label for row in rows]

@@ -47,7 +47,9 @@ def prepare(
     check_residuals(values, adapted.size)
     model_df = adapted.model.model_df if settings.model_df is None else settings.model_df
     shape = _shape(adapted, settings, len(values), model_df)
-    distribution = distribution or DistributionSummary(values, _phases(observed, shape))
+    distribution = distribution or DistributionSummary(
+        values, phases_of(observed, seasons_of(adapted, settings))
+    )
     # A vector model's many coefficients soak up a volatile stretch, which winsorizing brings out.
     vector_model = shape.k > 1 and adapted.model.model_df > 0
     winsorized = settings.may_winsorize and not vector_model and distribution.wants_winsorized_rows
@@ -90,9 +92,9 @@ def _shape(adapted: AdaptedModel, settings: Settings, n: int, model_df: int) -> 
     )
 
 
-def _phases(observed: Array, shape: Shape) -> tuple[Array, ...]:
-    seasons = [season for season in (shape.sp, *shape.other_seasons) if season > 1]
-    return tuple(np.flatnonzero(observed) % season for season in seasons)
+def phases_of(observed: Array, seasons: tuple[int, ...]) -> tuple[Array, ...]:
+    """Return each observed point's place in each of the seasons."""
+    return tuple(np.flatnonzero(observed) % season for season in seasons if season > 1)
 
 
 def _measure(plan: Plan, values: Array, observed: Array, settings: Settings) -> Measure:

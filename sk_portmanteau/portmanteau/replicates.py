@@ -28,13 +28,14 @@ _LARGEST_INFLATION = 1.25
 _ESTIMATES_STREAM = 5
 
 
-def inflation_factor(model: FittedModel) -> float:
-    """Return the factor by which the replicates' winsorized rows are enlarged.
+def inflate_winsorized(values: Array, measure: Measure, model: FittedModel) -> None:
+    """Enlarge the replicates' winsorized rows, in place, by an inflation factor.
 
     A few large residuals decide the estimates, whose error then shows in the calm points. The fit
     has shrunk those residuals, so replicates driven by them understate that error.
     """
-    return min(1 + _INFLATION_PER_COEFFICIENT * model.model_df, _LARGEST_INFLATION)
+    factor = min(1 + _INFLATION_PER_COEFFICIENT * model.model_df, _LARGEST_INFLATION)
+    values[:, [row.winsorized for row in measure.rows]] *= factor
 
 
 def _normal(shape: tuple[int, ...], rng: np.random.Generator, size: int) -> Array:
@@ -97,7 +98,7 @@ class Replicates:
             multipliers = self.multiply(range(replicates.start + 1, replicates.stop + 1))
         measured = self.measure(self.residuals(replicates), multipliers)
         values = measured.values
-        values[:, [row.winsorized for row in self.measure.rows]] *= inflation_factor(self.model)
+        inflate_winsorized(values, self.measure, self.model)
         if self.bias:
             values = np.column_stack([values, self.bias.flipped(replicates)])
         detail = None

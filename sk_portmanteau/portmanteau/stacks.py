@@ -17,13 +17,13 @@ from .._core.monte_carlo import Chunk, Sampler, Simulation, random_signs, simula
 from .._core.types import Array
 from .._core.workers import Workers
 from ..models.base import AdaptedModel, WhiteNoise
-from .diagnose import finished, own_fields, shared_fields, telling_view
+from .diagnose import finished, own_fields, shared_fields, table_of, telling_view
 from .effects import remote_lags
 from .explanation import kept_after_near_lags, lag_fields
 from .innovations import DistributionSummary, about_bulk, random_orders
 from .joining import with_effects
-from .prepared import PreparedTest, prepare, seasons_of
-from .replicates import inflation_factor, innovation_names, jobs, monte_carlo_for
+from .prepared import PreparedTest, phases_of, prepare, seasons_of
+from .replicates import inflate_winsorized, innovation_names, jobs, monte_carlo_for
 from .results import SeriesResult
 from .rows import Measured
 from .settings import Settings
@@ -94,8 +94,7 @@ def _stacks(
         usual &= deviations > _ROUNDING * np.maximum(sizes, np.abs(values).max(axis=1))
     if not usual.any():
         return
-    seasons = [season for season in seasons_of(models[0], settings) if season > 1]
-    phases = tuple(np.arange(values.shape[1]) % season for season in seasons)
+    phases = phases_of(np.ones(values.shape[1], bool), seasons_of(models[0], settings))
     summaries = DistributionSummary(values[usual].T, phases).of_each_variable()
     kinds: dict[Hashable, dict[int, DistributionSummary]] = {}
     for place, each in zip(np.flatnonzero(usual).tolist(), summaries, strict=True):
@@ -129,8 +128,8 @@ def _diagnose(
     if not np.isfinite(observed.values).all():
         return []
     nulls = stack.simulate(observed.values, workers)
-    shared = shared_fields(test, observed.values[0])
-    table = shared.pop("table")
+    shared = shared_fields(test)
+    table = table_of(test, observed.values[0])
     simulated = [
         simulation.fields({**table, "value": values}, text)
         for (simulation, text), values in zip(nulls, observed.values, strict=True)
@@ -198,7 +197,7 @@ class _Stack:
         batch = models[0].replicate_each(models, shocks)
         measure = self.test.measure
         measured = measure(batch.reshape(-1, batch.shape[2], 1))
-        measured.values[:, [row.winsorized for row in measure.rows]] *= inflation_factor(models[0])
+        inflate_winsorized(measured.values, measure, models[0])
         return measured
 
 

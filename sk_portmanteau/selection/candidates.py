@@ -62,7 +62,8 @@ def select(trial: Trial, rules: Rules) -> Selection:
 
 def _best_first(trial: Trial, rules: Rules) -> list[Candidate]:
     """Score every candidate, and test from the best down until no other could be chosen."""
-    candidates = list(rules.workers.run(trial.scored, rules.grid, "candidates"))
+    untried = [Candidate(params) for params in rules.grid]
+    candidates = list(rules.workers.run(trial.scored, untried, "candidates"))
     scores = np.nan_to_num([rules.folds.sign * c.scores.score for c in candidates], nan=np.inf)
     waiting = np.argsort(scores, kind="stable").tolist()
     needed = max(rules.n_combined, rules.n_returned)
@@ -165,10 +166,6 @@ class Trial:
         candidate = self.gated(Candidate(params))
         return self.cross_validate(candidate) if candidate.passed else candidate
 
-    def scored(self, params: dict[str, Any]) -> Candidate:
-        """Cross-validate a candidate that has been neither fitted nor tested."""
-        return self._scored(Candidate(params))
-
     def gated(self, candidate: Candidate) -> Candidate:
         """Fit a candidate to the whole series, and test it."""
         with recorded_warnings() as caught:
@@ -231,9 +228,10 @@ class Trial:
         """Score a fitted candidate on every fold, unless that has been tried."""
         if self.folds.cv is None or not candidate.fitted or candidate.cross_validated:
             return candidate
-        return self._scored(candidate)
+        return self.scored(candidate)
 
-    def _scored(self, candidate: Candidate) -> Candidate:
+    def scored(self, candidate: Candidate) -> Candidate:
+        """Score a candidate on every fold, whether or not it has been fitted."""
         candidate.cross_validated = True
         with recorded_warnings() as caught:
             try:
