@@ -46,9 +46,9 @@ class Composes:
         return times(self, other)
 
     def __rmul__(self, other: Any) -> Any:
-        from .composing import reflected_times
+        from .composing import times
 
-        return reflected_times(self, other)
+        return times(other, self)
 
 
 def refuse_keywords(estimator: Any, method: str, keywords: dict[str, Any], usage: str) -> None:

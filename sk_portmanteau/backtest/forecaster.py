@@ -12,6 +12,7 @@ from .._core.estimator import warn_caller
 from .._core.exceptions import DiagnosticWarning, UntestableError
 from .._core.pickles import public
 from .._core.types import Array
+from ..adapters.sktime.compositions import without_tests
 from ..adapters.wrapping import Wrapping
 from ..inputs.for_sktime import matched_to
 from ..inputs.frames import columns_like
@@ -128,7 +129,7 @@ class CorrectedForecaster(Wrapping):
             raise ValueError("cv must test points that come after those that it trains on")
         ahead = y.index[(places > known) & (places <= known + self._steps[-1])]
         X_train, X_ahead = (None if X is None else X.reindex(i) for i in (y.index[train], ahead))
-        model = self.forecaster.clone().fit(y.iloc[train], X=X_train, fh=self._steps)
+        model = without_tests(self.forecaster).fit(y.iloc[train], X=X_train, fh=self._steps)
         predicted = pd.DataFrame(model.predict(X=X_ahead)).reindex(y.index[test])
         return _Window(predicted, _times_at(y.index, known)[test])
 

@@ -47,8 +47,8 @@ class FailedFolds(Note):
         return f"{whose}{self.count}, and have no forecasts. To see why, {SHOW_THE_ERROR}."
 
 
-def from_folds(folds: pd.DataFrame, notes: list[Remark]) -> pd.DataFrame:
-    """Stack the folds that sktime's ``evaluate`` returns."""
+def from_folds(folds: pd.DataFrame, notes: list[Remark], X: Any = None) -> pd.DataFrame:
+    """Stack the folds that sktime's ``evaluate`` returns, with the columns of any ``X``."""
     if not {"y_train", "y_test", "y_pred"} <= set(folds.columns):
         raise ValueError(
             "this result of evaluate has no point forecasts; call it with return_data=True and a "
@@ -61,10 +61,10 @@ def from_folds(folds: pd.DataFrame, notes: list[Remark]) -> pd.DataFrame:
         )
     if len(scored) < len(folds):
         notes.append(FailedFolds(len(folds) - len(scored), len(folds)))
-    return pd.concat([_fold_rows(fold) for fold in scored], ignore_index=True)
+    return pd.concat([_fold_rows(fold, X) for fold in scored], ignore_index=True)
 
 
-def _fold_rows(fold: Any) -> pd.DataFrame:
+def _fold_rows(fold: Any, X: Any) -> pd.DataFrame:
     actual = pd.DataFrame(fold.y_test)
     predicted = pd.DataFrame(fold.y_pred).reindex(actual.index)
     known = fold.y_train.index
@@ -74,6 +74,8 @@ def _fold_rows(fold: Any) -> pd.DataFrame:
         keys = actual.index.droplevel(-1).to_list()
         rows["cutoff"] = [last[key] for key in keys]
         rows[USUAL_GROUP] = keys
+    for name, column in () if X is None else X.reindex(actual.index).items():
+        rows[name] = column.to_numpy()
     parts = _by_variable(rows, actual, columns_like(predicted, actual))
     for bounds in (getattr(fold, name, None) for name in ("y_pred_interval", "y_pred_quantiles")):
         if isinstance(bounds, pd.DataFrame):  # a metric of intervals or quantiles asked for them

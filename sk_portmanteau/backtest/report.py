@@ -38,12 +38,6 @@ _CLEARLY_AHEAD = 1.05
 _LARGE_SHARE = 0.1
 
 
-def _reason(model: ModelResult) -> str:
-    if model.failure:
-        return model.failure.reason
-    return WORDING[model.cause].reason if model.rejected else ""
-
-
 def _names(backtest: BacktestResult) -> pd.Index:
     """Keep the models' names as they were given: a number is no NumPy scalar, a tuple no levels."""
     names = list(backtest.models)
@@ -66,7 +60,7 @@ def model_table(backtest: BacktestResult) -> pd.DataFrame:
             "mae": model.profile.mae,
             "bias": model.profile.bias,
             "removable_share": model.removable_share,
-            "reason": _reason(model),
+            "reason": model.reason,
             "gain": model.gain,
             "relative_error": model.accuracy.relative_error,
             "pvalue_vs_best": model.accuracy.pvalue_vs_best,

@@ -12,7 +12,7 @@ from ..inputs.time_axis import TimeAxis
 from ..reporting.report import Report, ReportedResult
 from . import plots, report
 from .accuracy import Accuracy
-from .causes import BIAS, PERSISTENCE, SEASON
+from .causes import BIAS, PERSISTENCE, SEASON, WORDING
 from .correction import Correction
 from .intervals import Interval
 
@@ -85,12 +85,18 @@ class ModelResult(ManyResults):
     def passed(self) -> bool:
         return not (self.rejected or self.failure)
 
+    @property
+    def reason(self) -> str:
+        if self.failure:
+            return self.failure.reason
+        return WORDING[self.cause].reason if self.rejected else ""
+
 
 @dataclass(frozen=True, kw_only=True)
 class BacktestResult(ReportedResult):
     """The result for each model of a backtest. ``layouts`` counts the series of each layout.
 
-    ``axis`` reads the times of later forecasts; a result of release 0.2 has none.
+    ``axis`` reads the times of later forecasts; a result without corrections has none.
     """
 
     keys: Any
@@ -106,6 +112,11 @@ class BacktestResult(ReportedResult):
     @property
     def passed(self) -> bool:
         return all(model.passed for model in self.models.values())
+
+    @property
+    def reason(self) -> str:
+        """Why the models did not pass, in a few words; nothing if they did."""
+        return "; ".join(dict.fromkeys(filter(None, (m.reason for m in self.models.values()))))
 
     def describe(self) -> Report:
         return report.backtest_report(self)

@@ -147,18 +147,19 @@ class BacktestValidator(Validator):
                 "the table holds all that a backtest needs: call fit(frame) alone, and name any "
                 "regressors' columns with BacktestValidator(exog=...)"
             )
-        test = checked_test(
-            PortmanteauTest(tolerance=TOLERANCE) if self.test is None else self.test
-        )
+        return self._diagnose_table(X, y, correcting=True)
+
+    def _diagnose_table(self, X: Any, y: Any, *, correcting: bool) -> BacktestResult:
+        test = inner_test(self)
         settings = replace(checked_settings(test), horizon=1, model_df=None)
         pool = workers_of(test, test.progress)
         table = long_table(X, y, self._columns())
         backtest = read_backtest(table)
         settings = replace(settings, stop_clear_passes=len(backtest.keys) > SMALL_PANEL)
-        diagnosis = diagnose_backtest(backtest, settings, pool)
+        diagnosis = diagnose_backtest(backtest, settings, pool, correcting=correcting)
         of_the_file = X.warnings if isinstance(X, Table) else ()
         warnings = (*_unused(test, settings, backtest), *of_the_file, *diagnosis.warnings)
-        return replace(diagnosis, warnings=warnings, axis=table.axis)
+        return replace(diagnosis, warnings=warnings, axis=table.axis if correcting else None)
 
     def _columns(self) -> Columns:
         predicted = names(self.predicted)
@@ -230,6 +231,17 @@ class BacktestValidator(Validator):
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Return two quick parameter sets for sktime's checks."""
         return [{}, {"test": PortmanteauTest(n_replicates=99, bias=True)}]
+
+
+def inner_test(validator: BacktestValidator) -> PortmanteauTest:
+    """Return a checked copy of the test that gives a validator its settings."""
+    default = PortmanteauTest(tolerance=TOLERANCE)
+    return checked_test(default if validator.test is None else validator.test)
+
+
+def diagnose_forecasts(validator: BacktestValidator, table: Any) -> BacktestResult:
+    """Return the verdict alone: fit nothing, learn no correction and raise no warning."""
+    return validator._diagnose_table(table, None, correcting=False)
 
 
 def corrector_of(validator: BacktestValidator) -> Corrector:

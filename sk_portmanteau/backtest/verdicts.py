@@ -35,13 +35,15 @@ _BAND_STRETCHES = 20
 _NO_FORECASTS = Failure("it has no forecasts")
 
 
-def diagnose_backtest(backtest: Backtest, settings: Settings, workers: Workers) -> BacktestResult:
-    """Test every model."""
+def diagnose_backtest(
+    backtest: Backtest, settings: Settings, workers: Workers, *, correcting: bool
+) -> BacktestResult:
+    """Test every model and, if ``correcting``, learn its correction."""
     for text in resolution_warnings(settings.n_replicates, level_of_lags(settings)):
         raise ValueError(text)  # a pass would mean nothing
     models = {
         name: replace(
-            _model_result(backtest, name, settings, workers),
+            _model_result(backtest, name, settings, workers, correcting=correcting),
             accuracy=accuracy,
             intervals=backtest.intervals[name],
         )
@@ -55,6 +57,7 @@ def diagnose_backtest(backtest: Backtest, settings: Settings, workers: Workers) 
     return BacktestResult(
         pvalue=float(np.nanmin(pvalues)),
         threshold=settings.threshold,
+        removable_share=max(np.nan_to_num(m.removable_share) for m in models.values()),
         table={
             "model": list(models),
             "value": np.array([model.removable_share for model in models.values()]),
@@ -74,7 +77,7 @@ def diagnose_backtest(backtest: Backtest, settings: Settings, workers: Workers) 
 
 
 def _model_result(
-    backtest: Backtest, name: Any, settings: Settings, workers: Workers
+    backtest: Backtest, name: Any, settings: Settings, workers: Workers, *, correcting: bool
 ) -> ModelResult:
     blocks, keys = backtest.models[name], backtest.keys
     series, qvalues = _each_alone(blocks, len(keys), settings, workers)
@@ -101,6 +104,7 @@ def _model_result(
         series = list(map(_with_share, series, shares.by_series))
         if standing_out.any() and not (overall.rejected and in_common and in_common.significant):
             overall = _with_cause_of_worst(overall, list(compress(series, standing_out)))
+    if isinstance(overall, Result) and correcting:
         seasons = settings.seasons and seasons_for(blocks[0], settings)
         proven = overall.pvalue <= max(_PROOF, 1 / (settings.n_replicates + 1))
         correction = learn(backtest, name, seasons, proven=proven)

@@ -40,10 +40,7 @@ class Summaries:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as strict JSON values, with a ``schema_version``."""
-        result = self._described()
-        estimator = self._reported_estimator()
-        fields = {**HEADER, "estimator": type(estimator).__name__, **result.fields(result.report())}
-        return plain({**fields, "settings": estimator.get_params(deep=False)})
+        return as_dict(self._described(), self._reported_estimator())
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         """Put the verdict, once there is one, before the parameters that a notebook shows."""
@@ -95,6 +92,12 @@ class Reports(Summaries):
         return self
 
 
+def as_dict(result: Any, estimator: Any) -> dict[str, Any]:
+    """Return the JSON report of a result, with the name and settings of what gave it."""
+    fields = {**HEADER, "estimator": type(estimator).__name__, **result.fields(result.report())}
+    return plain({**fields, "settings": estimator.get_params(deep=False)})
+
+
 def draw(result: Any, report: Report, figure: Any, **options: Any) -> Any:
     """Fill a figure with a result's charts, under its verdict."""
     result.draw(figure, **options)
@@ -116,8 +119,8 @@ def section_of(estimator: Reports) -> html.Section:
     settings = _settings(estimator._reported_estimator())
     if "tolerance" in report.details:
         settings["Tolerance"] = f"{report.details['tolerance']:g}"
-    if hasattr(result, "seed"):
-        settings["Seed"] = str(result.seed)
+    if (seed := getattr(result, "seed", None)) is not None:
+        settings["Seed"] = str(seed)
     return html.Section(report, picture, settings)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._core.wording import quoted, when
-from .report import Listing, Report
+from .report import WHAT_TO_TRY, Listing, Report
 
 #: Marks that reorder the text around them on a screen.
 _DIRECTION_MARKS = {*map(chr, range(0x202A, 0x202F)), *map(chr, range(0x2066, 0x206A))}
@@ -64,6 +64,12 @@ def _aligned(listing: Listing) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return [*lines, listing.remark] if listing.remark else lines
+
+
+def in_brief(report: Report) -> str:
+    """Return the verdict and what to try, in at most two lines."""
+    step = [(label, text) for label, text in report.lead.items() if label == WHAT_TO_TRY]
+    return "\n".join(map(printable, [report.headline, *_labelled(step)]))
 
 
 def to_text(report: Report) -> str:

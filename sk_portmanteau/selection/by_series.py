@@ -15,8 +15,8 @@ from .._core.warnings import CaughtWarning, OnceEach, recorded_warnings
 from .._core.wording import some_of
 from .._core.workers import TaskError, Workers
 from ..inputs.timeline import frequency_of
-from ..portmanteau.results import Diagnosis
 from .report import why_none_passed
+from .verdict import Verdict
 
 #: sktime's label for the one row or column of ``forecasters_`` along which nothing is divided.
 WHOLE = "forecasters"
@@ -227,7 +227,7 @@ class PartStatus:
 
     search: Any
     obstacle: Failure | None
-    results: tuple[Diagnosis | Failure, ...]
+    results: tuple[Verdict, ...]
     caveats: tuple[str, ...]
 
     def row(self) -> dict[str, Any]:

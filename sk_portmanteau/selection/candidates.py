@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +15,14 @@ from sktime.forecasting.base import BaseForecaster
 from .._core.exceptions import InadequateModelWarning
 from .._core.results import Failure
 from .._core.warnings import CaughtWarning, recorded_warnings
+from ..adapters.sktime.compositions import ending_in_test, without_tests
 from ..inputs.frames import columns_like
-from ..portmanteau.estimator import PortmanteauTest
 from ..portmanteau.results import Diagnosis, PanelResult
 from ..reporting.report import percent
-from .diagnosed import DiagnosedForecaster, judge, own_result
+from .diagnosed import Delegating, checks_within
 from .report import NOT_TESTED, spelled
 from .rules import Folds, Rules, Scores, configured
+from .verdict import Check, Verdict, is_backtest
 
 #: What the libraries raise about a fit that goes badly, as poor candidates' fits are expected to.
 _NUMERICAL_WARNINGS = {
@@ -37,13 +40,24 @@ _CLOSEST_SHOWN = 5
 
 def select(trial: Trial, rules: Rules) -> Selection:
     """Try every candidate, and rank the survivors or, failing that and if allowed, the rest."""
-    if rules.folds.cv is not None and not rules.simplest:
-        rules.folds.check_length(trial.y)
+    if rules.needs_folds:
+        rules.folds.check_length(trial.y, trial.X)
     if rules.lazy:
         candidates = _best_first(trial, rules)
     else:
         candidates = list(rules.workers.run(trial, rules.grid, "candidates"))
     _excuse_untestable_series(candidates)
+    while True:  # a candidate that was judged on its folds alone may yet fail on the whole series
+        selection = _selection(trial, rules, candidates)
+        candidates = selection.candidates
+        unfitted = [candidate for candidate in selection.handed_over if not candidate.is_ready]
+        if not unfitted:
+            return selection
+        for candidate in unfitted:
+            trial.make_ready(candidate)
+
+
+def _selection(trial: Trial, rules: Rules, candidates: list[Candidate]) -> Selection:
     survivors = [i for i, c in enumerate(candidates) if c.passed and (rules.simplest or c.scored)]
     if survivors or not rules.fall_back:
         ranking = _ranked(candidates, survivors, rules.folds.sign, by_size=rules.simplest)
@@ -53,11 +67,7 @@ def select(trial: Trial, rules: Rules) -> Selection:
     scored = [i for i, c in enumerate(candidates) if c.scored]
     fitted = [i for i, c in enumerate(candidates) if c.fitted]
     ranking = _ranked(candidates, scored or fitted, rules.folds.sign, by_size=False)
-    selection = Selection(rules, candidates, ranking, fell_back=True)
-    for candidate in selection.chosen:
-        if candidate.result is None:
-            trial.restore(candidate)
-    return selection
+    return Selection(rules, candidates, ranking, fell_back=True)
 
 
 def _best_first(trial: Trial, rules: Rules) -> list[Candidate]:
@@ -75,7 +85,7 @@ def _best_first(trial: Trial, rules: Rules) -> list[Candidate]:
         if not count:
             break
         turn, waiting = waiting[:count], waiting[count:]
-        gated = rules.workers.run(trial.gated, [candidates[i] for i in turn], "tests")
+        gated = rules.workers.run(trial.gated_and_ready, [candidates[i] for i in turn], "tests")
         for position, candidate in zip(turn, gated, strict=True):
             candidates[position] = candidate
             # One that left series untested survives only if no other can test them.
@@ -95,7 +105,7 @@ class Candidate:
     rejection, failures
         What the test found, and the steps that could not be done.
     untested
-        The positions of a panel's series that could not be tested.
+        The keys of a panel's series that could not be tested.
     convergence_advice
         Advice, if the candidate was rejected but its fit had not converged.
     caveats
@@ -116,13 +126,18 @@ class Candidate:
     cross_validated: bool = False
     rejection: str = ""
     failures: list[Failure] = field(default_factory=list)
-    untested: frozenset[int] = frozenset()
+    untested: frozenset[Any] = frozenset()
     convergence_advice: str | None = None
     caveats: tuple[str, ...] = ()
     warnings: list[CaughtWarning] = field(default_factory=list)
     fit_warnings: list[CaughtWarning] = field(default_factory=list)
     forecaster: BaseForecaster | None = None
-    result: Diagnosis | Failure | None = None
+    verdict: Verdict | None = None
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether it can be handed over."""
+        return self.forecaster is not None and self.verdict is not None
 
     @property
     def scored(self) -> bool:
@@ -136,7 +151,7 @@ class Candidate:
         """Count the candidate as not passed, and free what only a survivor needs."""
         self.passed = False
         self.forecaster = None
-        self.result = None
+        self.verdict = None
         self.scores = Scores()
         self.cross_validated = False
 
@@ -150,79 +165,111 @@ class Trial:
     """
 
     template: BaseForecaster
-    test: PortmanteauTest
+    tests: list[Any]
     folds: Folds
     y: Any
     X: Any
     fh: Any
     tests_itself: bool
 
-    def fitted(self, params: dict[str, Any]) -> BaseForecaster:
-        """Return the candidate fitted to the whole series."""
-        return configured(self.template, params).fit(self.y, X=self.X, fh=self.fh)
-
     def __call__(self, params: dict[str, Any]) -> Candidate:
-        """Test a candidate, and cross-validate it if it passes."""
+        """Test a candidate, and cross-validate it if it passes or its test needs the folds."""
+        if self.folds.validators:
+            return self.gated(self.scored(Candidate(params)))
         candidate = self.gated(Candidate(params))
         return self.cross_validate(candidate) if candidate.passed else candidate
 
     def gated(self, candidate: Candidate) -> Candidate:
-        """Fit a candidate to the whole series, and test it."""
-        with recorded_warnings() as caught:
-            self._fit(candidate)
-            if candidate.fitted:
+        """Test a candidate, after a fit to the whole series if some test needs one."""
+        if self.folds.validators and not candidate.scored:
+            return candidate  # its row says why
+        with self._recording(candidate):
+            if not self._needs_fit(candidate) or self._fit(candidate):
                 self._test(candidate)
-        # The search reports on the verdicts itself, even those of a pipeline's own test.
-        caught = [each for each in caught if each.category is not InadequateModelWarning]
-        candidate.fit_warnings = list(dict.fromkeys(caught))
-        candidate.warnings += _not_numerical(caught)
-        if not candidate.fitted:
-            candidate.scores = Scores()
         if not candidate.passed:
-            candidate.forecaster = candidate.result = None
+            candidate.forecaster = candidate.verdict = None
         return candidate
 
-    def _fit(self, candidate: Candidate) -> None:
+    def gated_and_ready(self, candidate: Candidate) -> Candidate:
+        """Test a candidate that will be chosen if it passes."""
+        if self.gated(candidate).passed and not candidate.is_ready:
+            self.make_ready(candidate)
+        return candidate
+
+    def make_ready(self, candidate: Candidate) -> None:
+        """Give a chosen candidate the fit and the verdict that it did not need, or did not keep."""
+        with self._recording(candidate):
+            if self._fit(candidate) and candidate.verdict is None:
+                candidate.verdict = self.verdict(candidate.forecaster, candidate.scores.forecasts)
+
+    def verdict(self, forecaster: Any, forecasts: Any, step: str | None = None) -> Verdict:
+        """Apply the gate to a fitted forecaster, if there is one, and to its folds' forecasts."""
+        within = [] if forecaster is None else list(checks_within(forecaster))
+        if self.tests_itself and ending_in_test(forecaster) is not None:
+            return Verdict(tuple(within))
+        own = [
+            Check.of_folds(test, forecasts)
+            if is_backtest(test)
+            else Check.of(test, forecaster, self.y, self.X, step)
+            for test in self.tests
+        ]
+        return Verdict((*within, *own))
+
+    def forecasts_of(self, forecaster: BaseForecaster) -> pd.DataFrame | Failure | None:
+        """Run the folds again for a forecaster in use, if the gate needs them."""
+        if not self.folds.validators:
+            return None
+        candidate = replace(self, template=forecaster).scored(Candidate({}))
+        return candidate.failures[0] if candidate.failures else candidate.scores.forecasts
+
+    @contextmanager
+    def _recording(self, candidate: Candidate) -> Iterator[None]:
+        with recorded_warnings() as caught:
+            yield
+        candidate.fit_warnings = list(dict.fromkeys(_not_verdicts(caught)))
+        candidate.warnings += _not_numerical(caught)
+
+    def _needs_fit(self, candidate: Candidate) -> bool:
+        if not all(map(is_backtest, self.tests)):
+            return True
+        forecaster = configured(self.template, candidate.params)
+        parts = [forecaster, *forecaster.get_params().values()]
+        return any(isinstance(part, Delegating) for part in parts)
+
+    def _fit(self, candidate: Candidate) -> bool:
+        """Fit a candidate to the whole series, and say whether that worked."""
         start = time.perf_counter()
         try:
-            candidate.forecaster = self.fitted(candidate.params)
+            forecaster = configured(self.template, candidate.params)
+            candidate.forecaster = forecaster.fit(self.y, X=self.X, fh=self.fh)
             candidate.refit_time = time.perf_counter() - start
-            candidate.fitted = True
         except Exception as error:
             if self.folds.error_score == "raise":
                 raise
+            candidate.put_out()
             candidate.failures = [Failure.of(error, "the fit failed")]  # it explains any fold's
-
-    def _result_of(self, forecaster: Any, step: str | None = None) -> Diagnosis | Failure:
-        if self.tests_itself:
-            return own_result(forecaster)
-        return judge(self.test, forecaster, self.y, self.X, step)
+        candidate.fitted = candidate.forecaster is not None
+        return candidate.fitted
 
     def _test(self, candidate: Candidate) -> None:
-        result = self._result_of(candidate.forecaster, "could not be tested")
-        if isinstance(result, Failure):
-            candidate.failures.append(result)
-            return
-        tested = result.tested
-        if isinstance(result, PanelResult):
-            candidate.untested = frozenset(np.flatnonzero(result.untested).tolist())
-        candidate.result = result
-        candidate.pvalue = result.pvalue
-        candidate.removable_share = result.removable_share
-        candidate.passed = not result.rejected
-        candidate.rejection = result.reason
-        candidate.caveats = result.warnings
-        if all(series.n_params is not None for series in tested):
-            candidate.n_params = sum(series.n_params or 0 for series in tested)
-        if result.rejected:
-            advice = (series.convergence_advice for series in tested if series.rejected)
-            candidate.convergence_advice = next(filter(None, advice), None)
-
-    def restore(self, candidate: Candidate) -> None:
-        """Fit and test a fallback again, as it did not keep its fit. Its warnings are known."""
-        with recorded_warnings():
-            candidate.forecaster = self.fitted(candidate.params)
-            candidate.result = self._result_of(candidate.forecaster)
+        forecasts = candidate.scores.forecasts
+        verdict = self.verdict(candidate.forecaster, forecasts, "could not be tested")
+        candidate.verdict = verdict
+        candidate.failures += dict.fromkeys(verdict.failures)
+        candidate.pvalue = verdict.pvalue
+        candidate.removable_share = verdict.deciding.result.removable_share
+        candidate.passed = not (verdict.rejected or verdict.failures)
+        candidate.rejection = verdict.findings
+        candidate.caveats = verdict.warnings
+        for result in verdict.results:
+            if isinstance(result, PanelResult):
+                candidate.untested |= frozenset(result.keys[result.untested])
+            if isinstance(result, Diagnosis):
+                sizes = [series.n_params for series in result.tested]
+                candidate.n_params = np.nan if None in sizes else sum(filter(None, sizes))
+                advice = (s.convergence_advice for s in result.tested if s.rejected)
+                if result.rejected and not candidate.convergence_advice:
+                    candidate.convergence_advice = next(filter(None, advice), None)
 
     def cross_validate(self, candidate: Candidate) -> Candidate:
         """Score a fitted candidate on every fold, unless that has been tried."""
@@ -235,9 +282,7 @@ class Trial:
         candidate.cross_validated = True
         with recorded_warnings() as caught:
             try:
-                forecaster = configured(self.template, candidate.params)
-                while isinstance(forecaster, DiagnosedForecaster):  # a fold needs no test
-                    forecaster = forecaster.forecaster
+                forecaster = without_tests(configured(self.template, candidate.params))
                 candidate.scores = self.folds.score(forecaster, self.y, self.X)
             except Exception as error:
                 if self.folds.error_score == "raise":
@@ -248,13 +293,20 @@ class Trial:
         return candidate
 
 
+def _not_verdicts(caught: list[CaughtWarning]) -> list[CaughtWarning]:
+    """The search reports on the verdicts itself, even those of a pipeline's own test."""
+    return [warning for warning in caught if warning.category is not InadequateModelWarning]
+
+
 def _not_numerical(caught: list[CaughtWarning]) -> list[CaughtWarning]:
     def is_numerical(warning: CaughtWarning) -> bool:
         names = [kind.__name__ for kind in warning.category.__mro__]
         # sktime's FitFailedWarning is a RuntimeWarning, but `error_score` asks for it.
         return "FitFailedWarning" not in names and not _NUMERICAL_WARNINGS.isdisjoint(names)
 
-    return [warning for warning in dict.fromkeys(caught) if not is_numerical(warning)]
+    return [
+        warning for warning in dict.fromkeys(_not_verdicts(caught)) if not is_numerical(warning)
+    ]
 
 
 @dataclass(frozen=True)
@@ -281,6 +333,12 @@ class Selection:
         if self.fell_back and self.rules.n_returned > 1:
             return []
         return self.ranking[: self.rules.n_returned]
+
+    @property
+    def handed_over(self) -> list[Candidate]:
+        """The chosen and the returned candidates."""
+        count = max(len(self.chosen), len(self.returned))
+        return [self.candidates[i] for i in self.ranking[:count]]
 
     def table(self) -> pd.DataFrame:
         """Return ``cv_results_``."""
@@ -334,11 +392,23 @@ class Selection:
                 )
         return list(dict.fromkeys(texts))
 
-    def closest(self) -> str:
-        """Say that no survivor could be chosen, and which candidates came closest."""
+    def _none_passed(self) -> str:
         heading = f"None of the {len(self.candidates)} candidates passed"
         if any(candidate.passed for candidate in self.candidates):
             heading += " and could be scored"
+        return heading
+
+    def fallback(self) -> str:
+        """Say in two lines what was taken for want of a survivor."""
+        names = " and ".join(str(candidate.params) for candidate in self.chosen)
+        first = self.chosen[0]
+        return (
+            f"{self._none_passed()}; cv_results_ has the reasons.\n"
+            f"Falling back to {' '.join(names.split())} (p = {first.pvalue:.3g}; {first.reason})."
+        )
+
+    def closest(self) -> str:
+        """Say that no survivor could be chosen, and which candidates came closest."""
         nearest = sorted(self.candidates, key=lambda c: -np.nan_to_num(c.pvalue, nan=-1))
         lines = [
             f"  {spelled(c.params)}: p = {c.pvalue:.3g}; {c.reason}"
@@ -348,7 +418,7 @@ class Selection:
         if np.isfinite(shares).any():
             least = percent(np.nanmin(shares))
             lines.append(f"The least removable share is {least}; see the test's tolerance.")
-        return "\n".join([f"{heading}. Closest:", *lines])
+        return "\n".join([f"{self._none_passed()}. Closest:", *lines])
 
 
 def _excuse_untestable_series(candidates: list[Candidate]) -> None:

@@ -1,6 +1,6 @@
 """A forecaster that tests itself after each fit, and what it shares with the gated search."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any, Self
 
 from sktime.forecasting.base import BaseForecaster
@@ -15,27 +15,31 @@ from .._core.exceptions import (
 )
 from .._core.pickles import public
 from .._core.results import Failure
+from .._core.warnings import recorded_warnings
+from ..adapters.sktime.compositions import fitted_parts
 from ..adapters.wrapping import Wrapping
 from ..inputs.for_sktime import matched_to
-from ..portmanteau.estimator import PortmanteauTest, as_fitted, checked_test, diagnose_forecaster
-from ..portmanteau.results import Diagnosis
+from ..portmanteau.estimator import PortmanteauTest, as_fitted
 from ..reporting.rendering import Reports
-from ..reporting.report import Described, Report
-from ..reporting.text import to_text
+from ..reporting.text import in_brief, to_text
+from .verdict import Check, Verdict, copied_tests, is_backtest
+
+_INTERRUPTED = Failure("the test raised an error", "not tested")
 
 
 class Delegating(Reports, Wrapping):
     """Forecasts as `_inner` does, and tests the fitted forecasters in `_members`."""
 
-    test: PortmanteauTest | None
-    #: The latest test of each member.
-    _results: tuple[Diagnosis | Failure, ...]
+    test: Any
+    #: The latest verdict on each member.
+    _results: tuple[Verdict, ...]
 
     def __post_init__(self) -> None:
         self._results = ()
         super().__post_init__()
-        if "exog" in str(getattr(self.test, "predictors", "")).lower():  # or sktime would drop X
-            self.set_tags(**{"capability:exogenous": True})
+        tests = self.test if isinstance(self.test, list | tuple) else [self.test]
+        if any("exog" in str(getattr(test, "predictors", "")).lower() for test in tests):
+            self.set_tags(**{"capability:exogenous": True})  # or sktime would drop X
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -45,51 +49,96 @@ class Delegating(Reports, Wrapping):
         if "_verdicts" in state:  # 0.2 saved a test for each member
             saved = state.pop("_verdicts")
             state["_results"] = tuple(each.failure or each.test._result for each in saved)
+        state["_results"] = tuple(  # up to 0.3, there was one test
+            each if isinstance(each, Verdict) else Verdict((Check(state["test_"], each),))
+            for each in state.get("_results", ())
+        )
         super().__setstate__(state)
 
-    def _new_test(self, forecaster: Any = None) -> PortmanteauTest:
-        """Return an unfitted test for a member, after checking both components."""
-        self._check_forecaster()
-        return checked_test(self.test)
+    def _given_test(self, member: Any) -> Any:
+        """Return the ``test`` argument that gates a member."""
+        return self.test
 
-    def _record(self, results: list[Diagnosis | Failure]) -> None:
-        first = results[0]
-        self._results = tuple(results)
-        self.test_ = self._new_test(self._members[0])
-        if not isinstance(first, Failure):
-            as_fitted(self.test_, first, self._members[0], *self._history)
-        self.pvalue_ = first.pvalue
-        self.passed_ = all(result.passed for result in results)
+    def _new_tests(self, member: Any) -> list[Any]:
+        return copied_tests(self._given_test(member))
+
+    def _judge(self, member: BaseForecaster) -> Verdict:
+        raise NotImplementedError
+
+    def _checks(self) -> Iterator[Check]:
+        """Yield what an enclosing gate must count."""
+        for verdict in self._results:
+            yield from verdict.checks
+
+    def _record(self, verdicts: list[Verdict]) -> None:
+        self._results = tuple(verdicts)
+        member = self._members[0]
+        tests = self._new_tests(member)
+        for test, check in zip(tests, verdicts[0].checks[-len(tests) :], strict=True):
+            if check.forecasts is not None:
+                with recorded_warnings():  # they are the verdict's, too
+                    test.fit(check.forecasts)
+            elif check.ran:
+                as_fitted(test, check.result, member, *self._history)
+        self.test_ = tests if isinstance(self._given_test(member), list | tuple) else tests[0]
+        self.pvalue_ = verdicts[0].pvalue
+        self.passed_ = all(verdict.passed for verdict in verdicts)
 
     def _check(self, on_failure: str) -> None:
         """Test the members as they now are, and warn or raise if one does not pass."""
         members = self._members
         # The last verdict must not outlive an error in this test.
-        self._record([Failure("the test raised an error", "not tested") for _ in members])
-        self._record([judge(self._new_test(each), each, *self._history) for each in members])
-        for text in self._test_warnings():
+        unjudged = [[Check(test, _INTERRUPTED) for test in self._new_tests(m)] for m in members]
+        self._record([Verdict(tuple(checks)) for checks in unjudged])
+        self._record([self._judge(member) for member in members])
+        # The tests within a member have given their own warnings.
+        own = [
+            Verdict(verdict.checks[-len(checks) :])
+            for verdict, checks in zip(self._results, unjudged, strict=True)
+        ]
+        for text in dict.fromkeys(text for verdict in own for text in verdict.warnings):
             warn_caller(text, DiagnosticWarning)
-        if self.passed_ or on_failure == "ignore":
+        if on_failure == "ignore":
             return
-        position = [result.passed for result in self._results].index(False)
-        result = self._results[position]
-        if isinstance(result, Failure):
-            error: Exception = UntestableError(result.reason)
-        else:
-            name = type(members[position]).__name__
-            error = InadequateModelError(f"{name}: {to_text(result.report())}")
-        if on_failure == "raise":
-            raise error
-        warn_caller(str(error), InadequateModelWarning)
-
-    def _test_warnings(self) -> list[str]:
-        return list(dict.fromkeys(text for result in self._results for text in result.warnings))
+        for member, verdict in zip(
+            members, self._results if on_failure == "raise" else own, strict=True
+        ):
+            if not verdict.passed:
+                _object(member, verdict, on_failure)
+                return
 
     def _update_members(self, y: Any, X: Any, *, update_params: bool, on_failure: str) -> None:
         for member in self._members:  # matched again, as a full refit lets new series through
             member.update(matched_to(member, y), X=X, update_params=update_params)
         self._remember_more(y, X)
         self._check(on_failure)
+
+
+def checks_within(estimator: Any) -> Iterator[Check]:
+    """Yield what the tests found that a fitted forecaster holds, at any depth."""
+    if isinstance(estimator, Delegating):
+        yield from estimator._checks()
+    else:
+        for part in fitted_parts(estimator):
+            yield from checks_within(part)
+
+
+def _unwrapped(forecaster: Any) -> Any:
+    while isinstance(forecaster, DiagnosedForecaster):
+        forecaster = forecaster.forecaster
+    return forecaster
+
+
+def _object(forecaster: Any, verdict: Verdict, on_failure: str) -> None:
+    """Raise with the whole summary, or warn in brief: a search may warn in every fold."""
+    name = type(_unwrapped(forecaster)).__name__
+    if on_failure == "warn":
+        brief = f"{name}: {in_brief(verdict.report())}" if verdict.results else verdict.reason
+        warn_caller(brief, InadequateModelWarning)
+    elif verdict.deciding.ran:
+        raise InadequateModelError(f"{name}: {to_text(verdict.report())}")
+    else:
+        raise UntestableError(verdict.reason)
 
 
 @public
@@ -102,8 +151,9 @@ class DiagnosedForecaster(Delegating):
     ----------
     forecaster : sktime forecaster
         It is cloned, never changed.
-    test : PortmanteauTest, optional
-        By default ``PortmanteauTest()``.
+    test : PortmanteauTest or list of them, optional
+        By default ``PortmanteauTest()``. The model passes only if every test does, including
+        those that ``forecaster`` itself holds.
     on_failure : {"warn", "raise", "ignore"}, default="warn"
         Whether a rejection gives `InadequateModelWarning`, `InadequateModelError` or nothing.
         A model that cannot be tested does not pass; ``raise`` then gives a ``ValueError``.
@@ -113,10 +163,10 @@ class DiagnosedForecaster(Delegating):
     ----------
     forecaster_ : sktime forecaster
         The fitted clone.
-    test_ : PortmanteauTest
-        The latest diagnosis; not fitted if the model could not be tested.
+    test_ : PortmanteauTest or list of them
+        The latest diagnosis by ``test``; not fitted if the model could not be tested.
     pvalue_ : float
-        NaN if the model could not be tested.
+        The smallest of the tests' p-values; NaN if the model could not be tested.
     passed_ : bool
         The verdict.
 
@@ -133,13 +183,56 @@ class DiagnosedForecaster(Delegating):
     def __init__(
         self,
         forecaster: BaseForecaster,
-        test: PortmanteauTest | None = None,
+        test: PortmanteauTest | list[PortmanteauTest] | None = None,
         on_failure: str = "warn",
     ) -> None:
         self.forecaster = forecaster
         self.test = test
         self.on_failure = on_failure
         super().__init__()
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Every key that the forecaster takes goes to it, so its grids work here.
+
+        ``forecaster``, ``test``, ``on_failure`` and ``test__lags`` and so on name this object's
+        own. A short key such as ``lags`` goes to the test only if the forecaster has none.
+
+        Returns
+        -------
+        self
+        """
+        if not params:
+            return self
+        inner = params.get("forecaster", self.forecaster)
+        if _has_forecaster(self.forecaster) and not _has_forecaster(inner):
+            warn_caller(
+                f"The key 'forecaster' replaces the whole {type(self.forecaster).__name__}, not "
+                "its part of that name. To replace the part, write 'forecaster__forecaster'.",
+                DiagnosticWarning,
+            )
+        routed = {self._full_key(key, value, inner): value for key, value in params.items()}
+        if key := next((key for key in routed if key.startswith("test__")), None):
+            test = routed.get("test", self.test)
+            if isinstance(test, list | tuple):
+                raise ValueError(f"{key!r} could mean any test of the list; set 'test' as a whole")
+            routed["test"] = PortmanteauTest() if test is None else test
+        super().set_params(**routed)
+        return self.reset()  # the tags follow the forecaster's new parameters
+
+    def _full_key(self, key: str, value: Any, inner: Any) -> str:
+        """Return a key of `set_params` as sktime must be given it."""
+        head, _, rest = key.partition("__")
+        model = _unwrapped(inner)
+        if key == "test":  # AutoARIMA has one too, for its unit root test
+            inward = isinstance(value, str) and bool(_matches(model, key))
+        elif head == "forecaster" and rest:  # a pipeline's last step often has this name
+            is_known = any(len(_matches(each, rest)) == 1 for each in (inner, model))
+            inward = not is_known and _has_forecaster(model)
+        elif head in ("forecaster", "test", "on_failure"):
+            inward = False
+        else:
+            inward = bool(_matches(model, key)) or not _matches(self, key)
+        return f"forecaster__{key}" if inward else key
 
     @property
     def _members(self) -> list[BaseForecaster]:
@@ -150,7 +243,12 @@ class DiagnosedForecaster(Delegating):
 
     def _fit(self, y: Any, X: Any, fh: Any) -> Self:
         on_failure = self._on_failure()
-        self._new_test()
+        self._check_forecaster()
+        if any(map(is_backtest, copied_tests(self.test))):
+            raise TypeError(
+                "a BacktestValidator needs folds, and this forecaster has none; use "
+                "GatedSearchCV(forecaster, cv, {}, test=BacktestValidator())"
+            )
         self._remember(y, X)
         self.forecaster_ = self.forecaster.clone().fit(y, X=X, fh=fh)
         self._check(on_failure)
@@ -160,16 +258,19 @@ class DiagnosedForecaster(Delegating):
         self._update_members(y, X, update_params=update_params, on_failure=self._on_failure())
         return self
 
+    def _judge(self, member: BaseForecaster) -> Verdict:
+        own = [Check.of(test, member, *self._history) for test in self._new_tests(member)]
+        return Verdict((*checks_within(member), *own))
+
     def _get_fitted_params(self) -> dict[str, Any]:
         return self.forecaster_.get_fitted_params() | self._get_fitted_params_default()
 
-    def _described(self) -> Described:
+    def _described(self) -> Verdict:
         self.check_is_fitted()
-        result = self._results[0]
-        return _Untested(result) if isinstance(result, Failure) else result
+        return self._results[0]
 
-    def _reported_estimator(self) -> PortmanteauTest:
-        return self.test_
+    def _reported_estimator(self) -> Any:
+        return self._described().deciding.test
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
@@ -183,38 +284,13 @@ class DiagnosedForecaster(Delegating):
         ]
 
 
-@dataclass(frozen=True)
-class _Untested:
-    """Describes a forecaster that could not be tested."""
-
-    failure: Failure
-
-    def report(self) -> Report:
-        return Report(False, f"Not passed: {self.failure.reason}", subject="a fitted forecaster")
-
-    def fields(self, report: Report) -> dict[str, Any]:
-        return {
-            "passed": False,
-            "pvalue": None,
-            "verdict": report.headline,
-            "results": [],
-            "seed": None,
-        }
-
-    def draw(self, figure: Any) -> None:
-        raise UntestableError(self.failure.reason)
+def _matches(estimator: Any, key: str) -> list[str]:
+    """Return the parameters that a key may mean: sktime also takes the end of a full name."""
+    names = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    if key.partition("__")[0] in names:
+        return [key]
+    return [name for name in names if name.endswith(f"__{key}")]
 
 
-def judge(
-    test: PortmanteauTest, forecaster: BaseForecaster, y: Any, X: Any, step: str | None = None
-) -> Diagnosis | Failure:
-    """Test a fitted forecaster. A mistake in the set-up is raised; ``step`` heads any other."""
-    try:
-        return diagnose_forecaster(test, forecaster, y, X)
-    except UntestableError as error:
-        return Failure.of(error, step or f"{type(forecaster).__name__} could not be tested")
-
-
-def own_result(forecaster: DiagnosedForecaster) -> Diagnosis | Failure:
-    """Return what a fitted forecaster's own test found."""
-    return forecaster._results[0]
+def _has_forecaster(forecaster: Any) -> bool:
+    return _matches(_unwrapped(forecaster), "forecaster") == ["forecaster"]

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.results import Failure
 from .._core.wording import quoted, some_of
-from ..portmanteau.results import Diagnosis
 from ..reporting.axes import BLUE, GREY, RED, label, threshold_line
+from ..reporting.rendering import as_dict
 from ..reporting.report import WHAT_TO_TRY, Listing, Report, counted_series
+from .verdict import Verdict
 
 NOT_TESTED = "not tested, as better candidates passed"
 
@@ -38,15 +38,12 @@ class Choice:
     results
         Its ``cv_results_``.
     positions, latest
-        The rows of the forecasters in use, the winner first, and the latest test of each.
-    test
-        The winner's test; not fitted if it could not be tested.
+        The rows of the forecasters in use, the winner first, and the latest verdict on each.
     """
 
     results: pd.DataFrame
     positions: tuple[int, ...]
-    latest: tuple[Diagnosis | Failure, ...]
-    test: Any
+    latest: tuple[Verdict, ...]
     warnings: tuple[str, ...]
 
     @property
@@ -58,8 +55,7 @@ class Choice:
     @cached_property
     def winner(self) -> Report | None:
         """The report of the winner's test, if it could be tested."""
-        result = self.latest[0]
-        return None if isinstance(result, Failure) else result.report()
+        return self.latest[0].report() if self.latest[0].results else None
 
     @property
     def score_column(self) -> str:
@@ -77,7 +73,8 @@ class Choice:
 
     def fields(self, report: Report) -> dict[str, Any]:
         best = self.positions[0]
-        test = None if self.winner is None else self.test.to_dict()
+        verdict = self.latest[0]
+        test = None if self.winner is None else as_dict(verdict, verdict.deciding.test)
         return {
             "passed": report.passed,
             "pvalue": self.latest[0].pvalue,
@@ -93,7 +90,7 @@ class Choice:
         }
 
     def draw(self, figure: Any) -> None:
-        _draw_search(self, self.test.p_threshold, figure)
+        _draw_search(self, self.latest[0].deciding.threshold, figure)
 
 
 @dataclass(frozen=True)
@@ -102,7 +99,7 @@ class SeriesChoices:
 
     by_series: pd.DataFrame
     results: pd.DataFrame
-    seeds: frozenset[int]
+    seeds: set[Any]
     warnings: tuple[str, ...]
 
     def report(self) -> Report:
@@ -150,11 +147,14 @@ def _search_report(choice: Choice) -> Report:
         lead["Averaged with"] = "; ".join(map(choice.name, others))
     facts = {}
     advice = {}
+    listings = [Listing("Candidates", table, failed=failed.to_numpy())]
     subject = f"{len(table):,} candidates"
     if choice.winner is not None:
         lead |= {"Diagnosis": choice.winner.headline, **choice.winner.lead}
         facts = choice.winner.facts
         advice = choice.winner.advice
+        if len(choice.latest[0].checks) > 1:
+            listings.append(choice.winner.listings[0])
         subject += f"; {choice.winner.subject}"
     else:
         lead[WHAT_TO_TRY] = "Mend what stopped the test; the table gives each candidate's reason."
@@ -171,7 +171,7 @@ def _search_report(choice: Choice) -> Report:
         headline=_headline(choice),
         lead=lead,
         facts=facts,
-        listings=(Listing("Candidates", table, failed=failed.to_numpy()),),
+        listings=tuple(listings),
         subject=subject,
         advice=advice,
         warnings=choice.warnings,
@@ -240,6 +240,15 @@ def failing_series(by_series: pd.DataFrame) -> str:
     if len(reasons) > _REASONS_SHOWN:
         lines.append(f"  and {len(reasons) - _REASONS_SHOWN:,} more; by_series_ lists them all")
     return "\n".join(lines)
+
+
+def failing_series_in_brief(by_series: pd.DataFrame) -> str:
+    """Say in two lines which series did not pass, and why the first did not."""
+    reasons = by_series["reason"][~by_series["passed"]]
+    return (
+        f"There is {_count_inadequate(by_series)}: {some_of(reasons.index.to_list())}.\n"
+        f"For {quoted(reasons.index[0])}: {reasons.iloc[0]}. by_series_ has every reason."
+    )
 
 
 def _draw_search(choice: Choice, threshold: float, figure: Any) -> None:

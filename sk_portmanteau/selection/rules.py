@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -10,13 +11,17 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import BaseForecaster
 
-from .._core.checks import choice, integer
+from .._core.checks import choice, integer, names
+from .._core.estimator import defaults_of
 from .._core.exceptions import UntestableError
+from .._core.results import Failure
 from .._core.warnings import OnceEach, recorded_warnings
 from .._core.workers import Workers, workers_of
-from ..portmanteau.estimator import PortmanteauTest
-from .diagnosed import DiagnosedForecaster
+from ..adapters.sktime.compositions import ending_in_test
+from ..backtest.libraries import from_folds
+from ..backtest.validator import BacktestValidator, diagnose_forecasts, inner_test
 from .scorer import NOT_A_METRIC, is_test
+from .verdict import copied_tests, is_backtest
 
 _PROBE_POINTS = 30
 
@@ -26,10 +31,10 @@ _UPDATE_BEHAVIOURS = ("full_refit", "inner_only", "no_update")
 
 @dataclass(frozen=True)
 class Rules:
-    """How to search. ``test`` is set up for a worker; the counts are at most the grid's size."""
+    """How to search. ``tests`` are set up for a worker; the counts are at most the grid's size."""
 
     grid: list[dict[str, Any]]
-    test: PortmanteauTest
+    tests: list[Any]
     #: Whether the gate is the test that each candidate's own pipeline ends in.
     tests_itself: bool
     folds: Folds
@@ -41,13 +46,34 @@ class Rules:
     n_returned: int
     update_behaviour: str
 
+    @property
+    def needs_folds(self) -> bool:
+        """Whether a series that is too short for ``cv`` stops the search."""
+        return bool(self.folds.validators) or not self.simplest
 
-def checked_rules(search: Any, test: PortmanteauTest) -> Rules:
+
+def gate_of(search: Any, forecaster: Any) -> Any:
+    """Return a search's ``test`` or, without one, that which its pipeline ends in."""
+    if search.test is not None:
+        return search.test
+    final = ending_in_test(forecaster) or ending_in_test(search.forecaster)
+    return None if final is None else final.test
+
+
+def checked_rules(search: Any) -> Rules:
     """Return the rules of a search, or raise an error that names the parameter at fault."""
-    grid = _grid(search.forecaster, search.param_grid)
+    tests = copied_tests(gate_of(search, search.forecaster))
+    grid = _grid(search)
     simplest = choice("select", search.select, ("score", "simplest")) == "simplest"
+    if search.cv is None and any(map(is_backtest, tests)):
+        raise ValueError("a BacktestValidator judges the forecasts of the folds, so it needs cv")
     if search.cv is None and not simplest:
         raise ValueError('select="score" needs cv; pass a splitter, or use select="simplest"')
+    if simplest and all(map(is_backtest, tests)):
+        raise ValueError(
+            'select="simplest" needs the numbers of parameters, which a BacktestValidator does '
+            "not see; pass test=[PortmanteauTest(), BacktestValidator()]"
+        )
     for name in ("refit", "lazy", "tune_by_instance", "tune_by_variable"):
         if not isinstance(value := getattr(search, name), bool | np.bool_):
             raise ValueError(f"{name} must be True or False; got {value!r}")
@@ -55,15 +81,19 @@ def checked_rules(search: Any, test: PortmanteauTest) -> Rules:
         raise ValueError('lazy=True tests in the order of the scores, so it needs select="score"')
     if not isinstance(search.verbose, bool):
         integer("verbose", search.verbose, 0)
-    pool = workers_of(search, test.progress)
-    test.set_params(progress=False)
-    if pool.dispatch or pool.width > 1:
-        test.set_params(n_jobs=1, backend=None, backend_params=None)
+    settings = [inner_test(test) if is_backtest(test) else test for test in tests]
+    pool = workers_of(search, settings[0].progress)
+    for test, inner in zip(tests, settings, strict=True):
+        inner.set_params(progress=False)
+        if pool.dispatch or pool.width > 1:
+            inner.set_params(n_jobs=1, backend=None, backend_params=None)
+        if is_backtest(test):
+            _check_columns(test.set_params(test=inner))
     return Rules(
         grid=grid,
-        test=test,
-        tests_itself=search.test is None and isinstance(search.forecaster, DiagnosedForecaster),
-        folds=_folds(search),
+        tests=tests,
+        tests_itself=search.test is None and ending_in_test(search.forecaster) is not None,
+        folds=_folds(search, tuple(filter(is_backtest, tests))),
         workers=pool,
         simplest=simplest,
         lazy=bool(search.lazy),
@@ -72,6 +102,15 @@ def checked_rules(search: Any, test: PortmanteauTest) -> Rules:
         n_returned=_count("return_n_best_forecasters", search.return_n_best_forecasters, len(grid)),
         update_behaviour=choice("update_behaviour", search.update_behaviour, _UPDATE_BEHAVIOURS),
     )
+
+
+def _check_columns(validator: BacktestValidator) -> None:
+    for name, default in defaults_of(BacktestValidator).items():
+        if name not in ("test", "exog") and getattr(validator, name) != default:
+            raise ValueError(
+                f"the search lays out its folds' forecasts itself, so leave out {name}= of the "
+                "BacktestValidator"
+            )
 
 
 def _count(name: str, value: Any, n_candidates: int) -> int:
@@ -83,7 +122,7 @@ def _count(name: str, value: Any, n_candidates: int) -> int:
     return min(int(value), n_candidates)
 
 
-def _folds(search: Any) -> Folds:
+def _folds(search: Any, validators: tuple[BacktestValidator, ...]) -> Folds:
     from sktime.utils.validation.forecasting import check_cv, check_scoring
 
     if search.cv is not None:
@@ -95,46 +134,69 @@ def _folds(search: Any) -> Folds:
     # A name gives a metric or a plain function, and the second call makes that a metric too.
     metric = check_scoring(check_scoring(search.scoring))
     strategy = choice("strategy", search.strategy, _STRATEGIES)
-    return Folds(search.cv, metric, strategy, search.error_score)
+    return Folds(search.cv, metric, strategy, search.error_score, validators)
 
 
-def _grid(template: BaseForecaster, param_grid: Any) -> list[dict[str, Any]]:
-    from sklearn.model_selection import ParameterGrid
+def _grid(search: Any) -> list[dict[str, Any]]:
+    from sklearn.model_selection import ParameterGrid, ParameterSampler
 
-    grid = [] if param_grid is None else list(ParameterGrid(param_grid))
+    given = [] if search.param_grid is None else search.param_grid
+    if search.n_iter is not None:
+        n_iter = integer("n_iter", search.n_iter, 1)
+        with recorded_warnings():  # a grid smaller than n_iter is simply taken whole
+            grid = list(ParameterSampler(given, n_iter, random_state=search.random_state))
+    else:
+        for part in given if isinstance(given, list | tuple) else [given]:
+            if isinstance(part, dict) and any(hasattr(each, "rvs") for each in part.values()):
+                raise ValueError("param_grid holds a distribution; set n_iter to sample from it")
+        grid = list(ParameterGrid(given))
     if not grid:
-        raise ValueError(f"param_grid must hold a candidate; got {param_grid!r}")
-    known = {part for name in template.get_params() for part in name.split("__")}
-    for params in grid:
-        _check_names(template, params, known)
+        raise ValueError(f"param_grid must hold a candidate; got {search.param_grid!r}")
+    # Whether a key is right depends only on the components that are set with it.
+    kinds = {repr([(key, _kind(value)) for key, value in each.items()]): each for each in grid}
+    for params in kinds.values():
+        _check_keys(search.forecaster, params)
     return grid
 
 
-def _check_names(template: BaseForecaster, params: dict[str, Any], known: set[str]) -> None:
-    """Refuse a misspelt name, which would otherwise look like a candidate that cannot fit."""
-    brought = {part for value in params.values() for part in _names_in(value)}
-    for name in params:
-        if not set(name.split("__")) <= known | brought and _is_refused(template, params):
-            raise ValueError(f"{type(template).__name__} has no parameter {name!r}")
-
-
-def _names_in(value: Any) -> set[str]:
-    """Return the names that a value adds: a component's parameters, or the names of steps."""
+def _kind(value: Any) -> Any:
     if isinstance(value, list | tuple):
-        return {name for item in value for name in _names_in(item)}
-    if hasattr(value, "get_params") and not isinstance(value, type):
-        parts = {part for name in value.get_params() for part in name.split("__")}
-        return parts | {type(value).__name__}
-    return {value} if isinstance(value, str) else set()
+        return [item if isinstance(item, str) else _kind(item) for item in value]
+    return sorted(value.get_params()) if _is_estimator(value) else None
 
 
-def _is_refused(template: BaseForecaster, params: dict[str, Any]) -> bool:
-    """Ask the forecaster too, since some take names that `get_params` does not list."""
+def _check_keys(template: BaseForecaster, params: dict[str, Any]) -> None:
+    """Refuse a wrong key, which would otherwise look like a candidate that cannot fit."""
+    error = _key_error(template, params)
+    if error is None:
+        return
+    accepted: dict[str, Any] = {}
+    # A component comes before the keys that reach into it.
+    for key in sorted(params, key=lambda key: (not _kind(params[key]), key.count("__"))):
+        accepted[key] = params[key]
+        if _key_error(template, accepted):
+            break
+    name = type(template).__name__
+    meanings = [full for full in template.get_params() if full.endswith(f"__{key}")]
+    if len(meanings) > 1:
+        raise ValueError(f"in {name}, the key {key!r} could mean any of {meanings}") from error
+    raise ValueError(f"{name} has no parameter {key!r}") from error
+
+
+def _key_error(template: BaseForecaster, params: dict[str, Any]) -> Exception | None:
+    """Ask the forecaster, since some take keys that `get_params` does not list."""
     try:
         configured(template, params)
-    except ValueError:
-        return True
-    return False
+    except Exception as error:
+        # What a constructor raises is about a value, and goes into that candidate's row.
+        frames = traceback.extract_tb(error.__traceback__)
+        if all(frame.name != "__init__" for frame in frames):
+            return error
+    return None
+
+
+def _is_estimator(value: Any) -> bool:
+    return hasattr(value, "get_params") and not isinstance(value, type)
 
 
 def configured(template: BaseForecaster, params: dict[str, Any]) -> BaseForecaster:
@@ -146,7 +208,7 @@ def _copied(value: Any) -> Any:
     """Clone a component of the grid, since setting its parameters would change the user's."""
     from sklearn.base import clone
 
-    if hasattr(value, "get_params") and not isinstance(value, type):
+    if _is_estimator(value):
         return value.clone() if hasattr(value, "clone") else clone(value)
     if type(value) is dict:
         return {name: _copied(item) for name, item in value.items()}
@@ -161,11 +223,12 @@ class TooShortError(UntestableError):
 
 @dataclass(frozen=True)
 class Scores:
-    """Means over the folds."""
+    """Means over the folds, and their ``forecasts`` if a validator is to judge them."""
 
     score: float = np.nan
     fit_time: float = np.nan
     pred_time: float = np.nan
+    forecasts: pd.DataFrame | Failure | None = None
 
 
 @dataclass(frozen=True)
@@ -176,11 +239,16 @@ class Folds:
     metric: Any
     strategy: str
     error_score: float | str
+    validators: tuple[BacktestValidator, ...] = ()
 
     @property
     def sign(self) -> int:
         """The factor that makes lower scores better."""
         return 1 if self.metric.get_tag("lower_is_better") else -1
+
+    @property
+    def _scores_points(self) -> bool:
+        return self.metric.get_tag("scitype:y_pred", "pred", raise_error=False) == "pred"
 
     def count(self, y: Any) -> int:
         """Return the number of folds; 0 if the series is too short for any."""
@@ -189,21 +257,52 @@ class Folds:
         except (IndexError, ValueError):
             return 0
 
-    def check_length(self, y: Any) -> None:
-        """Raise `TooShortError` unless there are folds, each with data to train on."""
+    def check_length(self, y: Any, X: Any) -> None:
+        """Raise `TooShortError` unless every fold has data, and the validators enough folds."""
         try:
             lengths = [len(train) for train, _ in self.cv.split(y)]
         except (IndexError, ValueError) as error:
             raise TooShortError(f"cv cannot split the series: {error}") from error
         if not lengths or not min(lengths):
             raise TooShortError(f"cv cannot split the series: {len(y)} points are too few")
+        for validator in self.validators:
+            try:
+                diagnose_forecasts(validator, self._forecasts(self._random_folds(y), X))
+            except UntestableError as error:
+                cause = str(error).removesuffix(". Run the backtest with more windows")
+                raise TooShortError(
+                    f"cv gives the BacktestValidator too few folds ({cause}); give cv more"
+                ) from error
+
+    def _random_folds(self, y: Any) -> pd.DataFrame:
+        """Lay out the folds as ``evaluate`` does, with noise for their errors."""
+        rng = np.random.default_rng(0)
+        rows = []
+        for train, test in self.cv.split_series(y):
+            noise = 0.0 * test + rng.standard_normal(test.shape)
+            cutoff = train.index.get_level_values(-1).max()
+            rows.append({"y_train": train, "y_test": noise, "y_pred": 0 * noise, "cutoff": cutoff})
+        return pd.DataFrame(rows)
+
+    def _forecasts(self, folds: pd.DataFrame, X: Any) -> pd.DataFrame | Failure:
+        failed = sum(not isinstance(each, pd.Series | pd.DataFrame) for each in folds["y_pred"])
+        if failed:
+            return Failure(f"{failed} of the {len(folds)} folds failed", "could not be tested")
+        columns = list({name: None for each in self.validators for name in names(each.exog) or ()})
+        if not columns:
+            return from_folds(folds, [])
+        if missing := [name for name in columns if name not in getattr(X, "columns", ())]:
+            raise ValueError(
+                f"the BacktestValidator's exog must be columns of X; {missing} are not"
+            )
+        return from_folds(folds, [], X[columns])
 
     def check_metric(self) -> None:
         """Score harmless numbers, so that a broken metric raises its own error.
 
         This is for after a fold has failed, to tell whether the candidate is to blame.
         """
-        if self.metric.get_tag("scitype:y_pred", "pred", raise_error=False) != "pred":
+        if not self._scores_points:
             return
         values = pd.Series(np.arange(1.0, 2 * _PROBE_POINTS + 1))
         past, future = values[:_PROBE_POINTS], values[_PROBE_POINTS:]
@@ -222,7 +321,8 @@ class Folds:
         if not np.isfinite(scores).all():
             raise ValueError("a fold's score is not finite")
         pred_times = table.filter(regex="^pred.*_time$").iloc[:, 0]
-        return Scores(scores.mean(), table["fit_time"].mean(), pred_times.mean())
+        forecasts = self._forecasts(table, X) if self.validators else None
+        return Scores(scores.mean(), table["fit_time"].mean(), pred_times.mean(), forecasts)
 
     def _evaluate_with_stand_ins(self, forecaster: BaseForecaster, y: Any, X: Any) -> pd.DataFrame:
         from sktime.exceptions import FitFailedWarning
@@ -236,9 +336,13 @@ class Folds:
         self, forecaster: BaseForecaster, y: Any, X: Any, error_score: float | str
     ) -> pd.DataFrame:
         from sktime.forecasting.model_evaluation import evaluate
+        from sktime.performance_metrics.forecasting import MeanAbsoluteError
 
-        options = {"strategy": self.strategy, "scoring": self.metric, "error_score": error_score}
-        return evaluate(forecaster, self.cv, y, X=X, **options)
+        metrics = [self.metric]
+        if self.validators and not self._scores_points:  # or there would be no point forecasts
+            metrics.append(MeanAbsoluteError())
+        options = {"strategy": self.strategy, "scoring": metrics, "error_score": error_score}
+        return evaluate(forecaster, self.cv, y, X=X, return_data=bool(self.validators), **options)
 
 
 def _nullable(data: Any) -> Any:

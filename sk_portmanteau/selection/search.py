@@ -3,7 +3,7 @@
 Its steps are in `rules`, `candidates` and `by_series`. They return results, which it adopts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import deepcopy
 from functools import partial
@@ -20,12 +20,14 @@ from .._core.results import Failure
 from .._core.warnings import OnceEach
 from .._core.workers import TaskError
 from ..adapters.wrapping import COPIED_TAGS
+from ..backtest.validator import BacktestValidator
 from ..portmanteau.estimator import PortmanteauTest
 from .by_series import Attempt, Division, Part, PartStatus, SeriesSearches, joined_caveats, run_jobs
 from .candidates import Candidate, MeanForecast, Selection, Trial, select
-from .diagnosed import Delegating, DiagnosedForecaster
-from .report import Choice, SeriesChoices, failing_series
-from .rules import Rules, TooShortError, checked_rules
+from .diagnosed import Delegating
+from .report import Choice, SeriesChoices, failing_series, failing_series_in_brief
+from .rules import Rules, TooShortError, checked_rules, gate_of
+from .verdict import Check, Verdict, is_backtest
 
 #: What a search can do only if every forecaster in use can.
 _SHARED_CAPABILITIES = [
@@ -34,6 +36,7 @@ _SHARED_CAPABILITIES = [
     "capability:pred_int:insample",
 ]
 _TOO_SHORT = "The series is too short for cv, so the simplest adequate candidate was taken."
+_UNUSED_SEED = "random_state has no effect without n_iter; set n_iter, or leave it out."
 
 _Jobs = dict[Part, Callable[[], Attempt]]
 
@@ -46,6 +49,9 @@ class GatedSearchCV(Delegating):
     on the whole training series: a test in every fold would multiply false alarms. One that
     cannot be fitted or tested gets a row with the cause; a mistake in the set-up is raised.
 
+    With ``test=BacktestValidator()``, each candidate is judged on the forecasts of the folds
+    instead, at their horizon. Only the chosen ones are then fitted to the whole series.
+
     Parameters
     ----------
     forecaster : sktime forecaster
@@ -53,12 +59,17 @@ class GatedSearchCV(Delegating):
     cv : sktime splitter
         May be None with ``select="simplest"``.
     param_grid : dict or list of dict
-        As in scikit-learn's ``ParameterGrid``.
+        As in scikit-learn's ``ParameterGrid``. With ``n_iter`` it may hold distributions.
     scoring : sktime metric, its name or a callable, optional
         By default the mean absolute percentage error.
-    test : PortmanteauTest, optional
-        By default the one that ``forecaster`` ends in, or else ``PortmanteauTest()``. Its
+    test : PortmanteauTest, BacktestValidator or list of them, optional
+        A candidate passes only if every test does, including any in its own pipeline. By default
+        the test that ``forecaster`` ends in, or else ``PortmanteauTest()``. The first one's
         ``progress`` also governs the search's bar.
+    n_iter : int, optional
+        Try only this many candidates, drawn as by scikit-learn's ``ParameterSampler``.
+    random_state : int, RandomState or None, default=0
+        The seed of that draw. Every series of a panel gets the same candidates.
     select : {"score", "simplest"}, default="score"
         Rank the survivors by score, or by their number of parameters. Ties in size go to the
         better score, then to the larger p-value.
@@ -112,7 +123,7 @@ class GatedSearchCV(Delegating):
     n_splits_, scorer_
         The number of folds, and the metric.
     test_, pvalue_
-        The winner's diagnosis.
+        The winner's diagnosis by ``test``, a list if that is one, and its smallest p-value.
     passed_ : bool
         Whether every forecaster in use passed its latest test.
     by_series_ : DataFrame
@@ -153,7 +164,9 @@ class GatedSearchCV(Delegating):
         param_grid: Any = None,
         scoring: Any = None,
         *,
-        test: PortmanteauTest | None = None,
+        test: PortmanteauTest | BacktestValidator | list[Any] | None = None,
+        n_iter: int | None = None,
+        random_state: Any = 0,
         select: str = "score",
         combine: int = 1,
         lazy: bool = False,
@@ -175,6 +188,8 @@ class GatedSearchCV(Delegating):
         self.param_grid = param_grid
         self.scoring = scoring
         self.test = test
+        self.n_iter = n_iter
+        self.random_state = random_state
         self.select = select
         self.combine = combine
         self.lazy = lazy
@@ -220,10 +235,15 @@ class GatedSearchCV(Delegating):
         return self.update_behaviour == "full_refit"
 
     def _fit(self, y: Any, X: Any, fh: Any) -> Self:
-        rules = checked_rules(self, self._new_test())
+        self._check_forecaster()
+        rules = checked_rules(self)
+        if self.n_iter is None and self.random_state not in (0, None):
+            warn_caller(_UNUSED_SEED, DiagnosticWarning)
         self._remember(y, X)
         if self.verbose and self.lazy:
             print(f"Cross-validating {len(rules.grid)} candidates, and testing from the best down")
+        elif self.verbose and rules.folds.validators:
+            print(f"Cross-validating {len(rules.grid)} candidates, and testing their forecasts")
         elif self.verbose:
             print(f"Testing {len(rules.grid)} candidates, and cross-validating those that pass")
         axes = {
@@ -239,7 +259,7 @@ class GatedSearchCV(Delegating):
 
     def _update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
         self._check_refit()
-        rules = checked_rules(self, self._new_test())
+        rules = checked_rules(self)
         if self._division:
             self._update_each_part(rules, y, X, update_params=update_params)
         else:
@@ -249,11 +269,13 @@ class GatedSearchCV(Delegating):
 
     # One search
 
+    def _trial(self, rules: Rules, fh: Any) -> Trial:
+        y, X = self._history
+        return Trial(self.forecaster, rules.tests, rules.folds, y, X, fh, rules.tests_itself)
+
     def _search(self, rules: Rules, fh: Any) -> None:
         """Search on all the data seen."""
-        y, X = self._history
-        trial = Trial(self.forecaster, rules.test, rules.folds, y, X, fh, rules.tests_itself)
-        selection = select(trial, rules)
+        selection = select(self._trial(rules, fh), rules)
         if selection.ranking:
             self._adopt(selection)
         elif not self.is_fitted:  # the table says why nothing passed
@@ -266,8 +288,7 @@ class GatedSearchCV(Delegating):
         for text in self._all_caveats():
             warn_caller(text, DiagnosticWarning)
         if selection.fell_back:
-            names = " and ".join(str(candidate.params) for candidate in selection.chosen)
-            warn_caller(f"{selection.closest()}\nFalling back to {names}.", InadequateModelWarning)
+            warn_caller(selection.fallback(), InadequateModelWarning)
 
     def _adopt(self, selection: Selection) -> None:
         candidates = selection.candidates
@@ -292,7 +313,14 @@ class GatedSearchCV(Delegating):
         self.n_best_scores_ = [candidates[i].scores.score for i in selection.returned]
         self._combined = tuple(selection.ranking[: len(chosen)])
         self._caveats = tuple(selection.caveats())
-        self._record([candidate.result for candidate in chosen if candidate.result])
+        self._record([candidate.verdict for candidate in chosen if candidate.verdict])
+
+    def _given_test(self, member: Any) -> Any:
+        return gate_of(self, member)
+
+    def _judge(self, member: BaseForecaster) -> Verdict:
+        trial = self._trial(checked_rules(self), self._fh)
+        return trial.verdict(member, trial.forecasts_of(member))
 
     def _update_choice(self, rules: Rules, y: Any, X: Any, *, update_params: bool) -> None:
         """Update and test the chosen forecasters or, if the rules say so, search again."""
@@ -312,9 +340,10 @@ class GatedSearchCV(Delegating):
 
     def _search_each_part(self, rules: Rules, division: Division, fh: Any) -> None:
         targets = division.targets(self._history[0])
-        if rules.folds.cv is not None and not rules.simplest:
-            # A splitter that suits no series is a mistake in the set-up.
-            rules.folds.check_length(max(targets.values(), key=len))
+        if rules.needs_folds:  # a splitter that suits no series is a mistake in the set-up
+            longest = max(targets, key=lambda part: len(targets[part]))
+            X = division.regressors(self._history[1], [longest])[longest]
+            rules.folds.check_length(targets[longest], X)
         attempts = run_jobs(self._fit_jobs(rules, division, targets, fh), rules.workers)
         self._adopt_parts(rules, SeriesSearches(division, {}), attempts)
 
@@ -346,7 +375,12 @@ class GatedSearchCV(Delegating):
     ) -> _Jobs:
         regressors = division.regressors(self._history[1], list(targets))
         here = {"backend": "None", "backend_params": None, "n_jobs": None, "verbose": 0}
-        template = self.clone().set_params(test=None if rules.tests_itself else rules.test, **here)
+        test = rules.tests if isinstance(self.test, list | tuple) else rules.tests[0]
+        template = self.clone().set_params(test=None if rules.tests_itself else test, **here)
+        template.set_params(random_state=0)
+        if self.n_iter is not None:
+            drawn = [{key: [value] for key, value in params.items()} for params in rules.grid]
+            template.set_params(n_iter=None, param_grid=drawn)
         fit = partial(template._fitted_clone, fh=fh, fall_back=rules.fall_back)
         return {part: partial(fit, y, regressors[part]) for part, y in targets.items()}
 
@@ -357,7 +391,13 @@ class GatedSearchCV(Delegating):
             with suppress(NoAdequateModelError):
                 search.fit(y, X=X, fh=fh)
         except TooShortError as error:
-            if fall_back:
+            tests = self._new_tests(self.forecaster)
+            if fall_back and any(map(is_backtest, tests)):  # it gets a model, but does not pass
+                others = [test for test in tests if not is_backtest(test)]
+                search.set_params(test=others or PortmanteauTest(progress=False))
+                search = search._fitted_clone(y, X, fh=fh, fall_back=True).search
+                search._obstacle = Failure.of(error, "not tested on folds")
+            elif fall_back:
                 with suppress(NoAdequateModelError):
                     search.set_params(cv=None, select="simplest", lazy=False).fit(y, X=X, fh=fh)
                 search._too_short = True
@@ -379,7 +419,7 @@ class GatedSearchCV(Delegating):
         return Attempt(search)
 
     def _needs_new_search(self, *, searching_again: bool) -> bool:
-        if self.is_fitted and self._obstacle:  # it has missed an update
+        if self.is_fitted and self._obstacle:  # it has missed an update, or had too few folds
             return True
         return searching_again and (not self.is_fitted or self._too_short)
 
@@ -425,31 +465,32 @@ class GatedSearchCV(Delegating):
             error.search = self  # type: ignore[attr-defined]
             raise error
         if not self.passed_:
-            warn_caller(message, InadequateModelWarning)
+            warn_caller(failing_series_in_brief(self.by_series_), InadequateModelWarning)
 
     # What a fitted search offers
 
     def _all_caveats(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self._test_warnings(), *self._caveats]))
+        from_tests = (text for verdict in self._results for text in verdict.warnings)
+        return tuple(dict.fromkeys([*from_tests, *self._caveats]))
+
+    def _checks(self) -> Iterator[Check]:
+        if not self._division:
+            yield from super()._checks()
+            return
+        test = self._new_tests(self.forecaster)[0]
+        for part, search in self._series_searches().searches.items():
+            yield from search._checks()
+            if search._obstacle or not search.is_fitted:
+                label = self._division.label(part)
+                yield Check(test, Failure(f"no adequate model for {label!r}", "in the search"))
 
     def _described(self) -> Choice | SeriesChoices:
         self.check_is_fitted()
         if not self._division:
             positions = self._combined or (self.best_index_,)
-            return Choice(
-                self.cv_results_, positions, self._results, self.test_, self._all_caveats()
-            )
-        results = (result for search in self._members for result in search._results)
-        seeds = frozenset(result.seed for result in results if not isinstance(result, Failure))
-        return SeriesChoices(self.by_series_, self.cv_results_, seeds, self._caveats)
-
-    def _new_test(self, forecaster: Any = None) -> PortmanteauTest:
-        """Without a test of its own, the search takes the one that the pipeline ends in."""
-        test = super()._new_test()
-        pipeline = self.forecaster if forecaster is None else forecaster
-        if self.test is None and isinstance(pipeline, DiagnosedForecaster):
-            return pipeline._new_test()
-        return test
+            return Choice(self.cv_results_, positions, self._results, self._all_caveats())
+        seeds = {verdict.seed for search in self._members for verdict in search._results}
+        return SeriesChoices(self.by_series_, self.cv_results_, seeds - {None}, self._caveats)
 
     def _take_tags(self) -> None:
         """Promise what the forecasters in use can do, not what the template could."""

@@ -53,7 +53,7 @@ def test_it_takes_every_parameter_of_sktimes_search():
 def test_sktimes_other_ways_to_ask_for_workers_are_heard():
     config = {"backend:parallel": "threading", "backend:parallel:params": {"n_jobs": 3}}
     for asking in (search([2], backend_params={"n_jobs": 3}), search([2]).set_config(**config)):
-        assert checked_rules(asking, quick()).workers.width == 3
+        assert checked_rules(asking).workers.width == 3
 
 
 @pytest.mark.parametrize("n", [2, -1])

@@ -1,7 +1,11 @@
 """Taking a fitted composite apart, down to the forecasters that model each variable."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
+
+import pandas as pd
+from sktime.base import BaseEstimator
 
 from ..._core.exceptions import UntestableError
 from ..common import UnknownModel, check_options, class_name, known_base
@@ -11,11 +15,12 @@ from .transformers import Transform, check_regressor_transformer, transforms
 TARGET_PIPELINE = "sktime.TransformedTargetForecaster"
 EXOG_PIPELINE = "sktime.ForecastingPipeline"
 BY_COLUMN = "sktime.ColumnEnsembleForecaster"
+_DIAGNOSED = "sk_portmanteau.DiagnosedForecaster"
 _GATED_SEARCH = "sk_portmanteau.GatedSearchCV"
 #: Wrappers that forecast exactly as the forecaster in this attribute does. Their options only
 #: choose, refit or add intervals to it, so none needs vetting.
 _DELEGATES = {
-    "sk_portmanteau.DiagnosedForecaster": "forecaster_",
+    _DIAGNOSED: "forecaster_",
     _GATED_SEARCH: "best_forecaster_",
     "sktime.ConformalIntervals": "forecaster_",
     "sktime.DontUpdate": "forecaster_",
@@ -179,6 +184,50 @@ def branches(forecaster: Any, key: Any) -> list[Branch]:
     return [Branch(forecaster, remembered_series(forecaster, key), pooled)]
 
 
+def fitted_parts(estimator: Any) -> list[Any]:
+    """Return the fitted sktime estimators directly inside any composite, as far as it uses them."""
+    copies = getattr(estimator, "forecasters_", None)
+    if isinstance(copies, pd.DataFrame):
+        held = copies.to_numpy().tolist()
+    elif (kind := composite_kind(estimator)) in _DELEGATES:
+        held = [getattr(estimator, _DELEGATES[kind], None)]
+    else:
+        held = [value for name, value in vars(estimator).items() if name.endswith("_")]
+    return list({id(part): part for part in _estimators_in(held) if part.is_fitted}.values())
+
+
+def _estimators_in(value: Any) -> Iterator[Any]:
+    if isinstance(value, BaseEstimator):
+        yield value
+    elif isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _estimators_in(item)
+
+
+def _step_estimator(step: Any) -> Any:
+    return step[1] if isinstance(step, tuple) else step
+
+
+def ending_in_test(forecaster: Any) -> Any:
+    """Return the unfitted `DiagnosedForecaster` that is, or ends, a pipeline; else None."""
+    kind = composite_kind(forecaster)
+    if kind in (TARGET_PIPELINE, EXOG_PIPELINE):
+        return ending_in_test(_step_estimator(forecaster.steps[-1]))
+    return forecaster if kind == _DIAGNOSED else None
+
+
+def without_tests(forecaster: Any) -> Any:
+    """Return an unfitted copy that forecasts the same, for fits whose verdict nobody reads."""
+    kind = composite_kind(forecaster)
+    if kind == _DIAGNOSED:
+        return without_tests(forecaster.forecaster)
+    if ending_in_test(forecaster) is None:
+        return forecaster.clone()
+    *first, last = (copy := forecaster.clone()).steps
+    plain = without_tests(_step_estimator(last))
+    return copy.set_params(steps=[*first, (last[0], plain) if isinstance(last, tuple) else plain])
+
+
 def template(forecaster: Any, key: Any) -> Any:
     """Return an unfitted copy to roll, without the wrappers that need no repeating.
 
@@ -194,13 +243,13 @@ def template(forecaster: Any, key: Any) -> Any:
         if composite_kind(forecaster) in _DELEGATES:  # each variable may have chosen another
             return ColumnEnsembleForecaster([(f"v{i}", each, i) for i, each in enumerate(inner)])
     if copies is not None:
-        return forecaster.clone()
+        return without_tests(forecaster)
     if members := combined(forecaster):
         return EnsembleForecaster([(f"m{i}", template(m, key)) for i, m in enumerate(members)])
     chosen = delegate(forecaster)
-    return forecaster.clone() if chosen is None else template(chosen, key)
+    return without_tests(forecaster) if chosen is None else template(chosen, key)
 
 
 def shared_template(forecaster: Any) -> Any:
     """Return the `template` of every series, or None if each may have made a choice of its own."""
-    return None if composite_kind(forecaster) in _DELEGATES else forecaster.clone()
+    return None if composite_kind(forecaster) in _DELEGATES else without_tests(forecaster)
