@@ -96,10 +96,18 @@ def fewest_for_sign_flips(threshold: float) -> int:
 
 def limiting_fields(table: dict[str, Any], pvalues: Array, law: str) -> dict[str, Any]:
     """Return the part of a `Result` that `Simulation.fields` does, for a limiting law."""
-    if len(pvalues) > 1:
+    by_statistic = [
+        pvalues[rows]
+        for name in dict.fromkeys(table["statistic"])
+        if not np.isnan(pvalues[rows := np.asarray(table["statistic"]) == name]).all()
+    ]
+    # Statistics of the same lags mostly agree, and Simes' rule charges nothing for agreement.
+    if len(by_statistic) > 1:
+        law += "; each statistic's rows combined by Bonferroni, and the statistics by Simes"
+    elif len(pvalues) > 1:
         law += "; rows combined by Bonferroni"
     return {
-        "pvalue": bonferroni(pvalues),
+        "pvalue": simes(map(bonferroni, by_statistic)),
         "table": {**table, "pvalue": pvalues, "pvalue_se": np.full(len(pvalues), np.nan)},
         "null_text": law,
         "warnings": (),

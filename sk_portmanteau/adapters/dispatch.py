@@ -30,7 +30,9 @@ from .foreign import refuse_foreign
 from .libraries import statsforecast_panel
 from .libraries.entry import from_regressor, from_results
 from .libraries.results import adapt_results, find_adapter
+from .sktime.compositions import aggregator_of
 from .sktime.forecasters import fitted_columns, forecaster_members, from_forecaster
+from .sktime.hierarchy import with_totals
 
 #: statsmodels starts a differenced model at a variance of a million around zero, and stops its
 #: search at absolute tolerances. Its fit holds for changes of these sizes, at levels up to this.
@@ -185,8 +187,24 @@ def arrange_for(model: Any, y: Any, roles: Roles, axis: TimeAxis | None = None) 
     # A column that it forecasts is a variable, whatever its name.
     as_it_is = isinstance(y, pd.Series | pd.DataFrame) and roles == Roles()
     if as_it_is and (y.index.nlevels > 1 or set(column_names(y)) == set(fitted_columns(model))):
-        return Table(y, is_time=True)
-    return replace(arrange(y, "y", roles, axis), is_time=True)
+        return with_totals_of(model, Table(y, is_time=True))
+    return with_totals_of(model, replace(arrange(y, "y", roles, axis), is_time=True))
+
+
+def with_totals_of(model: Any, table: Table) -> Table:
+    """Add to a panel the totals that its forecaster forecasts, unless it has them."""
+    if not table.is_panel or (aggregator := aggregator_of(model)) is None:
+        return table
+    return replace(table, frame=with_totals(table.frame, aggregator))
+
+
+def regressors_for(model: Any, exog: Any, series: Any) -> Any:
+    """Give a hierarchy's regressors the totals that its pipeline gives them."""
+    if exog is None or series is None or kind_of(model) != "forecaster" or not series.is_panel:
+        return exog
+    arranged = arranged_like(exog, series, "exog")
+    extended = with_totals_of(model, arranged)
+    return exog if extended.frame is arranged.frame else extended
 
 
 def adapt_series(y: Any) -> AdaptedModel:

@@ -31,10 +31,11 @@ from ..inputs.time_spellings import TimeError
 from ..inputs.timeline import filled_index, grid, read_clock
 from . import rolling
 from .common import UnknownModel, column, labels, same_values
-from .dispatch import arrange_for, kind_of
+from .dispatch import arrange_for, kind_of, regressors_for
 from .libraries.results import is_training_series, training_values
 from .sktime import regressors
 from .sktime.forecasters import ending_at_cutoff, fitted_columns
+from .sktime.hierarchy import is_total
 from .sktime.rolling_origin import usable_labels
 
 #: The first later point follows if its step is at most this many times the longest before it.
@@ -116,7 +117,6 @@ class Continuation:
         self.trained = trained
         self.model = trained.model
         self.kind = kind_of(trained.model)
-        self.exog = exog
         self.tested_times = tested_times
         self.known: BySeries = {}
         axis = None
@@ -129,6 +129,11 @@ class Continuation:
         except TimeError:  # then it is another series
             self.table = arrange_for(self.model, series, roles)
         self.later = _by_series(self.table)
+        if self.known.keys() - self.later.keys() and any(map(is_total, self.later)):
+            # The sum of some of a hierarchy's series is not its total.
+            own = _by_series(arrange_for(None, series, roles, axis))
+            self.later = {k: data for k, data in self.later.items() if k in own or not is_total(k)}
+        self.exog = regressors_for(self.model, exog, self.table)
         if self.kind == "forecaster":
             if None in self.known and not self.known[None].labelled:
                 self.known[None] = ending_at_cutoff(self.known[None], self.model)
@@ -317,7 +322,9 @@ class Continuation:
         return joined.set_axis(usable) if usable.dtype == joined.index.dtype else joined
 
     def _joined_regressors(self, series: dict[Any, Any]) -> dict[Any, pd.DataFrame] | None:
-        given = self._regressors_by_series(self.trained.exog)
+        given = self._regressors_by_series(
+            regressors_for(self.model, self.trained.exog, self.table)
+        )
         later = self._regressors_by_series(self.exog)
         joined = {}
         for key, known in self.known.items():

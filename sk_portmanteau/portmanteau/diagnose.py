@@ -129,6 +129,7 @@ def shared_fields(test: PreparedTest) -> dict[str, Any]:
         "listed_lags": test.measure.lags if test.measure.far_lags else None,
         "transform": test.measure.rows[0].transform,
         "has_winsorized_rows": any(row.winsorized for row in test.measure.rows),
+        "several_statistics": len(test.settings.statistics) > 1,
         "bias_tested": test.bias is not None,
     }
 

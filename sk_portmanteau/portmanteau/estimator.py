@@ -19,6 +19,7 @@ from ..adapters.dispatch import (
     arrange_for,
     kind_of,
     panel_members,
+    regressors_for,
 )
 from ..adapters.held_out import Continuation, Relation, Training
 from ..adapters.known import members_with_known, own_regressors, with_known
@@ -276,6 +277,7 @@ class PortmanteauTest(Validator):
     def _test_table(
         self, series: Any, model: Any, exog: Any, settings: Settings, pool: Workers
     ) -> Diagnosis:
+        exog = regressors_for(model, exog, series)
         known = [name for name in settings.predictors if name in ("forecast", "exog")]
         own = own_regressors(model, exog) if "exog" in known else exog
         if series is None or not series.is_panel or kind_of(model) == "results":

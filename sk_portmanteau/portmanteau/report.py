@@ -492,6 +492,8 @@ def headline(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str:
         text = f"Passed: there is {finding}, but within the tolerance of {diagnosis.tolerance:g}"
     elif diagnosis.n_events is not None:
         text = "Passed, but there are too few events to test"
+    elif n_rows := _rows_rejecting_alone(diagnosis):
+        text = f"Passed, but {n_rows} of {len(diagnosis.table['pvalue'])} rows would reject alone"
     elif diagnosis.bias_tested:
         text = f"Passed: no {_structure(diagnosis)} or bias was found"
     else:
@@ -502,6 +504,12 @@ def headline(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str:
     elif diagnosis.passed and unasked:
         text += f", but the {REASONS[unasked[0].predictor]}"
     return f"{text} {diagnosis.against_threshold()}"
+
+
+def _rows_rejecting_alone(diagnosis: SeriesResult) -> int:
+    """Each statistic that a user adds raises the bar for the others, and can undo a rejection."""
+    small = np.asarray(diagnosis.table["pvalue"]) <= diagnosis.threshold
+    return int(small.sum()) if diagnosis.several_statistics else 0
 
 
 def _untested_bias(diagnosis: SeriesResult, bias: Bias) -> bool:
@@ -553,4 +561,9 @@ def what_to_try(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> s
         return f"Check the value at {when(diagnosis.decisive_point.time)}."
     if diagnosis.significant:
         return "Nothing; a better model would gain less than the tolerance."
+    if _rows_rejecting_alone(diagnosis):
+        return (
+            "The verdict allows for the number of rows. One statistic, chosen beforehand, has "
+            "more power."
+        )
     return "Nothing; judge the model by its accuracy."

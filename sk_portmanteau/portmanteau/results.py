@@ -45,6 +45,8 @@ class SeriesResult(ReportedResult):
         Whether the above and the removable share are of residuals with their outliers damped.
     convergence_advice
         What to try, if the model's library stopped short of the best fit.
+    several_statistics
+        Whether the user listed more than one.
     as_given
         Whether the user passed the residuals themselves, with no model.
     n_events
@@ -69,6 +71,7 @@ class SeriesResult(ReportedResult):
     other_seasons: tuple[int, ...] = ()
     winsorized: bool = False
     has_winsorized_rows: bool = False
+    several_statistics: bool = False
     bias_tested: bool = False
     horizon: int = 1
     as_given: bool = False

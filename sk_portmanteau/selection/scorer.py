@@ -23,6 +23,7 @@ _NEUTRAL = 0.5
 _ESTIMATION_NOISE = 0.5
 #: A p-value of exactly 0 or 1 would outweigh every other fold.
 _PVALUE_RANGE = (1e-300, 0.999)
+_CALIBRATION_DRAWS = 50_000
 _LISTED_CANDIDATES = 5
 NOT_A_METRIC = (
     "A test is no forecasting metric: the errors of one forecast several steps ahead correlate "
@@ -193,17 +194,35 @@ def _check_the_test_ran(pvalues: Array, failed_fits: Array) -> None:
         )
 
 
-def _combined(pvalues: Array) -> Array:
-    """Combine folds by Stouffer's rule; later ones, trained on more data, weigh more.
+def _smaller_of_two_rules(pvalues: Array, powers: Array) -> Array:
+    """Look for a little evidence in every fold, and for much in a few.
 
-    Even the true model's held-out errors are correlated, through the errors of its estimates.
-    Fold i is trained on about i times its own length, so -log p is deflated by that share.
+    The first is Stouffer's rule, in which later folds, trained on more data, weigh more. The
+    second is Simes': the count of p-values this small that chance gives, over the count seen.
     """
     from scipy.special import ndtr, ndtri
 
-    weights = np.arange(1, len(pvalues) + 1)
-    deflated = pvalues ** (1 / (1 + _ESTIMATION_NOISE / weights[:, None]))
-    return ndtr(weights @ ndtri(np.clip(deflated, *_PVALUE_RANGE)) / np.linalg.norm(weights))
+    counts = np.arange(1, len(pvalues) + 1)
+    scores = ndtri(np.clip(pvalues ** powers[:, None], *_PVALUE_RANGE))
+    everywhere = ndtr(counts @ scores / np.linalg.norm(counts))
+    ordered = np.sort(pvalues, axis=0)
+    somewhere = (sum(ordered**power for power in powers) / counts[:, None]).min(axis=0)
+    return np.minimum(everywhere, somewhere)
+
+
+def _combined(pvalues: Array) -> Array:
+    """Combine the folds (rows) of each candidate into one p-value.
+
+    Even the true model's held-out errors are correlated, through the errors of its estimates.
+    Fold i is trained on about i times its own length, so -log p is deflated by that share. The
+    better of two rules is then referred to its own distribution.
+    """
+    powers = 1 / (1 + _ESTIMATION_NOISE / np.arange(1, len(pvalues) + 1))
+    uniform = np.random.default_rng(0).random((len(pvalues), _CALIBRATION_DRAWS))
+    null = _smaller_of_two_rules(uniform ** (1 / powers[:, None]), powers)
+    levels = np.linspace(0, 1, 1001)  # below the first, the distribution is close to linear
+    quantiles = np.r_[0, np.quantile(null, levels[1:])]
+    return np.interp(_smaller_of_two_rules(pvalues, powers), quantiles, levels)
 
 
 def _best_adequate(metric: str, gate: str | None, threshold: float, results: Any) -> int:
@@ -214,6 +233,7 @@ def _best_adequate(metric: str, gate: str | None, threshold: float, results: Any
     _check_the_test_ran(by_fold, failed_fits)
     usable = ~failed_fits & (by_fold >= 0) & (by_fold <= 1)
     pvalues = _combined(np.where(usable, by_fold, np.nan))
+    results["combined_pvalue"] = pvalues  # the search keeps this dict as its cv_results_
     scores = np.asarray(results[f"mean_test_{metric}"])
     adequate = (pvalues > threshold) & np.isfinite(scores)
     if adequate.any():
@@ -228,8 +248,10 @@ def _best_adequate(metric: str, gate: str | None, threshold: float, results: Any
 def refit_adequate(metric: str, *, pvalue: str | None = None, p_threshold: float = 0.05) -> Any:
     """Make a ``refit=`` rule that picks the best candidate among the adequate ones.
 
-    The folds' p-values are combined into one, allowing for the errors of estimates from an
-    expanding window, as ``TimeSeriesSplit`` gives. A candidate with a failed fold is out, and
+    The folds' p-values are combined into one, which the search then holds in
+    ``cv_results_["combined_pvalue"]``. It is small if all folds show a little structure or a few
+    show much, and allows for the errors of estimates from an expanding window, as
+    ``TimeSeriesSplit`` gives. A candidate with a failed fold is out, and
     with no survivor the search raises `NoAdequateModelError`. If the test itself could not run,
     the search raises that error instead.
 

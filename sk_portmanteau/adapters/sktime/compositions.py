@@ -8,9 +8,10 @@ import pandas as pd
 from sktime.base import BaseEstimator
 
 from ..._core.exceptions import UntestableError
-from ..common import UnknownModel, check_options, class_name, known_base
+from ..common import UnknownModel, check_options, class_name, class_names, known_base
 from .broadcast import copies_of, rows_of
-from .transformers import Transform, check_regressor_transformer, transforms
+from .hierarchy import is_aggregator, mixes_series
+from .transformers import Transform, check_regressor_transformer, flattened, transforms
 
 TARGET_PIPELINE = "sktime.TransformedTargetForecaster"
 EXOG_PIPELINE = "sktime.ForecastingPipeline"
@@ -129,10 +130,22 @@ def _blocked(inner: list[Branch], obstacle: UnknownModel) -> list[Branch]:
     return [replace(branch, obstacle=branch.obstacle or obstacle) for branch in inner]
 
 
+def _transformers_of(pipeline: Any) -> tuple[list[Any], list[Any]]:
+    """Return the fitted transformers before a pipeline's forecaster, and those after it."""
+    before, after = (
+        [step for _, each in steps for step in flattened(each)]
+        for steps in (pipeline.transformers_pre_, pipeline.transformers_post_)
+    )
+    return before, after
+
+
 def _target_pipeline_branches(pipeline: Any, key: Any) -> list[Branch]:
-    steps = [step for _, each in pipeline.transformers_pre_ for step in transforms(each, key)]
+    before, after = _transformers_of(pipeline)
+    if key is not None and mixes_series(before, after, key):
+        return [Branch(pipeline, None, pooled=True)]
+    steps = [step for each in before if not is_aggregator(each) for step in transforms(each, key)]
     inner = [branch.after(*steps) for branch in branches(pipeline.forecaster_, key)]
-    if pipeline.transformers_post_:
+    if not all(map(is_aggregator, after)):
         return _blocked(inner, UnknownModel("a transformer after the forecaster changes forecasts"))
     return inner
 
@@ -202,6 +215,26 @@ def _estimators_in(value: Any) -> Iterator[Any]:
     elif isinstance(value, list | tuple | dict):
         for item in value.values() if isinstance(value, dict) else value:
             yield from _estimators_in(item)
+
+
+def aggregator_of(forecaster: Any) -> Any:
+    """Return an `Aggregator` of the totals that a fitted forecaster forecasts, if there are any."""
+    names = class_names(forecaster)
+    if "sktime.ReconcilerForecaster" in names and not forecaster.return_totals:
+        return None
+    if {"sktime.ReconcilerForecaster", "sktime.HierarchyEnsembleForecaster"} & set(names):
+        from sktime.transformations.hierarchical.aggregate import Aggregator
+
+        return Aggregator()
+    if isinstance(getattr(forecaster, "forecasters_", None), pd.DataFrame):
+        return aggregator_of(forecaster.forecasters_.iloc[0, 0])
+    if composite_kind(forecaster) == TARGET_PIPELINE and forecaster.is_fitted:
+        before, after = (list(filter(is_aggregator, s)) for s in _transformers_of(forecaster))
+        if after:
+            return after[0]
+        if before:
+            return before[0] if before[0].bypass_inverse_transform else None
+    return next(filter(None, map(aggregator_of, fitted_parts(forecaster))), None)
 
 
 def _step_estimator(step: Any) -> Any:

@@ -28,6 +28,7 @@ from ..rolling import THAWED_NOTE, holds_frozen, reason_note, roll_frozen, thawe
 from . import compositions, regressors, transformers
 from .compositions import Branch
 from .final_estimators import FinalEstimator, reach
+from .hierarchy import is_total
 from .registry import adapter_of
 from .regressors import FittedExog
 from .rolling_origin import (
@@ -120,6 +121,11 @@ def model_of_series(forecaster: Any, key: Any = None, template: Any = None) -> S
         if template is None:
             template = compositions.template(forecaster, key)
         exog = regressors.fitted_exog(forecaster, key)
+    except UntestableError:
+        if not is_total(key):
+            raise
+        # No part of it has seen this total, so it sums the forecasts of other series.
+        return SeriesModel(compositions.template(forecaster, key), (), FittedExog(used=None), True)
     except MOVED_ATTRIBUTE as error:
         # It may or may not pool the series; rolling the whole panel is right either way.
         warning = moved_warning(forecaster, error)

@@ -39,6 +39,7 @@ from .final_estimators import (
     window_of,
     windows,
 )
+from .hierarchy import is_aggregator
 from .registry import ADAPTERS, adapter_of
 from .transformers import (
     DIFFERENCER,
@@ -217,6 +218,8 @@ def _target_pipeline(pipeline: Any, history: History) -> Array:
     if pipeline.transformers_post_:
         raise UnknownModel("a transformer after the forecaster changes forecasts")
     steps = [step for _, each in pipeline.transformers_pre_ for step in flattened(each)]
+    if steps and is_aggregator(steps[0]):  # the history has the totals
+        steps = steps[1:]
     return _through(steps, pipeline, replace(history, y=pd.DataFrame(history.y)))
 
 

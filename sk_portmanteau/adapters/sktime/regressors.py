@@ -1,16 +1,25 @@
 """The regressors that a forecaster was fitted with, so that rolling refits it with the same."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
+from ..._core.exceptions import UntestableError
 from ...inputs.frames import columns_like
 from ...inputs.observations import Observations
 from ...models.base import AdaptedModel
 from ..common import UnknownModel, class_names, same_values
 from .broadcast import copies_of, rows_of
-from .compositions import TARGET_PIPELINE, combined, composite_kind, delegate, remembered_series
+from .compositions import (
+    TARGET_PIPELINE,
+    combined,
+    composite_kind,
+    delegate,
+    fitted_parts,
+    remembered_series,
+)
 from .transformers import first_copy, flattened, kind_of
 
 
@@ -25,16 +34,8 @@ class FittedExog:
     frame: Any = None
 
 
-def _components(forecaster: Any) -> list[Any]:
-    """Return the fitted forecasters that a composite holds, as sktime's composites hold them."""
-    held = []
-    for name, value in vars(forecaster).items():
-        if name.endswith("_"):
-            for item in value if isinstance(value, list) else [value]:
-                held += list(item) if isinstance(item, tuple) else [item]
-    return [
-        each for each in held if "sktime.BaseForecaster" in class_names(each) and each.is_fitted
-    ]
+def _is_forecaster(estimator: Any) -> bool:
+    return "sktime.BaseForecaster" in class_names(estimator)
 
 
 def _ignore_regressors(steps: list[tuple[str, Any]]) -> bool:
@@ -69,8 +70,10 @@ def fitted_exog(forecaster: Any, key: Any) -> FittedExog:
         inner_exog = fitted_exog(forecaster.forecaster_, key)
         if inner_exog.used or _ignore_regressors(forecaster.transformers_pre_):
             return inner_exog
-    if any(fitted_exog(each, key).used for each in _components(forecaster)):
-        return FittedExog(used=True)
+    for component in filter(_is_forecaster, fitted_parts(forecaster)):
+        with suppress(UntestableError):  # it may serve only some of a panel's series
+            if fitted_exog(component, key).used:
+                return FittedExog(used=True)
     return FittedExog(used=None)
 
 

@@ -19,6 +19,7 @@ from ..common import MOVED_ATTRIBUTE, UnknownModel, column, left_untested, with_
 from ..rolling import Forecasts
 from . import compositions
 from .final_estimators import steps_in_time, unbroken
+from .hierarchy import without_remarks_on_totals
 
 #: How many points a reduction forecasts if each takes a call to `update`, of some 50 ms.
 _MOST_UPDATES = 1000
@@ -125,6 +126,7 @@ def _spaced_blocks(refittable: RefittableForecaster, n: int) -> Sequence[range] 
     return blocks if len(blocks) <= rolling.MAX_ORIGINS else None
 
 
+@without_remarks_on_totals()
 def roll(refittable: RefittableForecaster, workers: Workers) -> Rolled:
     """Refit at spaced origins if its parameters can be fixed in between, else at every one."""
     n = int(refittable.steps.max()) + 1
@@ -229,13 +231,14 @@ def roll_panel(template: Any, y: Any, exog: Any, workers: Workers) -> RolledPane
     return RolledPanel(rolled, keys, times[len(times) - len(rolled.forecasts.values) :])
 
 
+@without_remarks_on_totals()
 def refitted_forecasts(
     forecaster: Any, y: Any, exog: Any, ahead: pd.Index, workers: Workers
 ) -> Array:
     """Forecast each row ``ahead`` by a new fit to those before it."""
     steps = pd.factorize(y.index.get_level_values(-1), sort=True)[0]
     if y.index.nlevels > 1:
-        template = forecaster.clone()
+        template = compositions.without_tests(forecaster)
         series = pd.factorize(y.index.droplevel(-1))[0]
     else:
         template = compositions.template(forecaster, None)

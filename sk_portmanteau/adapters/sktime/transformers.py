@@ -22,6 +22,7 @@ from ..common import (
     through_trend,
 )
 from .broadcast import copies_of
+from .hierarchy import is_aggregator
 
 IMPUTER = "sktime.Imputer"
 DIFFERENCER = "sktime.Differencer"
@@ -138,7 +139,7 @@ def check_regressor_transformer(transformer: Any) -> None:
         elif known_base(step, ["sktime.Lag"]):
             if np.min(step.lags) < 0:
                 raise UnknownModel("a negative Lag uses later values of the regressors")
-        elif not known_base(step, _OF_REGRESSORS):
+        elif not (is_aggregator(step) or known_base(step, _OF_REGRESSORS)):
             kind_of(step)
 
 
