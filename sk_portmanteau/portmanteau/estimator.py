@@ -23,6 +23,7 @@ from ..adapters.dispatch import (
 )
 from ..adapters.held_out import Continuation, Relation, Training
 from ..adapters.known import members_with_known, own_regressors, with_known
+from ..adapters.options import options_of
 from ..inputs.not_errors import not_errors
 from ..inputs.observations import Observations, to_pandas
 from ..inputs.roles import Roles
@@ -249,7 +250,8 @@ class PortmanteauTest(Validator):
         settings = checked_settings(self)
         pool = workers_of(self, self.progress)
         try:
-            result = self._test(self._arguments(X, y, model, exog), settings, pool)
+            given = self._arguments(X, y, model, exog)
+            result = self._test(given, settings, pool)
         except ValueError as error:
             if y is None or kind_of(model) != "forecaster":
                 raise
@@ -258,7 +260,8 @@ class PortmanteauTest(Validator):
             *unused_parameters(self, settings),
             *unused_arguments(self, settings, X, y, model, exog),
         )
-        return replace(result, warnings=(*unused, *result.warnings))
+        options = options_of(given.model, given.series)
+        return replace(result, warnings=(*unused, *result.warnings), model=options)
 
     def _test(self, given: Arguments, settings: Settings, pool: Workers) -> Diagnosis:
         series, model, exog = given

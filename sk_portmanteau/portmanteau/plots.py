@@ -9,7 +9,7 @@ import numpy as np
 from ..reporting import axes
 from ..reporting.axes import BLUE, GREY, PVALUE_FLOOR, RED, label
 from ..reporting.report import percent
-from .report import blamed_lags
+from .advice import blamed_lags
 
 if TYPE_CHECKING:
     from .results import PanelResult, SeriesResult

@@ -23,8 +23,20 @@ from ..reporting.report import (
     counted_series,
     percent,
 )
-from ..statistics.correlogram import Correlogram, correlogram
-from .effects import ADVICE, REASONS, Effect, clear_effects
+from ..statistics.correlogram import correlogram
+from .advice import (
+    blamed_effects,
+    blamed_lags,
+    blames_bias,
+    blames_lags,
+    growth_of,
+    growth_step,
+    next_step,
+    revision_step,
+    revisions_of,
+    unasked_effects,
+)
+from .effects import ADVICE, REASONS, Effect
 from .innovations import HEAVY_KURTOSIS
 
 if TYPE_CHECKING:
@@ -37,14 +49,6 @@ _DEPENDENCE = {
     "forecast": "a dependence on the forecast",
     "exog": "a dependence on the regressors",
 }
-_MOST_LAGS = 5
-_SHORT_LAGS = 5
-#: Correlations that start above the first and stay above the second are those of a trend.
-_TREND_START = 0.8
-_TREND_FLOOR = 0.45
-_SEASON_REPEATS = 0.6
-_OVERDIFFERENCED = -0.4
-_UNLIKE_AR = 0.1
 _STRETCHES = 5
 _VOLATILITY_LAGS = 10
 _MEANS_SHOWN = 6
@@ -126,7 +130,7 @@ def _series_details(diagnosis: SeriesResult) -> dict[str, Any]:
         "removable_share": diagnosis.removable_share,
         "tolerance": diagnosis.tolerance,
         "blamed_lags": blamed_lags(diagnosis),
-        "next_step": next_step(diagnosis),
+        "next_step": next_step(diagnosis, diagnosis.model),
         "decisive_point": point and asdict(point),
     }
 
@@ -175,58 +179,16 @@ def _panel_lead(panel: PanelResult, worst: int) -> dict[str, str]:
     key = panel.keys.to_list()[worst]
     how_much = f"at worst, for {quoted(key)}, {predicted_share(diagnosis)}."
     if panel.rejected:
-        return {"How much": how_much, WHAT_TO_TRY: f"For {quoted(key)}: {next_step(diagnosis)}"}
+        step = f"For {quoted(key)}: {next_step(diagnosis, panel.model)}"
+        if panel.model and (revisions := revisions_of(panel, panel.model)):
+            step = revision_step(revisions, panel.model)  # its series share their parameters
+        growth = growth_step(diagnosis, panel.model)
+        return {"How much": how_much, WHAT_TO_TRY: f"{step} {growth}" if growth else step}
     if not panel.significant:
         how_much = "no series stands out from chance."
     if panel.untested.any():
         return {"How much": how_much, WHAT_TO_TRY: "Mend or drop the untested series below."}
     return {"How much": how_much, WHAT_TO_TRY: "Nothing; judge the models by their accuracy."}
-
-
-# What to blame, and what to try
-
-
-def blames_bias(diagnosis: SeriesResult) -> bool:
-    """Whether the bias row is among the strongest reasons for a small p-value."""
-    if not (diagnosis.bias_tested and _simulated_rows_reject(diagnosis)):
-        return False
-    return _smallest(diagnosis, bias=True) <= _smallest(diagnosis, bias=False)
-
-
-def blames_lags(diagnosis: SeriesResult) -> bool:
-    """Whether the p-value is small, and would be without the bias row."""
-    if blames_bias(diagnosis):
-        n_rows = len(diagnosis.table["pvalue"])
-        return _smallest(diagnosis, bias=False) <= max(
-            diagnosis.threshold / n_rows, _smallest(diagnosis, bias=True)
-        )
-    return _simulated_rows_reject(diagnosis)
-
-
-def _simulated_rows_reject(diagnosis: SeriesResult) -> bool:
-    """Whether the p-value is small, and not through the predictors alone."""
-    without = not diagnosis.effects or diagnosis.lags_pvalue <= diagnosis.threshold
-    return diagnosis.significant and without
-
-
-def blamed_effects(diagnosis: SeriesResult) -> list[Effect]:
-    """Return the predictors that would reject alone, or else without the lags; strongest first."""
-    ranked = sorted(diagnosis.effects, key=lambda effect: effect.pvalue)
-    if not (ranked and diagnosis.significant):
-        return []
-    blamed = [effect for effect in ranked if 2 * len(ranked) * effect.pvalue <= diagnosis.threshold]
-    return blamed or ([] if _simulated_rows_reject(diagnosis) else ranked[:1])
-
-
-def unasked_effects(diagnosis: SeriesResult, among: int = 1) -> list[Effect]:
-    """Return any clear calendar effect or shift that the test did not look for."""
-    if diagnosis.transform or diagnosis.index is None or np.isnan(diagnosis.removable_share):
-        return []
-    asked = {effect.predictor for effect in diagnosis.effects}
-    if diagnosis.rejected and any(_season_of(diagnosis, lag) for lag in blamed_lags(diagnosis)[:1]):
-        asked.add("calendar")  # the season has been named
-    found = clear_effects(diagnosis.residuals, diagnosis.index, among)
-    return sorted((each for each in found if each.predictor not in asked), key=lambda e: -e.share)
 
 
 def _effect_text(effect: Effect) -> str:
@@ -238,124 +200,6 @@ def _unasked_step(effect: Effect) -> str:
     return (
         f'{ADVICE[name]} Set predictors=["{name}"] (--predictors) to make it part of the verdict.'
     )
-
-
-def _smallest(diagnosis: SeriesResult, *, bias: bool) -> float:
-    names = np.asarray(diagnosis.table["statistic"])
-    rows = ((names == "bias") == bias) & ~np.isin(names, list(REASONS))
-    return float(np.nanmin(diagnosis.table["pvalue"][rows]))
-
-
-def blamed_lags(diagnosis: SeriesResult) -> list[int]:
-    """Return the lags that stand out, strongest first; none if nothing was found."""
-    if not blames_lags(diagnosis):
-        return []
-    strongest, *others = np.argsort(-diagnosis.lag_scores, kind="stable")
-    # Among m innocent lags one often reaches 5%, so only the strongest gets in that cheaply.
-    cut = max(0.01, diagnosis.lag_pvalues.min())
-    kept = [strongest, *(i for i in others if diagnosis.lag_pvalues[i] <= cut)]
-    return diagnosis.lags[kept[:_MOST_LAGS]].tolist()
-
-
-def next_step(diagnosis: SeriesResult) -> str | None:
-    """Suggest the change to the model that a rejection points to."""
-    if not diagnosis.rejected:
-        return None
-    if diagnosis.convergence_advice:
-        return diagnosis.convergence_advice
-    steps = [ADVICE[effect.predictor] for effect in blamed_effects(diagnosis)]
-    if blames_lags(diagnosis):
-        steps.append(_lag_step(diagnosis, blamed_lags(diagnosis)))
-    if blames_bias(diagnosis):
-        steps.append(BIAS_STEP)
-    if blames_lags(diagnosis) and (horizon := _apparent_horizon(diagnosis)):
-        steps.append(
-            f"The correlation stops after lag {horizon - 1}, as for sound forecasts about "
-            f"{horizon} steps ahead: if that is what these are, set horizon= (--horizon)."
-        )
-    return " ".join(steps)
-
-
-def _lag_step(diagnosis: SeriesResult, lags: list[int]) -> str:
-    if diagnosis.transform:
-        return (
-            "The size of the errors is predictable: add a volatility model such as GARCH, or one "
-            "more term to the one in use."
-        )
-    if diagnosis.horizon > 1:
-        return (
-            f"The error {lags[0]} steps back was known when each forecast was made, and still "
-            "predicts its error: give the model more of the recent past, or a seasonal term."
-        )
-    autocorrelations = np.einsum("lii->li", diagnosis.correlations)
-    lowest = autocorrelations[:_SHORT_LAGS].min(axis=0)
-    if ((autocorrelations[0] > _TREND_START) & (lowest > _TREND_FLOOR)).any():
-        return "The correlations die out slowly: take a difference, or add a trend."
-    seasonal_lag = next((lag for lag in lags[:2] if _season_of(diagnosis, lag)), None)
-    if seasonal_lag is None:
-        return _plain_step(diagnosis, lags)
-    season = _season_of(diagnosis, seasonal_lag)
-    if autocorrelations[diagnosis.lags == season].max(initial=0) > _SEASON_REPEATS:
-        return f"The season repeats in the errors: take a seasonal difference at lag {season}."
-    if seasonal_lag == lags[0] or lags[0] > 3:
-        return f"Add a seasonal term (seasonal AR or MA) at lag {season}."
-    return f"{_plain_step(diagnosis, lags)} Lag {seasonal_lag} also asks for a seasonal term."
-
-
-def _season_of(diagnosis: SeriesResult, lag: int) -> int:
-    """Return the longest season that a lag is a multiple of, or 0."""
-    seasons = (diagnosis.sp, *diagnosis.other_seasons)
-    return max((season for season in seasons if season > 1 and lag % season == 0), default=0)
-
-
-def _plain_step(diagnosis: SeriesResult, lags: list[int]) -> str:
-    top = lags[0]
-    if len(diagnosis.columns) > 1:
-        strongest = np.abs(diagnosis.correlations[diagnosis.lags == top][0])
-        later, earlier = np.unravel_index(strongest.argmax(), strongest.shape)
-        return (
-            f"Add one more AR or MA lag: {diagnosis.columns[earlier]!r} still predicts "
-            f"{diagnosis.columns[later]!r} at lag {top}."
-        )
-    if min(lags[:2]) > max(3, diagnosis.model_df + 2):
-        return f"Add a term at lag {top}; if that is a season, add a seasonal term with sp={top}."
-    return _short_memory_step(_near_correlations(diagnosis)[:_SHORT_LAGS])
-
-
-def _near_correlations(diagnosis: SeriesResult) -> Array:
-    """Return the first variable's autocorrelations at lags 1, 2, 3 and so on."""
-    unbroken = diagnosis.lags == np.arange(1, len(diagnosis.lags) + 1)
-    return diagnosis.correlations[unbroken, 0, 0]
-
-
-def _partials(r: Array) -> Array:
-    return Correlogram(np.r_[1.0, r][None, :, None, None], 1).partials[0]
-
-
-def _short_memory_step(r: Array) -> str:
-    # An AR term leaves one partial autocorrelation, an MA term one autocorrelation.
-    likelier = "AR" if (_partials(r) ** 2).sum() < (r**2).sum() else "MA"
-    step = f"Add one more AR or MA term; the pattern is closer to {likelier}."
-    if r[0] < _OVERDIFFERENCED:
-        step += " If the series was differenced, try one difference fewer."
-    return step
-
-
-def _apparent_horizon(diagnosis: SeriesResult) -> int | None:
-    """Return h if errors given without a model correlate up to lag h - 1 and then stop."""
-    if not diagnosis.as_given or diagnosis.horizon > 1 or diagnosis.transform:
-        return None
-    r = _near_correlations(diagnosis)
-    # Bartlett's standard error of each correlation, if it and the later ones are zero.
-    errors = np.sqrt((1 + 2 * np.r_[0, np.cumsum(r**2)[:-1]]) / len(diagnosis.residuals))
-    n_clear = int((r > 2 * errors).argmin())
-    if n_clear == 0 or (np.abs(r[n_clear:]) > 3 * errors[n_clear]).any():
-        return None
-    # An AR(1) also fades into the noise, but it leaves no partial autocorrelation past lag 1.
-    later = _partials(r)[1 : n_clear + 2]
-    if chdtrc(len(later), len(diagnosis.residuals) * (later**2).sum()) > _UNLIKE_AR:
-        return None
-    return n_clear + 1
 
 
 # Bias, changing variance and heavy tails, which stand beside the verdict
@@ -418,6 +262,8 @@ def _inflation(values: Array, horizon: int) -> Array:
 
 def variance_text(diagnosis: SeriesResult) -> str:
     """Say whether the size of the errors changes, judged by the autocorrelation of its ranks."""
+    if growth := growth_of(diagnosis):
+        return f"the errors grow; their last third is {growth:.1f} times the size of their first"
     scaled = _scaled(diagnosis)
     scaled = scaled[:: 1 + len(scaled) // _ENOUGH_POINTS]
     sizes = np.abs(scaled - np.median(scaled, axis=0))
@@ -548,7 +394,16 @@ def how_much(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str:
 
 def what_to_try(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str:
     """Give the next step, for a pass too."""
-    if step := next_step(diagnosis):
+    steps = [_main_step(diagnosis, bias, unasked), growth_step(diagnosis, diagnosis.model)]
+    if any(steps):
+        return " ".join(filter(None, steps))
+    if diagnosis.significant:
+        return "Nothing; a better model would gain less than the tolerance."
+    return "Nothing; judge the model by its accuracy."
+
+
+def _main_step(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str | None:
+    if step := next_step(diagnosis, diagnosis.model):
         return " ".join([step, *(f"Or: {ADVICE[effect.predictor]}" for effect in unasked[:1])])
     if unasked:
         bias_step = [BIAS_STEP] if _untested_bias(diagnosis, bias) else []
@@ -559,11 +414,9 @@ def what_to_try(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> s
         return "Sum the series over longer periods, or wait for more events."
     if diagnosis.decisive_point:
         return f"Check the value at {when(diagnosis.decisive_point.time)}."
-    if diagnosis.significant:
-        return "Nothing; a better model would gain less than the tolerance."
-    if _rows_rejecting_alone(diagnosis):
+    if not diagnosis.significant and _rows_rejecting_alone(diagnosis):
         return (
             "The verdict allows for the number of rows. One statistic, chosen beforehand, has "
             "more power."
         )
-    return "Nothing; judge the model by its accuracy."
+    return None

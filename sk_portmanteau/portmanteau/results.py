@@ -12,6 +12,7 @@ import pandas as pd
 from .._core.pickles import restore
 from .._core.results import Failure, ManyResults
 from .._core.types import Array
+from ..adapters.options import ModelOptions
 from ..models.base import EstimationError
 from ..reporting.report import Report, ReportedResult
 from . import plots, report
@@ -53,6 +54,8 @@ class SeriesResult(ReportedResult):
         For sparse errors with too few events to test, how many there are.
     effects, lags_pvalue
         What each of the test's predictors found, and the p-value without them if there are any.
+    model
+        What the advice knows of the model. A panel holds this once, for all its series.
     """
 
     residuals: Array
@@ -80,6 +83,7 @@ class SeriesResult(ReportedResult):
     seasonal_df: int = 0
     effects: tuple[Effect, ...] = ()
     lags_pvalue: float = 1.0
+    model: ModelOptions | None = None
 
     @property
     def estimation_error(self) -> EstimationError | None:
@@ -118,6 +122,8 @@ class SeriesResult(ReportedResult):
 @dataclass(frozen=True, kw_only=True)
 class PanelResult(ManyResults, ReportedResult):
     """A portmanteau test of each series of a panel. Its p-value is the smallest q-value."""
+
+    model: ModelOptions | None = None
 
     @property
     def diagnoses(self) -> dict[int, SeriesResult]:

@@ -16,10 +16,13 @@ from .._core.exceptions import (
 from .._core.pickles import public
 from .._core.results import Failure
 from .._core.warnings import recorded_warnings
+from ..adapters.options import options_of
 from ..adapters.sktime.compositions import fitted_parts
 from ..adapters.wrapping import Wrapping
 from ..inputs.for_sktime import matched_to
+from ..portmanteau.advice import full_params, revisions_of
 from ..portmanteau.estimator import PortmanteauTest, as_fitted
+from ..portmanteau.results import Diagnosis
 from ..reporting.rendering import Reports
 from ..reporting.text import in_brief, to_text
 from .verdict import Check, Verdict, copied_tests, is_backtest
@@ -169,6 +172,9 @@ class DiagnosedForecaster(Delegating):
         The smallest of the tests' p-values; NaN if the model could not be tested.
     passed_ : bool
         The verdict.
+    suggested_params_ : list of dict
+        The advice as arguments of `set_params`, best first. It is empty after a pass, and where no
+        parameter helps; the summary then names a transformer or another model.
 
     Examples
     --------
@@ -178,6 +184,8 @@ class DiagnosedForecaster(Delegating):
     >>> model = DiagnosedForecaster(NaiveForecaster(), on_failure="ignore").fit(load_airline())
     >>> model.passed_, model.predict(fh=[1]).tolist()
     (False, [432.0])
+    >>> model.suggested_params_
+    [{'sp': 12}]
     """
 
     def __init__(
@@ -237,6 +245,21 @@ class DiagnosedForecaster(Delegating):
     @property
     def _members(self) -> list[BaseForecaster]:
         return [self.forecaster_]
+
+    @property
+    def suggested_params_(self) -> list[dict[str, Any]]:
+        """Changes for `set_params` that may remove what the tests found, best first."""
+        verdict = self._described()
+        model = options_of(self.forecaster_, self._history[0])
+        if model is None or model.searched:
+            return []
+        found = [
+            full_params(revision, model)
+            for result in sorted(verdict.results, key=lambda result: result.pvalue)
+            if isinstance(result, Diagnosis)
+            for revision in revisions_of(result, model)
+        ]
+        return [params for i, params in enumerate(found) if params not in found[:i]]
 
     def _on_failure(self) -> str:
         return choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))

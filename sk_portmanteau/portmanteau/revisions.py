@@ -1,0 +1,221 @@
+"""From the pattern that is left in the residuals to new parameters for a family of models.
+
+The rules follow Box and Jenkins' identification of a model. They need no further fit.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from ..adapters.options import ModelOptions
+
+#: State-space models with a longer season take minutes to fit.
+_LONGEST_SEASON = 52
+#: A model keeps at least this many points for each lag that it is given.
+_POINTS_PER_LAG = 4
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """What the residuals' autocorrelations show.
+
+    Attributes
+    ----------
+    lags
+        Those that stand out, strongest first.
+    season
+        The season at or beside which the strongest lie; 0 if none.
+    repeats
+        The season that is still there after two of its periods; 0 if none.
+    trend
+        Whether the correlations die out slowly.
+    like_ar
+        Whether the short lags look more like a missing AR term than a missing MA term.
+    overdifferenced, growing
+        Whether the first correlation is near -1/2, and whether the errors grow over time.
+    """
+
+    lags: tuple[int, ...]
+    season: int
+    repeats: int
+    trend: bool
+    like_ar: bool
+    overdifferenced: bool
+    growing: bool
+    n_points: int
+    n_variables: int
+
+
+@dataclass(frozen=True)
+class Revision:
+    """New values of a model's own parameters, and the ``purpose`` that starts their sentence."""
+
+    purpose: str
+    params: dict[str, Any]
+
+
+def revisions_for(pattern: Pattern, model: ModelOptions) -> list[Revision]:
+    """Return the changes that may remove the pattern, best first."""
+    if model.family not in _RULES:
+        return []
+    found: list[Revision] = []
+    for revision in _RULES[model.family](pattern, model):
+        # A rule may name a parameter that only some models of its family have.
+        taken = {key: value for key, value in revision.params.items() if key in model.params}
+        changes = {key: new for key, new in taken.items() if repr(new) != repr(model.params[key])}
+        if changes and all(changes != earlier.params for earlier in found):
+            found.append(Revision(revision.purpose, changes))
+    return found
+
+
+def _are_integers(*values: Any) -> bool:
+    return all(isinstance(value, Integral) for value in values)
+
+
+def _arima(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
+    order, seasonal_order = model.params["order"], model.params["seasonal_order"] or (0, 0, 0, 0)
+    if not _are_integers(*order, *seasonal_order):  # lists of lags
+        return
+    p, d, q = map(int, order)
+    P, D, Q, s = map(int, seasonal_order)
+    differences = d + D + model.differenced
+    season = pattern.repeats or pattern.season
+    # There is one seasonal part, and statsmodels refuses a lag that is in both parts.
+    can_be_seasonal = 1 < season <= _LONGEST_SEASON and (s == season or not (P or D or Q))
+    if pattern.trend and differences < 2:
+        changes = {"order": (p, d + 1, q), **_without_constant(model, d + D + 1)}
+        yield Revision("Take a difference", changes)
+    if can_be_seasonal and pattern.repeats and not D and q < season and differences < 2:
+        changes = {"seasonal_order": (P, 1, max(Q, 1), season), **_without_constant(model, d + 1)}
+        yield Revision("Take a seasonal difference, with a seasonal MA term", changes)
+    if can_be_seasonal and pattern.season:
+        terms = []
+        if P < 2 and p < season:
+            terms.append(
+                Revision("Add a seasonal AR term", {"seasonal_order": (P + 1, D, Q, season)})
+            )
+        if Q < 2 and q < season:
+            terms.append(
+                Revision("Add a seasonal MA term", {"seasonal_order": (P, D, Q + 1, season)})
+            )
+        yield from reversed(terms) if Q < P + D else terms
+    ar = Revision("Add two AR terms", {"order": (p + 2, d, q)})
+    ma = Revision("Add an MA term", {"order": (p, d, q + 1)})
+    room = pattern.n_points // _POINTS_PER_LAG
+    short_terms = [ar] if p + 2 < (s if P else room) else []
+    if q + 1 < (s if Q else room):
+        short_terms.insert(len(short_terms) if pattern.like_ar or q else 0, ma)
+    yield from short_terms
+
+
+def _without_constant(model: ModelOptions, differences: int) -> dict[str, Any]:
+    """Drop a constant that the differences would remove, or turn into a quadratic trend."""
+    trend = model.params.get("trend")
+    if model.name in ("ARIMA", "StatsModelsARIMA") and "with_intercept" not in model.params:
+        # Here the trend is that of the levels: "t" is a drift.
+        if trend in (None, "n"):
+            return {}
+        return {"trend": "t" if differences == 1 and "t" in str(trend) else "n"}
+    if differences < 2:
+        return {}
+    return {"with_intercept": False, **({} if trend in (None, "n") else {"trend": "n"})}
+
+
+def _longer_windows(pattern: Pattern, current: int) -> Iterator[tuple[str, int]]:
+    """Yield the numbers of lags to try: past the season, past the blamed lags, or two more."""
+    most = pattern.n_points // (_POINTS_PER_LAG * pattern.n_variables)
+    season = pattern.repeats or pattern.season
+    longer = [
+        ("Reach back past the season", season + 1 if season else 0),
+        (f"Reach back to lag {pattern.lags[0]}", pattern.lags[0] if pattern.lags[0] > 2 else 0),
+        ("Reach back one more season", season * (current // season + 1) + 1 if season else 0),
+        ("Add two lags", current + 2),
+        ("Add a lag", current + 1),
+    ]
+    return ((purpose, count) for purpose, count in longer if current < count <= most)
+
+
+def _autoregression(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
+    lags = model.params["lags"]
+    if model.params.get("auto_ardl"):
+        return
+    if lags is None or _are_integers(lags):
+        for purpose, count in _longer_windows(pattern, int(lags or 0)):
+            yield Revision(purpose, {"lags": count})
+        return
+    listed = sorted(map(int, lags))
+    wanted = sorted({*listed, *(lag for lag in pattern.lags if lag < pattern.n_points // 2)})
+    if wanted != listed:
+        yield Revision("Add the lags that stand out", {"lags": wanted})
+    for purpose, count in _longer_windows(pattern, max(listed, default=1) - 1):
+        if count > len(listed):
+            yield Revision(purpose, {"lags": count})
+
+
+def _reduction(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
+    window = model.params.get("window_length")
+    # Errors that still drift come from a regressor that cannot extrapolate, whatever its window.
+    if _are_integers(window) and not (pattern.trend and window):
+        for purpose, count in _longer_windows(pattern, int(window or 0)):
+            yield Revision(purpose, {"window_length": count})
+
+
+def _var(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
+    name = next(name for name in ("maxlags", "k_ar_diff", "order") if name in model.params)
+    value = model.params[name]
+    # An information criterion chose fewer lags than it may, and would do so again.
+    chosen = model.params.get("ic") is not None
+    current = value[0] if name == "order" else 1 if chosen or value is None else value
+    for purpose, count in _longer_windows(pattern, int(current)):
+        yield Revision(purpose, {name: (count, value[1]) if name == "order" else count, "ic": None})
+
+
+def _season_key(model: ModelOptions) -> str:
+    return next(key for key in ("sp", "season_length", "seasonal_periods") if key in model.params)
+
+
+def _automatic(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
+    if season := pattern.repeats or pattern.season:
+        switches = {"seasonal": True} if "D" in model.params else {"deseasonalize": True}
+        yield Revision("Give it the season", {_season_key(model): season, **switches})
+    if pattern.repeats:
+        yield Revision("Take a seasonal difference", {"D": 1})
+
+
+def _smoothing(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
+    params = model.params
+    season = pattern.repeats or pattern.season
+    if params.get("auto"):
+        yield from _automatic(pattern, model)
+        return
+    may_scale = bool(model.positive) and not model.transformers
+    scaled = {"seasonal": "mul", "error": "mul"}
+    if season and (not params["seasonal"] or params[_season_key(model)] != season):
+        kinds = [{"seasonal": params["seasonal"] or "add"}, *([scaled] if may_scale else [])]
+        for kind in reversed(kinds) if pattern.growing else kinds:
+            yield Revision("Add a seasonal component", {**kind, _season_key(model): season})
+    elif may_scale and str(params["seasonal"]).startswith("add") and (season or pattern.growing):
+        yield Revision("Let the season scale with the level", scaled)
+    if not (params["trend"] or pattern.overdifferenced or (pattern.season and params["seasonal"])):
+        yield Revision("Add a damped trend", {"trend": "add", "damped_trend": True})
+
+
+def _naive(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
+    if model.params["window_length"] is not None:
+        return
+    if pattern.trend and model.params["strategy"] == "mean":
+        yield Revision("Follow the level", {"strategy": "last"})
+    if pattern.repeats and model.params["strategy"] != "drift":
+        yield Revision("Repeat the season", {"sp": pattern.repeats})
+
+
+_RULES: dict[str, Callable[[Pattern, ModelOptions], Iterator[Revision]]] = {
+    "arima": _arima,
+    "automatic": _automatic,
+    "autoregression": _autoregression,
+    "naive": _naive,
+    "reduction": _reduction,
+    "smoothing": _smoothing,
+    "var": _var,
+}
