@@ -67,6 +67,8 @@ class ModelOptions:
         The classes of the steps that the series passes on its way to the model.
     positive
         Whether the series has only positive values; None if that is not known.
+    is_linear
+        Whether a reduction's regressor is one of scikit-learn's linear models.
     """
 
     name: str
@@ -76,6 +78,7 @@ class ModelOptions:
     searched: bool = False
     transformers: tuple[str, ...] = ()
     positive: bool | None = None
+    is_linear: bool = False
 
     @property
     def logged(self) -> bool:
@@ -133,7 +136,10 @@ def _of_forecaster(forecaster: Any) -> ModelOptions:
     family, read = next((_FORECASTERS[name] for name in names if name in _FORECASTERS), ("", ""))
     own = forecaster.get_params(deep=False)
     params = {name: own[name] for name in read.split() if name in own}
-    return ModelOptions(type(forecaster).__name__, family, params)
+    regressor = own.get("estimator")
+    final = getattr(regressor, "steps", [("", regressor)])[-1][1]
+    is_linear = ".linear_model" in type(final).__module__
+    return ModelOptions(type(forecaster).__name__, family, params, is_linear=is_linear)
 
 
 def _of_pipeline(pipeline: Any, *, of_target: bool) -> ModelOptions:

@@ -276,7 +276,7 @@ def _lag_step(diagnosis: SeriesResult, model: ModelOptions | None) -> str:
         lag = pattern.repeats or pattern.season or pattern.lags[0]
         return f"Add the series' own value at lag {lag} to the features, or model its changes."
     season = pattern.repeats or pattern.season
-    if pattern.trend and not model.differenced:
+    if not model.differenced and (pattern.trend or model.family == "reduction"):
         change = "model the changes, as in Differencer() * forecaster"
     elif pattern.repeats and not model.deseasonalized:
         change = f"remove the season first, as in Deseasonalizer(sp={season}) * forecaster"

@@ -89,24 +89,35 @@ def _arima(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
     if can_be_seasonal and pattern.repeats and not D and q < season and differences < 2:
         changes = {"seasonal_order": (P, 1, max(Q, 1), season), **_without_constant(model, d + 1)}
         yield Revision("Take a seasonal difference, with a seasonal MA term", changes)
-    if can_be_seasonal and pattern.season:
-        terms = []
-        if P < 2 and p < season:
-            terms.append(
-                Revision("Add a seasonal AR term", {"seasonal_order": (P + 1, D, Q, season)})
-            )
-        if Q < 2 and q < season:
-            terms.append(
-                Revision("Add a seasonal MA term", {"seasonal_order": (P, D, Q + 1, season)})
-            )
-        yield from reversed(terms) if Q < P + D else terms
-    ar = Revision("Add two AR terms", {"order": (p + 2, d, q)})
-    ma = Revision("Add an MA term", {"order": (p, d, q + 1)})
-    room = pattern.n_points // _POINTS_PER_LAG
-    short_terms = [ar] if p + 2 < (s if P else room) else []
-    if q + 1 < (s if Q else room):
-        short_terms.insert(len(short_terms) if pattern.like_ar or q else 0, ma)
-    yield from short_terms
+    short = _short_terms(pattern, (p, d, q), (P, D, Q, s))
+    if not (can_be_seasonal and pattern.season):
+        yield from short
+        return
+    seasonal = []
+    if P < 2 and p < season:
+        seasonal.append(
+            Revision("Add a seasonal AR term", {"seasonal_order": (P + 1, D, Q, season)})
+        )
+    if Q < 2 and q < season:
+        term = Revision("Add a seasonal MA term", {"seasonal_order": (P, D, Q + 1, season)})
+        seasonal.insert(0 if Q < P + D else 1, term)
+    # Beside a seasonal term, a missing short one shows at the season's neighbours too.
+    is_short = (P or Q) and (pattern.lags[0] % season or min(pattern.lags) <= 2)
+    yield from [*short, *seasonal] if is_short else [*seasonal, *short]
+
+
+def _short_terms(
+    pattern: Pattern, order: tuple[int, ...], seasonal_order: tuple[int, ...]
+) -> list[Revision]:
+    (p, d, q), (P, _, Q, s) = order, seasonal_order
+    most = pattern.n_points // _POINTS_PER_LAG
+    terms = []
+    if p + 2 < (s if P else most):
+        terms.append(Revision("Add two AR terms", {"order": (p + 2, d, q)}))
+    if q + 1 < (s if Q else most):
+        term = Revision("Add an MA term", {"order": (p, d, q + 1)})
+        terms.insert(1 if pattern.like_ar or q else 0, term)
+    return terms
 
 
 def _without_constant(model: ModelOptions, differences: int) -> dict[str, Any]:
@@ -116,7 +127,7 @@ def _without_constant(model: ModelOptions, differences: int) -> dict[str, Any]:
         # Here the trend is that of the levels: "t" is a drift.
         if trend in (None, "n"):
             return {}
-        return {"trend": "t" if differences == 1 and "t" in str(trend) else "n"}
+        return {"trend": "t" if differences == 1 else "n"}
     if differences < 2:
         return {}
     return {"with_intercept": False, **({} if trend in (None, "n") else {"trend": "n"})}
@@ -155,9 +166,12 @@ def _autoregression(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]
 
 def _reduction(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
     window = model.params.get("window_length")
-    # Errors that still drift come from a regressor that cannot extrapolate, whatever its window.
-    if _are_integers(window) and not (pattern.trend and window):
-        for purpose, count in _longer_windows(pattern, int(window or 0)):
+    if window is None or not _are_integers(window):
+        return
+    # More lags let a linear model mimic an MA term; a tree gains only from those that it lacks.
+    covers = window > (pattern.repeats or pattern.season) and window >= pattern.lags[0]
+    if model.is_linear or not covers:
+        for purpose, count in _longer_windows(pattern, int(window)):
             yield Revision(purpose, {"window_length": count})
 
 

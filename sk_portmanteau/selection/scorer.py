@@ -23,6 +23,8 @@ _NEUTRAL = 0.5
 _ESTIMATION_NOISE = 0.5
 #: A p-value of exactly 0 or 1 would outweigh every other fold.
 _PVALUE_RANGE = (1e-300, 0.999)
+#: Leaves enough of the level for one fold of ten to reject with the smallest p-value, 0.001.
+_STOUFFER_HANDICAP = 1.5
 _CALIBRATION_DRAWS = 50_000
 _LISTED_CANDIDATES = 5
 NOT_A_METRIC = (
@@ -207,7 +209,7 @@ def _smaller_of_two_rules(pvalues: Array, powers: Array) -> Array:
     everywhere = ndtr(counts @ scores / np.linalg.norm(counts))
     ordered = np.sort(pvalues, axis=0)
     somewhere = (sum(ordered**power for power in powers) / counts[:, None]).min(axis=0)
-    return np.minimum(everywhere, somewhere)
+    return np.minimum(_STOUFFER_HANDICAP * everywhere, somewhere)
 
 
 def _combined(pvalues: Array) -> Array:

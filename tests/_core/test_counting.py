@@ -5,7 +5,10 @@ import itertools
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from scipy.stats import false_discovery_control
+from statsmodels.datasets import macrodata
 from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.tsa.api import VAR
 from support import quick, series
 
 from sk_portmanteau import CustomModel, DiagnosticWarning, PortmanteauTest
@@ -95,3 +98,16 @@ def test_statistics_that_differ_by_rounding_alone_are_ties(lags):
     test = quick(energy, lags=lags, innovations="permutation").fit(series(1000))
     assert len(np.unique(test.null_distribution_)) > 1
     assert test.pvalue_ == 1
+
+
+def test_more_statistics_that_agree_do_not_undo_a_rejection():
+    growth = np.log(macrodata.load_pandas().data[["realgdp", "realcons", "realinv"]]).diff()
+    results = VAR(100 * growth.dropna().to_numpy()).fit(2)
+    names = ["box_pierce", "ljung_box", "hosking", "li_mcleod", "gvtest"]
+    test = PortmanteauTest(names, "asymptotic", lags=[5, 10, 15]).fit(results)
+    each = 3 * test.results_.groupby("statistic")["pvalue"].min()
+    assert test.pvalue_ == pytest.approx(false_discovery_control(each).min())
+    assert not test.passed_
+    narrow = test.set_params(p_threshold=0.99 * test.pvalue_).fit(results)
+    assert narrow.passed_
+    assert "of 15 rows would reject alone" in narrow.summary().splitlines()[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -120,7 +121,9 @@ def model_of_series(forecaster: Any, key: Any = None, template: Any = None) -> S
         branches = compositions.branches(forecaster, key)
         if template is None:
             template = compositions.template(forecaster, key)
-        exog = regressors.fitted_exog(forecaster, key)
+        exog = FittedExog(used=None)
+        with suppress(*([UntestableError] if is_total(key) else [])):  # they may lack the totals
+            exog = regressors.fitted_exog(forecaster, key)
     except UntestableError:
         if not is_total(key):
             raise
