@@ -34,6 +34,7 @@ def _scratch_folder(tmp_path, monkeypatch):
     [
         ("airline_search", r"rejected: autocorrelation at lag.*Winner.*Passed.*1961-12"),
         ("airline_pipeline", r"Rejected.*lag 12.*passed_ is True.*p = 0\.[1-9].*1961-12"),
+        ("revise_a_model", r"Fit 1.*Rejected.*seasonal_order=\(0, 1, 1, 12\).*Passed"),
         ("retraining_loop", r"^2025-0[12].*retraining after positive bias.*Passed"),
         ("panel_monitor", r"^2024-0[56][^\n]*store 7 has positive bias[^\n]*\nAlarm in 1 of 50"),
         ("threshold_autoregression", r"Passed.*custom model"),

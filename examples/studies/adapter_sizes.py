@@ -127,7 +127,7 @@ def gated_folds(rng, width, wrong):
     X, y = lagged(
         lfilter([1], np.r_[1, -0.5, np.zeros(width - 1), 0.3 * wrong], shocks)[50:], width
     )
-    scorer = skp.portmanteau_scorer(skp.PortmanteauTest(n_replicates=199))
+    scorer = skp.portmanteau_scorer(skp.PortmanteauTest())
     results = {"mean_test_fit": [0], "mean_test_p": [0], "params": [{}]}
     for i, end in enumerate((100, 200, 300)):
         fold = slice(end, end + 100)

@@ -280,7 +280,7 @@ def _lag_step(diagnosis: SeriesResult, model: ModelOptions | None) -> str:
         change = "model the changes, as in Differencer() * forecaster"
     elif pattern.repeats and not model.deseasonalized:
         change = f"remove the season first, as in Deseasonalizer(sp={season}) * forecaster"
-    elif model.family in ("arima", "automatic") and season:
+    elif "ARIMA" in model.name and season:
         change = f"give it regressors for the season, as in FourierFeatures([{season}], [3])"
     else:
         change = f"try {'a seasonal' if season else 'an'} ARIMA model"

@@ -96,10 +96,12 @@ def _arima(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
     seasonal = []
     if P < 2 and p < season:
         seasonal.append(
-            Revision("Add a seasonal AR term", {"seasonal_order": (P + 1, D, Q, season)})
+            Revision("Add a seasonal term (seasonal AR)", {"seasonal_order": (P + 1, D, Q, season)})
         )
     if Q < 2 and q < season:
-        term = Revision("Add a seasonal MA term", {"seasonal_order": (P, D, Q + 1, season)})
+        term = Revision(
+            "Add a seasonal term (seasonal MA)", {"seasonal_order": (P, D, Q + 1, season)}
+        )
         seasonal.insert(0 if Q < P + D else 1, term)
     # Beside a seasonal term, a missing short one shows at the season's neighbours too.
     is_short = (P or Q) and (pattern.lags[0] % season or min(pattern.lags) <= 2)

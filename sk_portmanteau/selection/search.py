@@ -145,6 +145,8 @@ class GatedSearchCV(Delegating):
     ({'lags': 2}, [False, True, True])
     """
 
+    _tags = {"capability:random_state": True, "property:randomness": "derandomized"}  # noqa: RUF012
+
     # These defaults also stand in for what earlier releases did not save.
     #: How the data were divided among searches, if they were.
     _division: Division | None = None

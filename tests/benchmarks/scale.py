@@ -11,7 +11,7 @@ from sktime.split import ExpandingWindowSplitter
 from statsmodels.tsa.api import ARIMA, VAR, AutoReg
 from timing import python, race
 
-from sk_portmanteau import GatedSearchCV, PortmanteauTest
+from sk_portmanteau import BacktestValidator, GatedSearchCV, PortmanteauTest
 from sk_portmanteau.simulation import simulate_varima
 
 MILLION = """
@@ -139,4 +139,33 @@ def lazy_search():
         assert searches[0].best_params_ == searches[1].best_params_ == searches[2].best_params_
 
 
-PARTS = [search, lazy_search, growth, long_series, large]
+def backtest_search():
+    """This needs lightgbm."""
+    from lightgbm import LGBMRegressor
+    from sktime.forecasting.compose import make_reduction
+
+    noise = pd.Series(simulate_varima(300, ar=[0.5], random_state=0))
+    cases = {
+        "Noise": 50 + noise,
+        "A long wave": 50 + noise + 9 * np.sin(noise.index / 20) * noise.index / 99,
+    }
+    trees = LGBMRegressor(n_estimators=50, min_child_samples=5, verbose=-1, n_jobs=1)
+    grid = {"window_length": [3, 6, 12], "estimator__num_leaves": [4, 8]}
+    grid["estimator__learning_rate"] = [0.05, 0.1]
+    print("| Series | Horizon | Folds | Pass | sktime's search (s) | Gated, times that |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for name, y in cases.items():
+        for horizon, n_folds in ((12, 8), (1, 20)):
+            cv = ExpandingWindowSplitter(range(1, horizon + 1), 300 - horizon * n_folds, horizon)
+            options = {"test": BacktestValidator(), "if_none_pass": "warn"}
+            plain = ForecastingGridSearchCV(make_reduction(trees), cv, grid, backend=None)
+            gated = GatedSearchCV(make_reduction(trees), cv, grid, **options)
+            theirs, ours = race(partial(plain.fit, y), partial(gated.fit, y), rounds=1)
+            passed = gated.cv_results_["passed"].sum()
+            print(
+                f"| {name} | {horizon} | {n_folds} | {passed} | {theirs:.1f} |",
+                f"{ours / theirs:.2f} |",
+            )
+
+
+PARTS = [search, lazy_search, backtest_search, growth, long_series, large]
