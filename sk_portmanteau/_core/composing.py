@@ -17,15 +17,14 @@ from sktime.utils.sklearn import is_sklearn_transformer
 
 from .estimator import Composes
 
-#: Release 0.3 saved ``test * transformer`` under this name.
-TestThenTransformer = PluginParamsTransformer
-
 
 def _steps_of(factor: Any) -> list[Any]:
     if isinstance(factor, AwaitingForecaster):
         return factor.steps
     if isinstance(factor, TransformedTest):
         return [*(step for _, step in factor.transformers_.steps_), factor.param_est]
+    if isinstance(factor, TestThenTransformer):
+        return [*_steps_of(factor.param_est), factor.transformer]
     if isinstance(factor, Composes | BaseForecaster | BaseTransformer):
         return [factor]
     if is_sklearn_transformer(factor):
@@ -67,6 +66,10 @@ class TransformedTest(_Factor, ParamFitterPipeline):
     """``transformer * test``: tests the transformed series, unless a forecaster joins it."""
 
 
+class TestThenTransformer(_Factor, PluginParamsTransformer):
+    """``test * transformer`` as release 0.3 saved it."""
+
+
 class AwaitingForecaster(_Factor):
     """A product such as ``test * transformer``, which means nothing until a forecaster joins it.
 
@@ -85,4 +88,4 @@ class AwaitingForecaster(_Factor):
             "forecaster * test; to test a transformed series, write transformer * test"
         )
 
-    fit_transform = fit
+    fit_transform = __sklearn_clone__ = fit

@@ -15,6 +15,7 @@ from .._core.types import Array
 from .._core.workers import Workers
 from ..inputs.columns import is_temporal
 from ..inputs.frames import columns_like, in_column_order, matching_columns
+from ..inputs.keys import is_total
 from ..inputs.observations import (
     Observations,
     arranged_like,
@@ -35,7 +36,6 @@ from .dispatch import arrange_for, kind_of, regressors_for
 from .libraries.results import is_training_series, training_values
 from .sktime import regressors
 from .sktime.forecasters import ending_at_cutoff, fitted_columns
-from .sktime.hierarchy import is_total
 from .sktime.rolling_origin import usable_labels
 
 #: The first later point follows if its step is at most this many times the longest before it.

@@ -12,7 +12,7 @@ from .sktime import compositions
 from .sktime.transformers import DESEASONALIZERS, DIFFERENCER, POWERS
 
 _ARIMA = ("arima", "order seasonal_order trend with_intercept")
-_SMOOTHING = ("smoothing", "trend damped_trend seasonal sp error auto")
+_SMOOTHING = ("smoothing", "trend damped_trend seasonal sp error auto initialization_method")
 #: The family of each forecaster, and the names of the parameters that its advice reads.
 _FORECASTERS = {
     "sktime.ARIMA": _ARIMA,
@@ -23,9 +23,9 @@ _FORECASTERS = {
     "sktime.StatsForecastAutoETS": ("automatic", "season_length"),
     "sktime.StatsForecastAutoTheta": ("automatic", "season_length"),
     "sktime.StatsForecastAutoCES": ("automatic", "season_length"),
-    "sktime.AutoREG": ("autoregression", "lags"),
-    "sktime.ARDL": ("autoregression", "lags auto_ardl"),
-    "sktime.ThetaForecaster": ("automatic", "sp deseasonalize"),
+    "sktime.AutoREG": ("autoregression", "lags hold_back"),
+    "sktime.ARDL": ("autoregression", "lags hold_back auto_ardl"),
+    "sktime.ThetaForecaster": ("automatic", "sp deseasonalize deseasonalize_model"),
     "sktime.ExponentialSmoothing": _SMOOTHING,
     "sktime.AutoETS": _SMOOTHING,
     "sktime.VAR": ("var", "maxlags ic"),
@@ -69,6 +69,8 @@ class ModelOptions:
         Whether the series has only positive values; None if that is not known.
     is_linear
         Whether a reduction's regressor is one of scikit-learn's linear models.
+    shortest
+        The length of a panel's shortest series, which must bear the same parameters.
     """
 
     name: str
@@ -79,6 +81,7 @@ class ModelOptions:
     transformers: tuple[str, ...] = ()
     positive: bool | None = None
     is_linear: bool = False
+    shortest: int | None = None
 
     @property
     def logged(self) -> bool:
@@ -98,7 +101,7 @@ def options_of(model: Any, y: Any = None) -> ModelOptions | None:
     kind = kind_of(model)
     try:
         if kind == "forecaster":
-            return replace(_of_forecaster(model), positive=_is_positive(y))
+            return replace(_of_forecaster(model), positive=_is_positive(y), shortest=_shortest(y))
         if kind == "results":
             return _of_results(model)
     except MOVED_ATTRIBUTE:  # advice is not worth an error
@@ -110,6 +113,12 @@ def _is_positive(y: Any) -> bool | None:
     if not isinstance(y, pd.Series | pd.DataFrame):
         return None
     return not (pd.DataFrame(y).select_dtypes("number") <= 0).any(axis=None)
+
+
+def _shortest(y: Any) -> int | None:
+    if not isinstance(y, pd.Series | pd.DataFrame) or y.index.nlevels == 1:
+        return None
+    return int(np.bincount(pd.factorize(y.index.droplevel(-1), use_na_sentinel=False)[0]).min())
 
 
 def _inside(name: str, inner: Any) -> ModelOptions:
@@ -127,10 +136,10 @@ def _of_forecaster(forecaster: Any) -> ModelOptions:
     if kind in (compositions.TARGET_PIPELINE, compositions.EXOG_PIPELINE):
         return _of_pipeline(forecaster, of_target=kind == compositions.TARGET_PIPELINE)
     if kind == "sktime.MultiplexForecaster":
-        choices = [each for each in forecaster.get_params().items() if "__" not in each[0]]
-        name = forecaster.selected_forecaster
-        if name in dict(choices):
-            return _inside(name, dict(choices)[name])
+        own = forecaster.get_params().items()
+        choices = {k: v for k, v in own if "__" not in k and kind_of(v) == "forecaster"}
+        name = forecaster.selected_forecaster or next(iter(choices))
+        return _inside(name, choices[name])
     if hasattr(forecaster, "best_forecaster_") and not compositions.combined(forecaster):
         return replace(_of_forecaster(forecaster.best_forecaster_), searched=True)
     family, read = next((_FORECASTERS[name] for name in names if name in _FORECASTERS), ("", ""))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .columns import floats, is_temporal
 from .frames import as_pandas, columns_like, has_labels, same_names
-from .keys import with_known_keys
+from .keys import is_total, with_known_keys
 from .names import names_rows, names_series, names_time
 from .observations import rewrites_the_start
 from .roles import Roles
@@ -290,7 +290,10 @@ def matched_to(estimator: Any, y: Any, *, must_match: bool = True) -> Any:
     parts = []
     if models.index[0] not in _UNDIVIDED and y.index.nlevels == models.index.nlevels + 1:
         y = in_order_of_series(y, models.index)
-        parts.append(("series", series_of(y), models.index))
+        given = y.index.droplevel(-1).unique()
+        # A pipeline's Aggregator adds the totals that y lacks.
+        fitted = [key for key in models.index if key in given or not is_total(key)]
+        parts.append(("series", given, models.index[models.index.isin(fitted)]))
     if models.shape[1] > 1:
         y = columns_like(y, models)
         parts.append(("variable", pd.DataFrame(y).columns, models.columns))

@@ -21,6 +21,11 @@ def key_text(key: Hashable) -> str:
     return whole[1] if whole else str(key)
 
 
+def is_total(key: Hashable) -> bool:
+    """Whether a key is sktime's name for a sum of a hierarchy's series."""
+    return "__total" in (key if isinstance(key, tuple) else (key,))
+
+
 def as_known(keys: pd.Index, known: pd.Index | None = None) -> pd.Index:
     """Write each key as the ``known`` ones do, or else as it first comes.
 

@@ -4,7 +4,7 @@ The rules follow Box and Jenkins' identification of a model. They need no furthe
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -59,6 +59,10 @@ def revisions_for(pattern: Pattern, model: ModelOptions) -> list[Revision]:
     """Return the changes that may remove the pattern, best first."""
     if model.family not in _RULES:
         return []
+    if model.shortest is not None:
+        season, repeats = (s * (2 * s <= model.shortest) for s in (pattern.season, pattern.repeats))
+        n_points = min(pattern.n_points, model.shortest)
+        pattern = replace(pattern, season=season, repeats=repeats, n_points=n_points)
     found: list[Revision] = []
     for revision in _RULES[model.family](pattern, model):
         # A rule may name a parameter that only some models of its family have.
@@ -150,20 +154,22 @@ def _longer_windows(pattern: Pattern, current: int) -> Iterator[tuple[str, int]]
 
 
 def _autoregression(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
+    def revision(purpose: str, lags: Any, longest: int) -> Revision:
+        held = model.params.get("hold_back")
+        return Revision(purpose, {"lags": lags, "hold_back": held and max(held, longest)})
+
     lags = model.params["lags"]
     if model.params.get("auto_ardl"):
         return
-    if lags is None or _are_integers(lags):
-        for purpose, count in _longer_windows(pattern, int(lags or 0)):
-            yield Revision(purpose, {"lags": count})
-        return
-    listed = sorted(map(int, lags))
-    wanted = sorted({*listed, *(lag for lag in pattern.lags if lag < pattern.n_points // 2)})
-    if wanted != listed:
-        yield Revision("Add the lags that stand out", {"lags": wanted})
-    for purpose, count in _longer_windows(pattern, max(listed, default=1) - 1):
+    listed = [] if lags is None or _are_integers(lags) else sorted(map(int, lags))
+    most = pattern.n_points // _POINTS_PER_LAG
+    wanted = sorted({*listed, *(lag for lag in pattern.lags if lag <= most)})
+    if listed and wanted != listed:
+        yield revision("Add the lags that stand out", wanted, wanted[-1])
+    current = listed[-1] - 1 if listed else int(lags or 0)
+    for purpose, count in _longer_windows(pattern, current):
         if count > len(listed):
-            yield Revision(purpose, {"lags": count})
+            yield revision(purpose, count, count)
 
 
 def _reduction(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
@@ -193,7 +199,11 @@ def _season_key(model: ModelOptions) -> str:
 
 def _automatic(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
     if season := pattern.repeats or pattern.season:
-        switches = {"seasonal": True} if "D" in model.params else {"deseasonalize": True}
+        switches: dict[str, Any] = (
+            {"seasonal": True} if "D" in model.params else {"deseasonalize": True}
+        )
+        if not model.positive or model.transformers:  # the default factors need positive values
+            switches["deseasonalize_model"] = "additive"
         yield Revision("Give it the season", {_season_key(model): season, **switches})
     if pattern.repeats:
         yield Revision("Take a seasonal difference", {"D": 1})
@@ -204,6 +214,8 @@ def _smoothing(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
     season = pattern.repeats or pattern.season
     if params.get("auto"):
         yield from _automatic(pattern, model)
+        return
+    if params.get("initialization_method") == "known":  # a new component has no known start
         return
     may_scale = bool(model.positive) and not model.transformers
     scaled = {"seasonal": "mul", "error": "mul"}

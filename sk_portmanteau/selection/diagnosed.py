@@ -1,6 +1,7 @@
 """A forecaster that tests itself after each fit, and what it shares with the gated search."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 from sktime.forecasting.base import BaseForecaster
@@ -212,20 +213,33 @@ class DiagnosedForecaster(Delegating):
         if not params:
             return self
         inner = params.get("forecaster", self.forecaster)
-        if _has_forecaster(self.forecaster) and not _has_forecaster(inner):
-            warn_caller(
-                f"The key 'forecaster' replaces the whole {type(self.forecaster).__name__}, not "
-                "its part of that name. To replace the part, write 'forecaster__forecaster'.",
-                DiagnosticWarning,
-            )
+        for key in params.keys() & {"forecaster", "forecaster__forecaster"}:
+            self._warn_of_another_meaning(key, params[key])
         routed = {self._full_key(key, value, inner): value for key, value in params.items()}
-        if key := next((key for key in routed if key.startswith("test__")), None):
+        if nested := [key for key in routed if key.startswith("test__")]:
             test = routed.get("test", self.test)
             if isinstance(test, list | tuple):
-                raise ValueError(f"{key!r} could mean any test of the list; set 'test' as a whole")
+                raise ValueError(
+                    f"{nested[0]!r} could mean any test of the list; set 'test' as a whole"
+                )
             routed["test"] = PortmanteauTest() if test is None else test
+        if "on_failure" in routed and isinstance(
+            routed.get("forecaster", self.forecaster), type(self)
+        ):
+            routed.setdefault("forecaster__on_failure", routed["on_failure"])
         super().set_params(**routed)
         return self.reset()  # the tags follow the forecaster's new parameters
+
+    def _warn_of_another_meaning(self, key: str, value: Any) -> None:
+        """These keys name one level less deep than they do on the forecaster alone."""
+        model = _unwrapped(self.forecaster)
+        meant = [name for name in _matches(model, key) if name in model.get_params()]
+        if len(meant) == 1 and not _matches(_unwrapped(value), "forecaster"):
+            warn_caller(
+                f"The key {key!r} replaces more here than it does in the {type(model).__name__} "
+                f"alone. To replace only that part, write 'forecaster__{meant[0]}'.",
+                DiagnosticWarning,
+            )
 
     def _full_key(self, key: str, value: Any, inner: Any) -> str:
         """Return a key of `set_params` as sktime must be given it."""
@@ -233,6 +247,8 @@ class DiagnosedForecaster(Delegating):
         model = _unwrapped(inner)
         if key == "test":  # AutoARIMA has one too, for its unit root test
             inward = isinstance(value, str) and bool(_matches(model, key))
+        elif key == "forecaster":  # in forecaster * a * b, a new forecaster must keep the test a
+            inward = isinstance(self.forecaster, type(self)) and not isinstance(value, type(self))
         elif head == "forecaster" and rest:  # a pipeline's last step often has this name
             is_known = any(len(_matches(each, rest)) == 1 for each in (inner, model))
             inward = not is_known and _has_forecaster(model)
@@ -283,7 +299,14 @@ class DiagnosedForecaster(Delegating):
 
     def _judge(self, member: BaseForecaster) -> Verdict:
         own = [Check.of(test, member, *self._history) for test in self._new_tests(member)]
-        return Verdict((*checks_within(member), *own))
+        model = options_of(member, self._history[0])  # so that all advice has this object's keys
+        within = [
+            replace(c, result=c.result.amended(model=model))
+            if isinstance(c.result, Diagnosis)
+            else c
+            for c in checks_within(member)
+        ]
+        return Verdict((*within, *own))
 
     def _get_fitted_params(self) -> dict[str, Any]:
         return self.forecaster_.get_fitted_params() | self._get_fitted_params_default()

@@ -17,7 +17,7 @@ from .._core.exceptions import UntestableError
 from .._core.results import Failure
 from .._core.warnings import OnceEach, recorded_warnings
 from .._core.workers import Workers, workers_of
-from ..adapters.sktime.compositions import ending_in_test
+from ..adapters.sktime.compositions import ending_in_test, without_tests
 from ..backtest.libraries import from_folds
 from ..backtest.validator import BacktestValidator, diagnose_forecasts, inner_test
 from .scorer import NOT_A_METRIC, is_test
@@ -176,7 +176,7 @@ def _check_keys(template: BaseForecaster, params: dict[str, Any]) -> None:
         accepted[key] = params[key]
         if _key_error(template, accepted):
             break
-    name = type(template).__name__
+    name = type(without_tests(template)).__name__
     meanings = [full for full in template.get_params() if full.endswith(f"__{key}")]
     if len(meanings) > 1:
         raise ValueError(f"in {name}, the key {key!r} could mean any of {meanings}") from error
@@ -281,7 +281,7 @@ class Folds:
         for train, test in self.cv.split_series(y):
             noise = 0.0 * test + rng.standard_normal(test.shape)
             cutoff = train.index.get_level_values(-1).max()
-            rows.append({"y_train": train, "y_test": noise, "y_pred": 0 * noise, "cutoff": cutoff})
+            rows.append({"y_train": train, "y_test": 0 * noise, "y_pred": noise, "cutoff": cutoff})
         return pd.DataFrame(rows)
 
     def _forecasts(self, folds: pd.DataFrame, X: Any) -> pd.DataFrame | Failure:

@@ -229,6 +229,27 @@ class GatedSearchCV(Delegating):
         state = {"_too_short": _TOO_SHORT in state.get("_caveats", ())} | state
         super().__setstate__(state)
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Without ``n_iter``, ``random_state`` also goes to a lone inner one.
+
+        Returns
+        -------
+        self
+        """
+        inner = [name for name in self.get_params() if name.endswith("__random_state")]
+        if (
+            "random_state" in params
+            and params.get("n_iter", self.n_iter) is None
+            and len(inner) == 1
+        ):
+            params = {inner[0]: params["random_state"]} | params
+        return super().set_params(**params)
+
+    def _other_seeds(self) -> bool:
+        """Whether a component was seeded too, as sktime's ``set_random_state`` does."""
+        seeds = (v for name, v in self.get_params().items() if name.endswith("__random_state"))
+        return any(seed not in (0, None) for seed in seeds)
+
     def _members_of_all_series(self) -> list[BaseForecaster]:
         # Searches by series find their data by name, and without ``refit`` there is no model.
         return [] if self._division or not self.refit else super()._members_of_all_series()
@@ -239,7 +260,7 @@ class GatedSearchCV(Delegating):
     def _fit(self, y: Any, X: Any, fh: Any) -> Self:
         self._check_forecaster()
         rules = checked_rules(self)
-        if self.n_iter is None and self.random_state not in (0, None):
+        if self.n_iter is None and self.random_state not in (0, None) and not self._other_seeds():
             warn_caller(_UNUSED_SEED, DiagnosticWarning)
         self._remember(y, X)
         if self.verbose and self.lazy:
@@ -379,7 +400,6 @@ class GatedSearchCV(Delegating):
         here = {"backend": "None", "backend_params": None, "n_jobs": None, "verbose": 0}
         test = rules.tests if isinstance(self.test, list | tuple) else rules.tests[0]
         template = self.clone().set_params(test=None if rules.tests_itself else test, **here)
-        template.set_params(random_state=0)
         if self.n_iter is not None:
             drawn = [{key: [value] for key, value in params.items()} for params in rules.grid]
             template.set_params(n_iter=None, param_grid=drawn)

@@ -95,3 +95,9 @@ def test_held_out_points_include_the_totals_unless_series_are_missing():
     plain = quick().fit(all_train, model=AR.clone().fit(all_train))
     assert test.score(later) == plain.score(all_later)
     assert test.score(later.loc[["a"]]) == plain.score(later.loc[["a"]])
+
+
+def test_an_update_needs_no_totals():
+    early = Y.index.get_level_values(1) < TIMES[-3]
+    model = (Aggregator() * NAIVE * quick()).fit(Y[early]).update(Y[~early])
+    assert model.test_.by_series_.equals(model.clone().fit(Y).test_.by_series_)

@@ -64,6 +64,10 @@ def test_from_a_plain_arima_the_first_suggestion_is_the_airline_model():
         (StatsModelsARIMA((0, 0, 0), trend="c"), SEASON),
         (AutoREG(1), AR2),
         (AutoREG([1]), AR2),
+        (AutoREG(1, hold_back=1), AR2),
+        (ThetaForecaster(deseasonalize=False), SEASON - 50),
+        (MultiplexForecaster([("a", AutoREG(1)), ("b", NaiveForecaster())]), AR2),
+        (TransformedTargetForecaster([("log", LOG), ("forecaster", AutoREG(1) * quick())]), AR2),
         (ExponentialSmoothing(), SEASON),
         (AutoETS(), SEASON),
         (ThetaForecaster(), SEASON),
@@ -170,3 +174,12 @@ def test_logarithms_are_not_advised_twice_or_for_negative_values():
     for model in ((LOG * mean * quick()).fit(growing + 10), (mean * quick()).fit(growing)):
         assert "the errors grow" in model.summary()
         assert "logarithms" not in model.summary()
+
+
+@pytest.mark.parametrize("forecaster", [AutoREG(1), ExponentialSmoothing()])
+def test_a_panels_suggestions_suit_its_shortest_series(forecaster):
+    y = pd.concat({"long": SEASON, "short": SEASON[:7]}).to_frame("y")
+    model = (forecaster * quick()).fit(y)
+    assert not model.passed_
+    for params in model.suggested_params_:
+        assert forecaster.clone().set_params(**params).fit(y).is_fitted

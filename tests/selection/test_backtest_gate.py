@@ -200,3 +200,18 @@ def test_every_series_gets_the_same_draw():
 def test_a_seed_without_n_iter_warns():
     with pytest.warns(skp.DiagnosticWarning, match="no effect without n_iter"):
         GatedSearchCV(AutoREG(1), SHORT_CV, {}, test=LENIENT, random_state=3).fit(Y)
+
+
+@pytest.mark.parametrize(("fh", "step"), [([1, 2, 3], 1), ([2, 5], 3)])
+def test_folds_may_forecast_the_same_time(fh, step):
+    cv = ExpandingWindowSplitter(fh, initial_window=130, step_length=step)
+    search = gate({"weight": [0.9]}, cv).fit(Y)
+    folds = evaluate(Reverting(), cv, Y, return_data=True)
+    assert search.pvalue_ == BacktestValidator().fit(folds).pvalue_
+
+
+@pytest.mark.filterwarnings("error::sk_portmanteau.DiagnosticWarning")
+def test_setting_the_seed_still_seeds_the_test():
+    search = GatedSearchCV(AutoREG(1), SHORT_CV, {}, test=quick(tolerance=0.99))
+    assert search.set_params(random_state=5).fit(Y).test_.random_state == 5
+    assert search.set_random_state(3).fit(Y).passed_

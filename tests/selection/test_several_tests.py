@@ -26,7 +26,7 @@ from sktime.forecasting.theta import ThetaForecaster
 from sktime.pipeline import make_pipeline
 from sktime.split import ExpandingGreedySplitter
 from sktime.transformations.boxcox import LogTransformer
-from sktime.transformations.detrend import Deseasonalizer
+from sktime.transformations.detrend import Deseasonalizer, Detrender
 from sktime.transformations.difference import Differencer
 from support import quick, series
 
@@ -208,3 +208,22 @@ def test_a_wrong_key_is_a_mistake_in_the_set_up(forecaster, grid, message):
     with pytest.raises(ValueError, match=message) as raised:
         GatedSearchCV(forecaster, CV, grid).fit(Y)
     assert not isinstance(raised.value, skp.NoAdequateModelError)
+
+
+def test_a_new_forecaster_keeps_every_test_and_on_failure_reaches_each():
+    model = (AutoREG(1) * STRICT * LENIENT).set_params(forecaster=MEAN, on_failure="ignore")
+    with warnings.catch_warnings(action="error", category=skp.InadequateModelWarning):
+        assert not model.fit(Y).passed_
+
+
+def test_a_key_that_replaces_more_than_it_does_alone_warns():
+    with pytest.warns(skp.DiagnosticWarning, match="forecaster__Detrender__forecaster"):
+        (Detrender(MEAN) * AutoREG() * STRICT).set_params(forecaster=MEAN)
+    with warnings.catch_warnings(action="error"):
+        (PIPELINE.clone() * STRICT).set_params(forecaster__forecaster=MEAN)
+        (MEAN * STRICT).set_params(forecaster=AutoREG())
+
+
+def test_a_saved_test_times_a_transformer_still_takes_a_forecaster():
+    saved = pickle.loads(b"csk_portmanteau._core.composing\nTestThenTransformer\n.")
+    assert not (saved(STRICT, LOG) * MEAN).fit(Y).passed_

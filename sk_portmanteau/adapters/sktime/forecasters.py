@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..._core.exceptions import UntestableError
 from ..._core.workers import Workers
+from ...inputs.keys import is_total
 from ...inputs.observations import Observations, matching_rows, read
 from ...models.base import AdaptedModel, Member, complete_rows
 from ..alignment import on_grid
@@ -29,7 +30,6 @@ from ..rolling import THAWED_NOTE, holds_frozen, reason_note, roll_frozen, thawe
 from . import compositions, regressors, transformers
 from .compositions import Branch
 from .final_estimators import FinalEstimator, reach
-from .hierarchy import is_total
 from .registry import adapter_of
 from .regressors import FittedExog
 from .rolling_origin import (

@@ -7,19 +7,13 @@ from typing import Any
 import pandas as pd
 
 from ..._core.warnings import OnceEach, recorded_warnings
+from ...inputs.keys import is_total
 from ..common import class_names
-
-_TOTAL = "__total"
 
 
 def is_aggregator(step: Any) -> bool:
     """Whether a step only adds totals to a panel, and leaves its series as they are."""
     return class_names(step)[0] == "sktime.Aggregator"
-
-
-def is_total(key: Any) -> bool:
-    """Whether a key names a sum of other series."""
-    return _TOTAL in (key if isinstance(key, tuple) else (key,))
 
 
 def mixes_series(before: list[Any], after: list[Any], key: Any) -> bool:
