@@ -42,6 +42,36 @@ def backtest():
     return pd.concat(rows.assign(unique_id=key, y=y[time]) for key, y in members.items())
 
 
+def promotions():
+    """Return a daily backtest with a weekday effect and a promotion, and its next window."""
+    rng = np.random.default_rng(0)
+    days = pd.date_range("2024-01-01", periods=53)
+    store, window, step = np.indices((4, 13, 4)).reshape(3, -1)
+    time = days[4 * window + step + 1]
+    table = pd.DataFrame({"unique_id": store, "ds": time, "cutoff": days[4 * window]})
+    table["promotion"] = (rng.random(len(table)) < 0.3) * 1.0
+    table["y"] = 50 + 6 * table["promotion"] + 5 * (time.day_of_week == 4)
+    table["y"] += rng.standard_normal(len(table))
+    table = table.assign(**{"flat": 50.0, "flat-lo-80": 46.0, "flat-hi-80": 54.0})
+    return table[window < 12], table[window == 12].drop(columns=["y", "cutoff"])
+
+
+def with_effects():
+    """Return the objects whose corrections use the calendar and regressors."""
+    past, _ = promotions()
+    validator = skp.BacktestValidator(skp.PortmanteauTest(**QUICK), exog="promotion")
+    early = past["cutoff"] < "2024-02-01"
+    one = past[past["unique_id"] == 0].set_index("ds").asfreq("D")
+    corrected = skp.CorrectedForecaster(
+        NaiveForecaster("mean"), ExpandingWindowSplitter([1, 2], 8, 2)
+    )
+    return {
+        "backtest_effects": validator.clone().fit(past),
+        "backtest_effects_updated": validator.clone().fit(past[early]).update(past[~early]),
+        "corrected_effects": corrected.fit(one["y"], X=one[["promotion"]]),
+    }
+
+
 def run_monitor(state, rows):
     """Send the command these rows of two series' errors, and return its report."""
     errors = pd.concat({"a": NOISE[rows], "b": NOISE[rows] + 3}, names=["id", "month"])
@@ -129,6 +159,11 @@ def behaviour(name, stored):
             {"unique_id": ["a", "b"], "ds": MONTHS[-1] + 1, "mean": 50.0, "low": 47.0}
         )
         record["forecast"] = stored.correct(later)["low"].tolist()
+    elif name.startswith("backtest_effects"):
+        record["forecast"] = stored.correct(promotions()[1])["flat"].tolist()
+    elif name == "corrected_effects":
+        later = promotions()[1][:2].set_index("ds").asfreq("D")[["promotion"]]
+        record["forecast"] = stored.predict([1, 2], X=later).tolist()
     elif name == "hidden_correlation":
         record["forecast"] = stored.predict(features[:3]).tolist()
     elif hasattr(stored, "predict"):
@@ -140,7 +175,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()  # a release's files are never remade
     records = {}
-    for name, estimator in fitted().items():
+    for name, estimator in (fitted() | with_effects()).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(estimator))
         records[name] = behaviour(name, estimator)
     run_monitor(folder / "monitor_state.json", slice(0, 40))
