@@ -1,6 +1,6 @@
 """Saved objects: the names that they carry, today and in earlier releases.
 
-A pickle names the module of each class in it. Releases 0.1 and 0.2 had other modules, so each of
+A pickle names the module of each class in it. Earlier releases had other modules, so each of
 those gets an entry in ``sys.modules`` that finds today's class when asked. A class whose fields
 have changed converts them in its ``__setstate__``.
 """
@@ -22,6 +22,12 @@ OLD_NAMES = {
     "_exceptions.NoAdequateModelError": "NoAdequateModelError",
     "_exceptions.UntestableError": "_core.exceptions.UntestableError",
     "adapters.streams.state.MonitorState": "monitor.state.MonitorState",
+    "backtest.history.History": "_core.pickles.Retired",
+    "backtest.libraries.FailedFolds": "_core.pickles.Retired",
+    "backtest.long_table.Columns": "_core.pickles.Retired",
+    "backtest.long_table.LongTable": "_core.pickles.Retired",
+    "backtest.outside.Exog": "_core.pickles.Retired",
+    "backtest.span.Span": "_core.pickles.Retired",
     "estimators.arfima.ARFIMA": "ARFIMA",
     "estimators.backtest.BacktestValidator": "BacktestValidator",
     "estimators.cross_correlation.CrossCorrelationTest": "CrossCorrelationTest",
@@ -43,7 +49,7 @@ OLD_NAMES = {
     "inference.backtests.results.BacktestDiagnosis": "backtest.results.BacktestResult",
     "inference.backtests.results.Finding": "_core.pickles.Retired",
     "inference.backtests.results.ModelVerdict": "_core.pickles.Retired",
-    "inference.backtests.results.Profile": "backtest.results.Profile",
+    "inference.backtests.results.Profile": "_core.pickles.Retired",
     "inference.diagnosis.CrossDiagnosis": "dependence.cross_correlation.CrossResult",
     "inference.diagnosis.DecisivePoint": "portmanteau.results.DecisivePoint",
     "inference.diagnosis.Diagnosis": "portmanteau.results.SeriesResult",
@@ -61,6 +67,12 @@ OLD_NAMES = {
 
 class Retired:
     """Holds the fields of a class that is gone, until the object that owns it converts them."""
+
+    def __new__(cls, *values: Any) -> Any:
+        retired = super().__new__(cls)
+        if values:  # those of a named tuple
+            vars(retired)["values"] = values
+        return retired
 
 
 def public(cls: _Class) -> _Class:
@@ -85,7 +97,7 @@ def register_old_modules() -> None:
     """Make every old module, and the old packages above it, known to `pickle`."""
     for old_name in OLD_NAMES:
         path = old_name.rpartition(".")[0]
-        while path not in ("", "adapters", "inputs"):  # these two still exist
+        while path not in ("", "adapters", "backtest", "inputs"):  # these still exist
             module = ModuleType(f"{_PACKAGE}.{path}")
             vars(module)["__getattr__"] = partial(_find, path)
             sys.modules.setdefault(module.__name__, module)

@@ -1,26 +1,86 @@
-"""Which model is the most accurate, and whether the others are clearly worse."""
+"""How large each model's errors are, which model is the most accurate, and how surely."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
+from scipy.special import stdtr, stdtrit
 
 from .._core.types import Array
-from .regression import stretches
+from .regression import block_starts, numbered
 from .table import Backtest
-from .windows import divided
+from .tests import Block
+from .windows import Windows, divided
 
-#: Long stretches absorb the correlation between one cutoff's losses and the next one's.
-_MOST_STRETCHES = 8
+#: Long blocks of time absorb the correlation between one cutoff's losses and the next one's.
+_MOST_BLOCKS = 8
+_BAND_BLOCKS = 20
 _INSTANTS = 2000
 #: On no series does the worst model count for more than this many times what it usually does.
 _HEAVIEST = 2
+_SUMS = ["size", "error", "count"]
 
 
-@dataclass(frozen=True)
-class Accuracy:
+# One model's errors
+
+
+def error_sums(blocks: list[Windows]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Sum the errors' sizes, the errors and their count, by series and by step ahead."""
+    by_series, by_step = [np.empty((0, 5))], [np.empty((0, 4))]
+    for windows in blocks:
+        errors = np.nan_to_num(windows.errors)
+        terms = np.array([np.abs(errors), errors, ~np.isnan(windows.errors)])
+        n_cutoffs = np.full(len(windows.series), len(windows.cutoffs))
+        by_series.append(np.column_stack([windows.series, *terms.sum(axis=(2, 3)), n_cutoffs]))
+        by_step.append(np.column_stack([windows.steps, *terms.sum(axis=(1, 2))]))
+    series, steps = np.vstack(by_series), np.vstack(by_step)
+    return (
+        pd.DataFrame(series[:, 1:], series[:, 0].astype(int), [*_SUMS, "n_cutoffs"]),
+        pd.DataFrame(steps[:, 1:], steps[:, 0].astype(int), _SUMS),
+    )
+
+
+def mean_errors(sums: Any) -> dict[str, Any]:
+    """Return the mean absolute error and the bias of `error_sums`; NaN where there is no error."""
+    counts = np.where(sums["count"] > 0, sums["count"], np.nan)
+    return {"mae": sums["size"] / counts, "bias": sums["error"] / counts}
+
+
+def correlation_by_step(blocks: list[Block], steps: Array) -> dict[str, Array]:
+    """Correlate each step's error with the last one before its window, over all series.
+
+    The 95% band comes from the spread between blocks of time, so shared shocks widen it.
+    """
+    moments, terms = [], []
+    for block in blocks:
+        members = [member for member in block.members() if member.group.n_windows > 2]
+        for group, sums, *_ in [each for each in members if each.group.whole] or members:
+            by_window = np.zeros((group.n_windows, 2, len(steps)))
+            places = np.searchsorted(steps, group.steps)
+            by_window[:, 0, places] = sums["with the last known"]
+            by_window[:, 1, places] = sums["varying"] * (group.before_cutoff() >= 0)
+            moments.append(group.moments)
+            terms.append(by_window)
+    by_block = np.zeros((_BAND_BLOCKS, 2, len(steps)))
+    if terms:
+        starts = np.concatenate(moments)
+        np.add.at(
+            by_block, numbered(starts, block_starts(starts, _BAND_BLOCKS)), np.concatenate(terms)
+        )
+    totals, counts = by_block.swapaxes(0, 1)
+    n = (counts > 0).sum(axis=0)
+    with np.errstate(all="ignore"):
+        correlation = np.where(n > 0, totals.sum(axis=0) / counts.sum(axis=0), np.nan)
+        squares = ((totals - correlation * counts) ** 2).sum(axis=0)
+        band = stdtrit(n - 1, 0.975) * np.sqrt(squares * n / (n - 1)) / counts.sum(axis=0)
+    return {"correlation": np.clip(correlation, -1, 1), "band": np.minimum(band, 1)}
+
+
+# The models against each other
+
+
+class Standing(NamedTuple):
     """A model's mean absolute scaled error over the best model's, and the p-value of that gap."""
 
     relative_error: float = np.nan
@@ -28,17 +88,44 @@ class Accuracy:
     is_best: bool = False
 
 
-def compare(backtest: Backtest) -> dict[Any, Accuracy]:
+def contenders(counts: Array) -> Array:
+    """Mark the models that may lead, by their numbers of errors: a few rows are no ground to."""
+    return 2 * counts > counts.max()
+
+
+def units_of(sizes: pd.DataFrame, varies: Array) -> Array:
+    """Return each series' unit: the median of the models' mean absolute errors on it.
+
+    So every series counts alike, and no model sets the unit for the others. A series whose actual
+    values never vary has no scaled error.
+    """
+    units, largest = sizes.median(axis=1), sizes.max(axis=1)
+    # Where most models are nearly exact, as on a series that has died, the others would drown.
+    usual_ratio = (largest / units).replace(np.inf, np.nan).dropna()
+    units = np.fmax(
+        units, largest / (_HEAVIEST * (usual_ratio.median() if len(usual_ratio) else 1))
+    )
+    return units.where(varies | ~varies.any(), 0).fillna(0).to_numpy()
+
+
+def loss_sums(group: Backtest, names: Sequence[Any], units: Array) -> Array:
+    """Sum the scaled absolute errors of forecasts with one origin, time and set of models.
+
+    The columns are the origin, the time, the count, and each model's sum or NaN.
+    """
+    losses = divided(np.abs([group.errors(name) for name in names]), units[group.series])
+    keys = [group.placement.starts, group.placement.ends, *np.packbits(np.isnan(losses), axis=0)]
+    cells = pd.Series(keys[0]).groupby(keys).ngroup().to_numpy()
+    firsts = np.unique(cells, return_index=True)[1]
+    sums = (np.bincount(cells, each) for each in losses)
+    return np.column_stack([keys[0][firsts], keys[1][firsts], np.bincount(cells), *sums])
+
+
+def compare(names: Sequence[Any], sums: Array, may_lead: Array) -> dict[Any, Standing]:
     """Hold each model against the best, on the forecasts that both made."""
-    names = [name for name, blocks in backtest.models.items() if blocks]
-    found = dict.fromkeys(backtest.models, Accuracy())
-    if len(names) < 2:
-        return found | dict.fromkeys(names, Accuracy(1.0, 1.0, is_best=True))
-    losses, origins, ends = _losses(backtest, names)
-    counts = (~np.isnan(losses)).sum(axis=1)
-    contenders = np.flatnonzero(2 * counts > counts.max())  # a few rows are no ground to lead
-    losses = divided(losses, _units(backtest, losses[contenders]))
-    best = _most_accurate(losses, contenders)
+    (origins, ends, counts), losses = sums.T[:3], sums.T[3:]
+    best = _most_accurate(losses, counts, np.flatnonzero(may_lead))
+    found = dict.fromkeys(names, Standing())
     one_sided = {}
     for i, name in enumerate(names):
         both = ~np.isnan(losses[i] + losses[best])
@@ -46,75 +133,43 @@ def compare(backtest: Backtest) -> dict[Any, Accuracy]:
             own, least = losses[i, both], losses[best, both]
             with np.errstate(divide="ignore"):
                 ratio = 1.0 if own.sum() == least.sum() else float(own.sum() / least.sum())
-            found[name] = Accuracy(ratio, 1.0, is_best=i == best)
+            found[name] = Standing(ratio, 1.0, is_best=i == best)
             if i != best:
-                one_sided[name] = diebold_mariano(own - least, origins[both], ends[both])
-    # Holm's steps allow for the best having been picked among several. Two make a two-sided test.
+                one_sided[name] = diebold_mariano(
+                    own - least, origins[both], ends[both], counts[both]
+                )
+    # The best model counts in Holm's steps, since it was picked. Two make a two-sided test.
     pvalue = 0.0
-    for rank, name in enumerate(
-        sorted(one_sided, key=lambda name: (np.isnan(one_sided[name]), one_sided[name]))
-    ):
-        pvalue = np.maximum(pvalue, one_sided[name] * (len(one_sided) + 1 - rank))
-        found[name] = replace(found[name], pvalue_vs_best=float(np.minimum(pvalue, 1.0)))
+    ranked = sorted(one_sided, key=lambda name: (np.isnan(one_sided[name]), one_sided[name]))
+    for rank, name in enumerate(ranked):
+        pvalue = np.maximum(pvalue, one_sided[name] * (len(ranked) + 1 - rank))
+        found[name] = found[name]._replace(pvalue_vs_best=float(np.minimum(pvalue, 1.0)))
     return found
 
 
-def _losses(backtest: Backtest, names: list[Any]) -> tuple[Array, Array, Array]:
-    """Return the absolute errors by (model, row), and each row's origin and end."""
-    losses = np.full((len(names), len(backtest.actual)), np.nan)
-    origins, ends = np.zeros((2, len(backtest.actual)))
-    for i, name in enumerate(names):
-        for windows in backtest.models[name]:
-            present = windows.present
-            rows = windows.rows[:, present]
-            losses[i, rows] = np.abs(windows.errors[:, present])
-            origins[rows] = windows.moments[np.nonzero(present)[0]]
-            ends[rows] = windows.ends[present]
-    return losses, origins, ends
-
-
-def _units(backtest: Backtest, losses: Array) -> Array:
-    """Return each row's unit: the median of the models' mean absolute errors on its series.
-
-    So every series counts alike, and no model sets the unit for the others.
-    """
-    sizes = pd.DataFrame(losses.T).groupby(backtest.series).mean()
-    units, largest = sizes.median(axis=1), sizes.max(axis=1)
-    # Where most models are nearly exact, as on a series that has died, the others would drown.
-    usual_ratio = (largest / units).replace(np.inf, np.nan).dropna()
-    units = np.fmax(
-        units, largest / (_HEAVIEST * (usual_ratio.median() if len(usual_ratio) else 1))
-    )
-    actual = pd.Series(backtest.actual).groupby(backtest.series)
-    varies = actual.max() > actual.min()
-    if varies.any():  # a constant series has no scaled error
-        units = units.where(varies, 0)
-    return units.fillna(0).to_numpy()[backtest.series]
-
-
-def _most_accurate(losses: Array, contenders: Array) -> int:
+def _most_accurate(losses: Array, counts: Array, candidates: Array) -> int:
     """Let each model in turn challenge the best so far, since their rows may differ."""
-    best, *others = contenders[np.argsort(np.isnan(losses[contenders]).sum(axis=1), kind="stable")]
+    best, *others = candidates[np.argsort(np.isnan(losses[candidates]) @ counts, kind="stable")]
     for other in others:
         if np.nansum(losses[other] - losses[best]) < 0:
             best = other
     return int(best)
 
 
-def diebold_mariano(differences: Array, origins: Array, ends: Array) -> float:
+def diebold_mariano(differences: Array, origins: Array, ends: Array, counts: Array) -> float:
     """Return the one-sided p-value that loss differences have mean zero; NaN for one cutoff.
 
-    They are summed over all series in each stretch of cutoffs, so shared shocks only add to the
-    spread, and the sums get Student's t (Ibragimov and Müller, 2010). Stretches are taken to
-    correlate as far as their forecasts cover the same time, which enlarges the standard error and
-    costs degrees of freedom (Satterthwaite, 1946).
+    Each is the sum of ``counts`` forecasts' differences. They are summed over all series in each
+    block of cutoffs, so shared shocks only add to the spread, and the sums get Student's t
+    (Ibragimov and Müller, 2010). Blocks are taken to correlate as far as their forecasts cover the
+    same time, which enlarges the standard error and costs degrees of freedom (Satterthwaite, 1946).
     """
-    stretch = stretches(origins, _MOST_STRETCHES)
-    sums = np.bincount(stretch, differences)
+    block = numbered(origins, block_starts(origins, _MOST_BLOCKS, counts))
+    sums = np.bincount(block, differences)
     n = len(sums)
     if not sums.any():
         return 0.5
-    correlation = _overlaps(stretch, origins, ends)
+    correlation = _overlaps(block, origins, ends, counts)
     centring = np.eye(n) - 1 / n
     about_the_mean = centring @ correlation @ centring
     expected_squares = np.trace(about_the_mean)
@@ -126,15 +181,17 @@ def diebold_mariano(differences: Array, origins: Array, ends: Array) -> float:
         return float(stdtr(df, -sums.mean() / np.sqrt(variance)))
 
 
-def _overlaps(stretch: Array, origins: Array, ends: Array) -> Array:
-    """Correlate the stretches by how many of their forecasts span each instant."""
+def _overlaps(block: Array, origins: Array, ends: Array, counts: Array) -> Array:
+    """Correlate the blocks by how many of their forecasts span each instant."""
     instants = np.unique(ends)
     instants = instants[:: len(instants) // _INSTANTS + 1]
-    shape = (stretch.max() + 1, len(instants) + 1)
+    shape = (block.max() + 1, len(instants) + 1)
 
     def before(moments: Array) -> Array:
-        cells = stretch * shape[1] + np.searchsorted(instants, moments, side="right")
-        return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape).cumsum(axis=1)
+        cells = block * shape[1] + np.searchsorted(instants, moments, side="right")
+        return (
+            np.bincount(cells, counts, minlength=shape[0] * shape[1]).reshape(shape).cumsum(axis=1)
+        )
 
     spanning = before(origins) - before(ends)
     spanning = divided(spanning, np.linalg.norm(spanning, axis=1, keepdims=True))

@@ -1,7 +1,7 @@
 """A forecaster that backtests another, and takes the predictable part off its errors."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from sktime.split.base import BaseSplitter
 
 from .._core.estimator import warn_caller
 from .._core.exceptions import DiagnosticWarning, UntestableError
-from .._core.pickles import public
+from .._core.pickles import Retired, public
 from .._core.types import Array
 from ..adapters.sktime.compositions import without_tests
 from ..adapters.wrapping import Wrapping
@@ -18,19 +18,15 @@ from ..inputs.for_sktime import matched_to
 from ..inputs.frames import columns_like
 from ..portmanteau.estimator import PortmanteauTest, checked_test
 from ..portmanteau.predictors import is_regressor
-from .forecasts import Corrector
-from .libraries import by_variable_rows
-from .validator import BacktestValidator, corrector_of, with_rules_of
+from .layouts import by_variable_rows
+from .validator import BacktestValidator, corrector_of, keep_corrections
 
 _MODEL = "y_pred"
 _FEWEST_TO_FIT = 2
-
-
-class _Window(NamedTuple):
-    """Forecasts as sktime gives them, and the last time that each one knew."""
-
-    predicted: pd.DataFrame
-    cutoffs: pd.Index
+#: Forecasts as sktime gives them, and the last time that each one knew.
+_Forecasts = tuple[pd.DataFrame, pd.Index]
+#: Release 0.3 saved those under this name.
+_Window = Retired
 
 
 @public
@@ -79,7 +75,8 @@ class CorrectedForecaster(Wrapping):
     True
     """
 
-    _corrector: Corrector | None
+    validator_: BacktestValidator | None
+    gain_: float
 
     def __init__(
         self, forecaster: BaseForecaster, cv: BaseSplitter, test: PortmanteauTest | None = None
@@ -93,6 +90,13 @@ class CorrectedForecaster(Wrapping):
         super().__post_init__()
         # The correction can use regressors that the forecaster ignores.
         self.set_tags(**{"capability:exogenous": True})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_corrector" in state:  # release 0.3
+            del state["_corrector"]
+            state["_windows"] = [window.values for window in state["_windows"]]
+        super().__setstate__(state)
 
     @property
     def _members(self) -> list[BaseForecaster]:
@@ -119,7 +123,7 @@ class CorrectedForecaster(Wrapping):
         self._validate(learn=update_params)
         return self
 
-    def _window(self, train: Array, test: Array) -> _Window:
+    def _window(self, train: Array, test: Array) -> _Forecasts:
         """Fit to the rows at some positions, and forecast those at others."""
         y, X = self._history
         places = _places(y.index)
@@ -131,13 +135,13 @@ class CorrectedForecaster(Wrapping):
         X_train, X_ahead = (None if X is None else X.reindex(i) for i in (y.index[train], ahead))
         model = without_tests(self.forecaster).fit(y.iloc[train], X=X_train, fh=self._steps)
         predicted = pd.DataFrame(model.predict(X=X_ahead)).reindex(y.index[test])
-        return _Window(predicted, _times_at(y.index, known)[test])
+        return predicted, _times_at(y.index, known)[test]
 
-    def _closing_windows(self) -> list[_Window]:
+    def _closing_windows(self) -> list[_Forecasts]:
         """Backtest up to the last observation, since a correction starts from the latest errors."""
         index = self._history[0].index
         places = _places(index)
-        forecast = [np.flatnonzero(index.isin(window.predicted.index)) for window in self._windows]
+        forecast = [np.flatnonzero(index.isin(each.index)) for each, _ in self._windows]
         reached = _last(index, np.concatenate(forecast))
         steps = self._steps
         end = _last(index, np.arange(len(index)))
@@ -152,11 +156,11 @@ class CorrectedForecaster(Wrapping):
     def _validate(self, *, learn: bool) -> None:
         y, X = self._history
         # Older data can move the cutoff back.
-        self._windows = [w for w in self._windows if w.predicted.index.isin(y.index).all()]
+        self._windows = [w for w in self._windows if w[0].index.isin(y.index).all()]
         self._windows += self._closing_windows() if self._windows else []
         tables = [self._rows(*window, X, y) for window in self._windows]
-        earlier = None if learn else self._corrector
-        self.validator_, self._corrector, self.gain_ = None, None, 0.0
+        earlier = self.validator_ if not learn and self.gain_ else None
+        self.validator_, self.gain_ = None, 0.0
         try:
             if not tables:
                 raise UntestableError("no window lies within the data")
@@ -168,11 +172,10 @@ class CorrectedForecaster(Wrapping):
         except UntestableError as error:
             warn_caller(f"The forecasts are not corrected: {error}.", DiagnosticWarning)
             return
-        corrector = (
-            corrector_of(self.validator_) if learn else with_rules_of(earlier, self.validator_)
-        )
-        if corrector and (correction := corrector.corrections[_MODEL]):
-            self._corrector, self.gain_ = replace(corrector, lenient=True), correction.rule.gain
+        if earlier is not None:
+            keep_corrections(earlier, self.validator_)
+        if learn or earlier is not None:
+            self.gain_ = float(self.validator_.by_model_["gain"].item())
 
     def _rows(self, predicted: pd.DataFrame, cutoffs: Any, X: Any, y: Any = None) -> pd.DataFrame:
         """Lay forecasts out as a backtest's table does."""
@@ -199,10 +202,11 @@ class CorrectedForecaster(Wrapping):
                 index.droplevel(-1)[first_rows].get_indexer(frame.index.droplevel(-1))
             ]
         later = np.asarray(frame.index.get_level_values(-1) > cutoffs)
-        if self._corrector is None or not later.any():
+        if self.validator_ is None or not later.any():
             return frame
         warnings: list[str] = []
-        rows = self._corrector.correct(self._rows(frame[later], cutoffs[later], X), warnings)
+        corrector = replace(corrector_of(self.validator_), lenient=True)
+        rows = corrector.correct(self._rows(frame[later], cutoffs[later], X), warnings)
         for text in warnings:
             warn_caller(text, DiagnosticWarning)
         order = columns_like(frame, pd.DataFrame(self._history[0])).columns
@@ -211,13 +215,13 @@ class CorrectedForecaster(Wrapping):
 
     def _predict(self, fh: Any, X: Any) -> Any:
         predicted = super()._predict(fh, X)
-        if self._corrector is None:
+        if not self.gain_:
             return predicted
         corrected = self._corrected(predicted, X)
         return corrected if predicted.ndim == 2 else corrected.iloc[:, 0].rename(predicted.name)
 
     def _moved(self, bounds: pd.DataFrame, fh: Any, X: Any) -> pd.DataFrame:
-        if self._corrector is None:
+        if not self.gain_:
             return bounds
         predicted = pd.DataFrame(super()._predict(fh, X))
         shift = (self._corrected(predicted, X) - predicted).reindex(bounds.index)
@@ -232,7 +236,7 @@ class CorrectedForecaster(Wrapping):
 
     def _predict_proba(self, fh: Any, X: Any, marginal: bool = True) -> Any:
         """A corrected forecast gets sktime's default, a normal law with the fitted variance."""
-        if self._corrector is None:
+        if not self.gain_:
             return super()._predict_proba(fh, X, marginal)
         return BaseForecaster._predict_proba(self, fh, X, marginal)
 

@@ -1,4 +1,4 @@
-"""The forecasts that follow a backtest: read, corrected, and written into a copy of their table."""
+"""The forecasts that follow a backtest: placed after it, corrected, and written into a copy."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -10,14 +10,14 @@ import pandas as pd
 
 from .._core.types import Array
 from .._core.wording import when
-from ..inputs.columns import floats
 from ..inputs.frames import as_pandas, is_darts
 from ..inputs.keys import as_known
-from ..inputs.time_axis import TimeAxis, moments
-from . import libraries
-from .correction import Correction, Ending, NewRows
-from .intervals import bounds_of
-from .long_table import Columns, table_of_forecasts
+from ..inputs.time_axis import moments
+from . import grid, layouts
+from .correction import Correction
+from .read import LaterForecasts, bound_values, read_forecasts
+from .table import Backtest
+from .windows import Windows, windows_of
 
 _UNKNOWN = "their series is not in the backtest"
 _NOT_NEXT = "they do not start where their series' backtest ends, at {}"
@@ -25,16 +25,16 @@ _TOO_FAR = "the backtest has no forecasts so many steps ahead"
 
 
 @dataclass(frozen=True)
-class Corrector:
-    """How a backtest was laid out, and the correction of each model that has one.
+class ForecastCorrector:
+    """Applies the ``corrections`` of a backtest's models to any library's later forecasts.
 
-    A ``lenient`` one only warns where no forecast at all can be corrected.
+    ``models`` maps the forecasts' columns to those models. A ``lenient`` one only warns where no
+    forecast at all can be corrected.
     """
 
-    columns: Columns
-    axis: TimeAxis
-    keys: pd.Index
+    past: Backtest
     corrections: dict[Any, Correction | None]
+    models: dict[Any, Any]
     lenient: bool = False
 
     def correct(self, forecasts: Any, warnings: list[str]) -> Any:
@@ -46,20 +46,20 @@ class Corrector:
             }
         return self._correct(forecasts, warnings)
 
-    def _of_one_backtest(self, key: Any) -> "Corrector":
+    def _of_one_backtest(self, key: Any) -> "ForecastCorrector":
         """Keep the models that came under one key of a dict, by their columns' names."""
         prefix = f"{key}: "
-        found = {
-            str(name).removeprefix(prefix): correction
-            for name, correction in self.corrections.items()
+        names = {
+            str(name).removeprefix(prefix): name
+            for name in self.models.values()
             if str(name) == str(key) or str(name).startswith(prefix)
         }
-        if not found:
-            raise ValueError(f"the backtest has no model {key!r}; it has {list(self.corrections)}")
-        return replace(self, corrections=found)
+        if not names:
+            raise ValueError(f"the backtest has no model {key!r}; it has {list(self.models)}")
+        return replace(self, models=names)
 
     def _correct(self, forecasts: Any, warnings: list[str]) -> Any:
-        if libraries.holds_darts(forecasts) and not is_darts(forecasts):
+        if layouts.holds_darts(forecasts) and not is_darts(forecasts):
             return [self._as_darts(each, key, warnings) for key, each in enumerate(forecasts)]
         if is_darts(forecasts):
             return self._as_darts(forecasts, None, warnings)
@@ -76,9 +76,9 @@ class Corrector:
 
     def _is_by_index(self, frame: Any) -> bool:
         """Whether the columns are the forecast variables, as in sktime, and not the models."""
-        if frame.ndim == 1 or len(self.corrections) > 1:
+        if frame.ndim == 1 or len(self.models) > 1:
             return frame.ndim == 1
-        named = (*self.corrections, *self.columns.times, "timestamp", "pred", "mean")
+        named = (*self.models, *self.past.columns.times, "timestamp", "pred", "mean")
         return not any(name in frame for name in named)
 
     def _as_darts(self, series: Any, key: Any, warnings: list[str]) -> Any:
@@ -89,24 +89,22 @@ class Corrector:
         return series.with_values((samples + shift[..., None]).astype(samples.dtype))
 
     def _as_sktime(self, forecasts: Any, warnings: list[str]) -> Any:
-        if len(self.corrections) > 1:
+        if len(self.models) > 1:
             raise ValueError(
-                f"the backtest has the models {list(self.corrections)}; name the forecasts' column "
+                f"the backtest has the models {list(self.models)}; name the forecasts' column "
                 "after one, or pass a dict by the model's name"
             )
-        (model,) = self.corrections
-        table = libraries.by_variable_rows(pd.DataFrame(forecasts)).rename(
-            columns={"y_pred": model}
-        )
-        if not self.columns.group and pd.DataFrame(forecasts).shape[1] > 1:
+        (model,) = self.models
+        table = layouts.by_variable_rows(pd.DataFrame(forecasts)).rename(columns={"y_pred": model})
+        if not self.past.columns.group and pd.DataFrame(forecasts).shape[1] > 1:
             raise ValueError(
                 "the backtest is of one series, but the forecasts have several columns"
             )
-        if len(self.columns.group) > 1:
-            table[list(self.columns.group)] = table.pop(libraries.USUAL_GROUP).to_list()
-        elif self.columns.group:
-            table = table.rename(columns={libraries.USUAL_GROUP: self.columns.group[0]})
-        changes = replace(self, columns=replace(self.columns, time="ds"))._changes(table, warnings)
+        if len(self.past.columns.group) > 1:
+            table[list(self.past.columns.group)] = table.pop(layouts.USUAL_GROUP).to_list()
+        elif self.past.columns.group:
+            table = table.rename(columns={layouts.USUAL_GROUP: self.past.columns.group[0]})
+        changes = self._changes(table, warnings)
         if model not in changes:
             return forecasts.copy()
         values = changes[model].reshape(-1, len(forecasts)).T
@@ -116,136 +114,155 @@ class Corrector:
 
     def _changes(self, given: pd.DataFrame, warnings: list[str]) -> dict[Hashable, Array]:
         """Return the new values of the columns that change."""
-        frame, columns, models = table_of_forecasts(
-            given, self.columns, self.axis, self.corrections
-        )
-        if len(self.keys) > 1 and not columns.group:
-            raise ValueError(
-                f"the forecasts do not name their series; add {self.columns.group[0]!r}"
-            )
-        rows = _Rows.of(frame, columns, self.keys)
-        changes = {}
-        for model, column in models.items():
+        changes: dict[Hashable, Array] = {}
+
+        def column(name: Hashable) -> Array:
+            return changes.setdefault(name, bound_values(given[name]).copy())
+
+        reasons_by_model = []
+        for later in read_forecasts(given, self.past, list(self.models)):
+            series = _series_in(self.past, later.backtest)
+            model = self.models[later.model]
             if (correction := self.corrections[model]) is None:
                 continue
-            before = floats(frame[column], f"column {column!r}")
-            after, reasons = rows.corrected(correction, before)
-            warnings += _left_alone(rows, reasons, lenient=self.lenient)
-            changes[column] = after
-            for bound in bounds_of(column, given.columns, alone=len(models) == 1):
-                values = pd.to_numeric(frame[bound.column]).to_numpy(float, na_value=np.nan)
-                changes[bound.column] = values + np.nan_to_num(after - before)
+            after, reasons = _corrected(self.past, model, correction, later, series)
+            reasons_by_model.append((later.backtest, reasons))
+            for source in pd.unique(later.sources):
+                own = later.sources == source
+                column(source)[later.positions[own]] = after[own]
+            for name in later.bounds:
+                column(name)[later.positions] += np.nan_to_num(after - later.values)
+        for backtest, reasons in reasons_by_model:
+            warnings += _left_alone(backtest, reasons, lenient=self.lenient)
         return changes
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """New forecasts, with each one's place among the backtest's series, or -1."""
+def _series_in(past: Backtest, later: Backtest) -> Array:
+    """Return each later row's position among the backtest's series, or -1."""
+    if past.columns.group and later.columns.group:
+        return past.keys.get_indexer(as_known(later.keys, past.keys))[later.series]
+    if len(later.keys) > 1:
+        raise ValueError(
+            "the backtest is of one series, but the forecasts are of several, or are quantiles "
+            "with no point forecast beside them"
+        )
+    return later.series
 
-    frame: pd.DataFrame
-    columns: Columns
-    series: Array
 
-    @classmethod
-    def of(cls, frame: pd.DataFrame, columns: Columns, keys: pd.Index) -> "_Rows":
-        series = np.zeros(len(frame), int)
-        if list(keys.names) == ["series"] and columns.group != ("series",):  # it had no names
-            if columns.group and len(frame.drop_duplicates(list(columns.group))) > 1:
-                raise ValueError(
-                    "the backtest is of one series, but the forecasts are of several, or are "
-                    "quantiles with no point forecast beside them"
-                )
-        elif columns.group:
-            series = keys.get_indexer(as_known(frame.set_index(list(columns.group)).index, keys))
-        rows = cls(frame, columns, series)
-        origin = [] if rows.origin is None else [rows.origin]
-        repeated = np.flatnonzero(frame.duplicated([*columns.group, columns.time, *origin]))
-        if len(repeated):
-            raise ValueError(f"the forecasts have two rows for {rows.named(repeated[0])}")
-        return rows
-
-    @property
-    def origin(self) -> Hashable | None:
-        """The column of cutoffs or of steps, if the forecasts have one."""
-        return self.columns.cutoff if self.columns.step is None else self.columns.step
-
-    def named(self, row: int) -> str:
-        names = (*self.columns.group, self.columns.time)
-        return ", ".join(str(self.frame[name].iloc[row]) for name in names)
-
-    def corrected(self, correction: Correction, forecasts: Array) -> tuple[Array, Array]:
-        """Return the corrected forecasts, and for each why it was left as it is, or else ""."""
-        after = forecasts.copy()
-        reasons = np.full(len(forecasts), _UNKNOWN, object)
-        times = pd.Index(self.frame[self.columns.time])
-        exog = self._exog(correction)
-        for number, rows in self._alike(correction, times):
-            ending = correction.endings[number]
-            if self.origin is None and times[rows[0, 0]] <= ending.span.first[0]:
-                # Prophet's forecasts begin with the fitted values of the whole history.
-                fitted = times[rows[0]] <= ending.span.last[0]
-                if not fitted.all():
-                    reasons[rows[:, fitted]] = ""
-                    rows = rows[:, ~fitted]
-            steps = self._steps(rows[0], times[rows[0]], ending)
-            usable = np.isin(steps, ending.steps)
-            elsewhere = _NOT_NEXT.format(when(ending.span.last[0]))
-            reasons[rows] = np.select([usable, steps > 0], ["", _TOO_FAR], elsewhere)
-            rows = rows[:, usable]
-            if rows.size:
-                new = NewRows(forecasts[rows], None if exog is None else exog.iloc[rows.ravel()])
-                series = np.searchsorted(ending.series, self.series[rows[:, 0]])
-                after[rows] = correction.corrected(
-                    ending, series, steps[usable], times[rows[0]], new
-                )
-        return after, reasons
-
-    def _exog(self, correction: Correction) -> pd.DataFrame | None:
-        if not correction.rule.uses_exog:
-            return None
-        if missing := [name for name in self.columns.exog if name not in self.frame]:
-            raise ValueError(
-                f"the correction needs the exog columns {missing} beside the forecasts"
+def _corrected(
+    past: Backtest,
+    model: Hashable,
+    correction: Correction,
+    forecasts: LaterForecasts,
+    series: Array,
+) -> tuple[Array, Array]:
+    """Return the corrected forecasts, and for each why it was left as it is, or else ""."""
+    later = replace(forecasts.backtest, rows=forecasts.backtest.rows.assign(series=series))
+    missing = [name for name in past.columns.exog if name not in later.exog]
+    if missing and "exog" in correction.effects:
+        raise ValueError(f"the correction needs the exog columns {missing} beside the forecasts")
+    past = past.of_series(series)
+    blocks = windows_of(past, model)
+    block_of = np.full(len(past.keys) + 1, -1)  # the last is for the unknown series
+    for number, windows in enumerate(blocks):
+        block_of[windows.series] = number
+    after = forecasts.values.copy()
+    reasons = np.full(len(after), _UNKNOWN, object)
+    origins, times = moments(later.origins), moments(later.times)
+    placed: dict[bytes, tuple[Array, Array]] = {}  # missing values split blocks that share a grid
+    for rows in grid.alike(forecasts.backtest.series, block_of[series], origins, times):
+        if (number := block_of[series[rows[0, 0]]]) < 0:
+            continue
+        windows = blocks[number].only(np.searchsorted(blocks[number].series, series[rows[:, 0]]))
+        known = _rows_to_the_last_error(past, windows)
+        marks = (
+            past.placement.starts[known],
+            past.placement.ends[known],
+            windows.steps,
+            origins[rows[0]],
+            times[rows[0]],
+        )
+        key = b"|".join(mark.tobytes() for mark in marks)
+        if key not in placed:
+            placed[key] = _steps_ahead(past, known, windows.steps, later, rows[0])
+        steps, reasons[rows] = placed[key]
+        rows = rows[:, steps > 0]
+        if rows.size:
+            after[rows] = correction.apply(
+                past, windows, later, rows, steps[steps > 0], after[rows]
             )
-        return self.frame[list(self.columns.exog)]
+    return after, reasons
 
-    def _alike(self, correction: Correction, times: pd.Index) -> list[tuple[int, Array]]:
-        """Gather the series with one ending and the same times: their rows, by (series, time)."""
-        ending_of = {key: i for i, each in enumerate(correction.endings) for key in each.series}
-        origin = self.origin
-        marks = [moments(times), *([] if origin is None else [pd.factorize(self.frame[origin])[0]])]
-        order = np.lexsort((*marks[::-1], self.series))
-        groups: dict[tuple[int, bytes], list[Array]] = {}
-        for rows in np.split(order, np.flatnonzero(np.diff(self.series[order])) + 1):
-            if (number := ending_of.get(self.series[rows[0]])) is not None:
-                signature = b"".join(mark[rows].tobytes() for mark in marks)
-                groups.setdefault((number, signature), []).append(rows)
-        return [(number, np.array(rows)) for (number, _), rows in groups.items()]
 
-    def _steps(self, rows: Array, times: pd.Index, ending: Ending) -> Array:
-        """Return the steps of one series' forecasts; 0 if not made at the backtest's last time."""
-        span = ending.span
-        steps = span.steps_to(times)
+def _rows_to_the_last_error(past: Backtest, windows: Windows) -> Array:
+    """Return the rows of the first series, up to the last time for which it has an error."""
+    rows = np.arange(*np.searchsorted(past.series, windows.series[0] + np.arange(2)))
+    last = windows.ends[windows.present].max()
+    return rows[(past.placement.ends[rows] <= last) & (past.placement.steps[rows] > 0)]
+
+
+def _steps_ahead(
+    past: Backtest, known: Array, learnt: Array, later: Backtest, rows: Array
+) -> tuple[Array, Array]:
+    """Place one series' later ``rows`` after its ``known`` ones.
+
+    Return their steps, and 0 with a reason for those that are not among the ``learnt`` steps.
+    """
+    times, placement = past.times[known], grid.Placement(*(each[known] for each in past.placement))
+    last, given = moments(times).max(), moments(later.times[rows])
+    has_origins = later.columns.origin is not None
+    # Prophet's forecasts begin with the fitted values of the whole history.
+    fitted = (given <= last) & (
+        given[0] <= moments(times).min() and given[-1] > last and not has_origins
+    )
+    steps = np.zeros(len(rows), np.int64)
+    if (given > last).any() and (has_origins or not (given[~fitted] <= last).any()):
+        places, following = pd.factorize(later.times[rows[given > last]], sort=True)
+        counted = grid.steps_after(
+            past.origin_kind, past.origins[known], times, placement, following
+        )
         # Given a cutoff, a gap among working days is a step that was not asked for.
-        may_skip = self.origin is None or span.week is None
-        if may_skip and not np.isin(steps, ending.steps).all() and span.is_next_window(times):
-            steps = span.window
-        if self.origin is None:
-            return steps * (0 < steps.min() <= ending.steps[0])
-        origins = self.frame[self.origin].iloc[rows]
-        if self.origin == self.columns.step:
-            return steps * (steps == origins.to_numpy())
-        cutoffs, last = moments(pd.Index(origins)), moments(span.last)[0]
-        one_origin = (cutoffs > last) & (cutoffs < moments(times)[0]) & (steps[0] == 1)
-        return steps * ((cutoffs == last) | one_origin)
+        if not np.isin(counted, learnt).all() and not (
+            has_origins and grid.has_days_off(placement)
+        ):
+            window = grid.steps_of_next_window(times, placement, following)
+            counted = counted if window is None else window
+        steps[given > last] = counted[places]
+        first = moments(following)[0]
+        steps *= _made_at_the_end(later, rows, steps, last, first, counted[0], learnt[0])
+    usable = np.isin(steps, learnt)
+    elsewhere = _NOT_NEXT.format(when(times.max()))
+    return steps * usable, np.select([usable | fitted, steps > 0], ["", _TOO_FAR], elsewhere)
 
 
-def _left_alone(rows: _Rows, reasons: Array, *, lenient: bool) -> list[str]:
+def _made_at_the_end(
+    later: Backtest,
+    rows: Array,
+    steps: Array,
+    last: Any,
+    first: Any,
+    first_step: int,
+    usual_first_step: int,
+) -> Any:
+    """Mark the forecasts whose origin is the backtest's ``last`` time. They start at ``first``."""
+    origins = moments(later.origins[rows])
+    if later.columns.origin is None:
+        return 0 < first_step <= usual_first_step
+    if later.origin_kind == grid.STEP:
+        return steps == origins
+    if later.origin_kind == grid.START:
+        return (origins > last) & (origins <= first) & (0 < first_step <= usual_first_step)
+    return (origins == last) | ((origins > last) & (origins < first) & (first_step == 1))
+
+
+def _left_alone(later: Backtest, reasons: Array, *, lenient: bool) -> list[str]:
     """Say which forecasts stay as they are; refuse a table of which none could be corrected."""
     texts = []
     for reason in filter(None, dict.fromkeys(reasons)):
         left = np.flatnonzero(reasons == reason)
-        texts.append(f"{len(left):,} forecasts (first {rows.named(left[0])}), since {reason}")
+        label = later.labels[left[0]]
+        first = ", ".join(map(str, label if isinstance(label, tuple) else [label]))
+        texts.append(f"{len(left):,} forecasts (first {first}), since {reason}")
     if all(reasons) and not lenient:
         raise ValueError(
             f"nothing can be corrected: {'; '.join(texts)}. Forecast from the backtest's end, "

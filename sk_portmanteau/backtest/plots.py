@@ -12,7 +12,7 @@ from ..reporting.report import percent
 from .report import ranked_models
 
 if TYPE_CHECKING:
-    from .results import BacktestResult, ModelResult
+    from .results import BacktestResult, Gain, ModelResult
 
 #: Red is left out, as it means rejected.
 _COLORS = [f"C{i}" for i in (0, 1, 2, 4, 5, 6, 8, 9)]
@@ -24,18 +24,18 @@ def draw_backtest(backtest: BacktestResult, figure: Any) -> None:
     ranked = ranked_models(backtest).head(len(_COLORS))
     models = {name: backtest.models[name] for name in ranked.index}
     colors = dict(zip(models, _COLORS, strict=False))
-    corrected = [name for name, model in models.items() if model.correction]
+    corrected = [(name, gain) for name in models if (gain := backtest.gain_of(name))]
     if corrected:
         figure.set_size_inches(10, 9)
     (ranking, correlation), *middle, (error, bias) = figure.subplots(3 if corrected else 2, 2)
     _draw_ranking(ranking, ranked, list(colors.values()))
     lines = []
     for name, model in models.items():
-        profile = model.profile
-        style = _style(colors[name], profile.steps)
-        correlation.plot(profile.steps, profile.correlation, **style)
-        lines += error.plot(profile.steps, profile.mae_by_step, **style)
-        bias.plot(profile.steps, profile.bias_by_step, **style)
+        by_step = model.by_step
+        style = _style(colors[name], by_step)
+        correlation.plot(by_step.index, by_step["correlation"], **style)
+        lines += error.plot(by_step.index, by_step["mae"], **style)
+        bias.plot(by_step.index, by_step["bias"], **style)
     _draw_band(correlation, *next(iter(models.items())))
     correlation.set(title="Against the last error before the cutoff", ylabel="correlation")
     error.set(
@@ -46,9 +46,9 @@ def draw_backtest(backtest: BacktestResult, figure: Any) -> None:
     error.legend(lines, [label(name, 44) for name in models], fontsize="small")
     for ax in (correlation, error, bias):
         _step_axis(ax)
-    for gains, by_step in middle:
+    for gains, correction in middle:
         _draw_gains(gains, ranked, list(colors.values()))
-        _draw_correction(by_step, corrected[0], models[corrected[0]], colors[corrected[0]])
+        _draw_correction(correction, *corrected[0], colors[corrected[0][0]])
 
 
 def _style(color: str, steps: Any) -> dict[str, Any]:
@@ -62,8 +62,8 @@ def _step_axis(ax: Any) -> None:
 
 
 def _draw_band(ax: Any, name: Any, model: ModelResult) -> None:
-    steps, band = model.profile.steps, model.profile.band
-    if band is None or not np.isfinite(band).any():  # release 0.2 saved none
+    steps, band = model.by_step.index.to_numpy(), model.by_step["band"].to_numpy()
+    if not np.isfinite(band).any():  # release 0.2 saved none
         return
     edges = np.column_stack([steps - 0.5, steps + 0.5]).ravel()
     text = f"95% band of {label(name, 24)}"
@@ -112,10 +112,7 @@ def _draw_gains(ax: Any, ranked: pd.DataFrame, colors: list[str]) -> None:
     ax.set(title="Before (grey) and after correction", xlabel=what)
 
 
-def _draw_correction(ax: Any, name: Any, model: ModelResult, color: str) -> None:
-    errors = model.correction.rule.errors if model.correction else None
-    if errors is None:
-        return
+def _draw_correction(ax: Any, name: Any, errors: Gain, color: str) -> None:
     ax.plot(errors.steps, errors.before, label="before", **_style("grey", errors.steps))
     ax.plot(errors.steps, errors.after, label="after", **_style(color, errors.steps))
     title = f"Correcting {label(name, 18)}, by step"

@@ -3,7 +3,7 @@
 Each band of steps ahead has coefficients of its own, by Huber's (1964) loss and a ridge penalty.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.types import Array
+from .table import Backtest
 from .windows import Windows
 
 _MOST_FOLDS = 6
 #: Learning from more rows would add under 0.02% of the variance for each predictor.
 _MOST_ROWS = 5_000
+_FEWEST_SERIES = 20
 _GOLDEN = (5**0.5 - 1) / 2
 #: Residuals beyond this many mean sizes get less weight. That is Huber's 1.345 deviations.
 _HUBER = 1.7
@@ -93,19 +95,22 @@ class Design:
         return np.array([name in names for name in self.names])
 
     @cached_property
-    def folds(self) -> Array:
-        """Numbers each row's stretch of consecutive cutoffs."""
-        return stretches(self.origins, _MOST_FOLDS)
+    def fold_starts(self) -> Array:
+        return block_starts(self.origins, _MOST_FOLDS)
 
     @cached_property
-    def weights(self) -> Array:
-        """The weight of each squared error: that of its series' size in the other folds.
+    def folds(self) -> Array:
+        """Numbers each row's block of consecutive cutoffs."""
+        return numbered(self.origins, self.fold_starts)
+
+    def weights(self, folds: Array) -> Array:
+        """Return the weight of each squared error: that of its series' size in the other folds.
 
         A size that took in the fold itself would shrink its spikes, and so reward forecasts that
         ignore spikes.
         """
-        shape = (self.series.max() + 1, self.folds.max() + 1)
-        cells = self.series * shape[1] + self.folds
+        shape = (self.series.max() + 1, folds.max() + 1)
+        cells = self.series * shape[1] + folds
 
         def outside(values: Array) -> Array:
             sums = np.bincount(cells.ravel(), values.ravel(), shape[0] * shape[1]).reshape(shape)
@@ -125,26 +130,47 @@ class Design:
 
     @cached_property
     def rows_by_band(self) -> list[Array]:
-        bands = np.searchsorted(self.bands, self.steps, side="right") - 1
+        bands = numbered(self.steps, self.bands)
         return [np.flatnonzero(bands == band) for band in range(len(self.bands))]
 
 
-def winsorized(errors: Array) -> Array:
-    """Clip each row's outliers, so that they neither hide a gain nor make one.
+def outlier_bound(errors: Array) -> Array:
+    """Return where to clip each row's errors, so that outliers neither hide a gain nor make one.
 
     Spikes that make up a fiftieth of the errors are no outliers, and a mean must allow for them.
     """
     bound = np.quantile(np.abs(errors), 1 - _RARE, axis=-1, keepdims=True, method="lower")
-    bound = np.maximum(2 * bound, _OUTLIER)
+    return np.maximum(2 * bound, _OUTLIER)
+
+
+def winsorized(errors: Array) -> Array:
+    """Clip each row's outliers."""
+    bound = outlier_bound(errors)
     return np.clip(errors, -bound, bound)
 
 
-def stretches(moments: Array, at_most: int) -> Array:
-    """Number the moments by the stretch of time that they lie in; each has about as many."""
-    distinct = np.unique(moments)
-    if len(distinct) > at_most:
-        distinct = np.unique(np.quantile(moments, np.arange(at_most) / at_most, method="higher"))
-    return np.searchsorted(distinct, moments, side="right") - 1
+def block_starts(moments: Array, at_most: int, counts: Array | None = None) -> Array:
+    """Cut time into blocks with about as many moments each, and return where they start."""
+    distinct, places = np.unique(moments, return_inverse=True)
+    if len(distinct) <= at_most:
+        return distinct
+    totals = np.bincount(places, counts).cumsum()
+    ranks = np.ceil(np.arange(at_most) / at_most * (totals[-1] - 1))
+    return np.unique(distinct[np.searchsorted(totals, ranks, side="right")])
+
+
+def numbered(values: Array, starts: Array) -> Array:
+    """Number each value by the last of the increasing ``starts`` that it has reached, or by 0."""
+    return np.maximum(np.searchsorted(starts, values, side="right") - 1, 0)
+
+
+def sample_of(backtest: Backtest, model: Hashable, n_rows: int) -> Backtest:
+    """Keep an even spread of the series on which a model has errors, with about so many."""
+    known = backtest.series[~np.isnan(backtest.errors(model))]
+    series = np.unique(known)
+    return backtest.of_series(
+        thinned(series, max(n_rows * len(series) // len(known), _FEWEST_SERIES))
+    )
 
 
 def thinned(rows: Array, at_most: int) -> Array:
@@ -263,6 +289,6 @@ class Regression:
         So nothing that rests on one fold alone is acted on, nor anything beyond the range seen.
         """
         values = np.clip(np.moveaxis(values, 0, -1), self.low, self.high)
-        bands = np.maximum(np.searchsorted(self.bands, steps, side="right") - 1, 0)
-        predictions = np.einsum("...sc,fsc->f...s", values, self.coefficients[:, bands])
+        coefficients = self.coefficients[:, numbered(steps, self.bands)]
+        predictions = np.einsum("...sc,fsc->f...s", values, coefficients)
         return np.clip(0.0, predictions.min(axis=0), predictions.max(axis=0))

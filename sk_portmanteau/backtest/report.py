@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import astuple, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.results import Failure
 from .._core.wording import quoted, some_of
 from ..portmanteau.effects import ADVICE
+from ..portmanteau.predictors import EFFECTS
 from ..reporting.report import (
     ASIDE,
     BIAS_IN_THE_VERDICT,
@@ -22,7 +21,6 @@ from ..reporting.report import (
     percent,
 )
 from .causes import WORDING
-from .intervals import Interval
 
 if TYPE_CHECKING:
     from .results import BacktestResult, ModelResult
@@ -56,16 +54,16 @@ def model_table(backtest: BacktestResult) -> pd.DataFrame:
         {
             "passed": model.passed,
             "pvalue": model.pvalue,
-            "n_failed": int(model.rejected_series.sum()),
-            "mae": model.profile.mae,
-            "bias": model.profile.bias,
+            "n_failed": int(model.by_series["rejected"].sum()),
+            "mae": model.mae,
+            "bias": model.bias,
             "removable_share": model.removable_share,
             "reason": model.reason,
-            "gain": model.gain,
-            "relative_error": model.accuracy.relative_error,
-            "pvalue_vs_best": model.accuracy.pvalue_vs_best,
+            "gain": gain.share if (gain := backtest.gain_of(name)) else 0.0,
+            "relative_error": model.relative_error,
+            "pvalue_vs_best": model.pvalue_vs_best,
         }
-        for model in backtest.models.values()
+        for name, model in backtest.models.items()
     ]
     return pd.DataFrame(rows, _names(backtest))
 
@@ -77,41 +75,23 @@ def series_table(backtest: BacktestResult) -> pd.DataFrame:
 
 
 def _series_rows(model: ModelResult, keys: pd.Index) -> pd.DataFrame:
-    rejected = model.rejected_series
-    reasons = [each.reason if isinstance(each, Failure) else "" for each in model.series]
-    for position in np.flatnonzero(rejected).tolist():
-        reasons[position] = WORDING[model.series[position].cause].reason
-    columns = {
-        "passed": ~rejected & ~np.isnan(model.qvalues),
-        "pvalue": model.pvalues,
-        "qvalue": model.qvalues,
-        "mae": model.profile.mae_by_series,
-        "bias": model.profile.bias_by_series,
-        "removable_share": model.removable_shares,
-        "n_cutoffs": model.profile.cutoffs_by_series,
-        "reason": reasons,
-    }
-    return pd.DataFrame(columns, keys)
+    rows = model.by_series.set_axis(keys)
+    reasons = rows["cause"].map({cause: wording.reason for cause, wording in WORDING.items()})
+    table = rows[["pvalue", "qvalue", "mae", "bias", "removable_share", "n_cutoffs"]]
+    table.insert(0, "passed", ~rows["rejected"] & rows["qvalue"].notna())
+    return table.assign(reason=np.where(rows["rejected"], reasons, rows["obstacle"]).tolist())
 
 
 def step_table(backtest: BacktestResult) -> pd.DataFrame:
     """Return a row for each model and step ahead."""
-    tables = []
-    for model in backtest.models.values():
-        profile = model.profile
-        columns = {"mae": profile.mae_by_step, "bias": profile.bias_by_step}
-        tables.append(pd.DataFrame(columns, pd.Index(profile.steps, name="step")))
-    return _stacked(backtest, tables)
+    models = backtest.models.values()
+    return _stacked(backtest, [m.by_step[["mae", "bias"]].rename_axis("step") for m in models])
 
 
 def interval_table(backtest: BacktestResult) -> pd.DataFrame:
     """Return a row for each model and nominal level, which is in percent."""
-    rows = [
-        (name, *astuple(each))
-        for name, model in backtest.models.items()
-        for each in model.intervals
-    ]
-    table = pd.DataFrame(rows, columns=["model", *(field.name for field in fields(Interval))])
+    rows = [{"model": name, **each} for name, m in backtest.models.items() for each in m.intervals]
+    table = pd.DataFrame(rows, columns=["model", "level", "n", "coverage", "below", "above"])
     table.insert(2, "nominal", table["level"] / 100)
     return table.set_index(["model", "level"])
 
@@ -119,7 +99,7 @@ def interval_table(backtest: BacktestResult) -> pd.DataFrame:
 def ranked_models(backtest: BacktestResult) -> pd.DataFrame:
     """The most accurate come first. Results of release 0.2 have the plain error alone."""
     table = model_table(backtest)
-    others = [not model.accuracy.is_best for model in backtest.models.values()]
+    others = [not model.is_best for model in backtest.models.values()]
     return table.iloc[np.lexsort((table["mae"], table["relative_error"], others))]
 
 
@@ -151,7 +131,7 @@ def backtest_report(backtest: BacktestResult) -> Report:
     lead = {"Most accurate": _accuracy(backtest, ranked)} if len(ranked) > 1 else {}
     lead["How much"] = _how_much(backtest, ranked.index[0])
     lead[WHAT_TO_TRY] = _what_to_try(backtest, ranked)
-    if backtest.axis and not backtest.models[ranked.index[0]].failure:
+    if backtest.gains is not None and not backtest.models[ranked.index[0]].obstacle:
         lead["Correction"] = _correction(backtest, ranked)
     if covered := _intervals(backtest, ranked.index):
         lead[f"Intervals' coverage {ASIDE}"] = covered
@@ -214,7 +194,7 @@ def _accuracy(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
 
 
 def _is_biased(model: ModelResult) -> bool:
-    return model.profile.bias_pvalue < CLEAR
+    return model.bias_pvalue < CLEAR
 
 
 def _is_unproven(model: ModelResult) -> bool:
@@ -223,14 +203,15 @@ def _is_unproven(model: ModelResult) -> bool:
 
 def _how_much(backtest: BacktestResult, name: Any) -> str:
     model = backtest.models[name]
-    if model.failure:
+    if model.obstacle:
         return f"{name!r} could not be tested."
     found = (
         f"for {name!r}, the errors known at each cutoff predict {percent(model.removable_share)} "
         "of the squared error on left-out windows"
     )
-    if n_failed := int(model.rejected_series.sum()) * (len(backtest.keys) > 1):
-        shares = np.where(model.rejected_series, model.removable_shares, -1)
+    series = model.by_series
+    if n_failed := int(series["rejected"].sum()) * (len(backtest.keys) > 1):
+        shares = np.where(series["rejected"], series["removable_share"], -1)
         worst = f"{quoted(backtest.keys.to_list()[shares.argmax()])} with {percent(shares.max())}"
         text = f"{found}. {n_failed:,} of {len(backtest.keys):,} series fail alone, worst {worst}."
     elif model.rejected:
@@ -243,7 +224,7 @@ def _how_much(backtest: BacktestResult, name: Any) -> str:
         text = f"the errors of {name!r} cannot be predicted beyond chance"
         text += ", apart from their mean." if _is_biased(model) else "."
     if _is_biased(model):
-        text += f" {name!r} is biased: its mean error is {model.profile.bias:.3g}."
+        text += f" {name!r} is biased: its mean error is {model.bias:.3g}."
     return text
 
 
@@ -251,11 +232,12 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     name = ranked.index[0]
     model = backtest.models[name]
     advice = WORDING[model.cause].advice if model.cause else ""
-    if model.failure:
+    if model.obstacle:
         return "See the warning below."
-    if (rule := model.correction and model.correction.rule) and not rule.history:
+    gain = backtest.gain_of(name)
+    if gain and not gain.history:
         # Earlier errors then only stand in for these, and the cause that they show would mislead.
-        advice = ADVICE["exog" if rule.uses_exog else "calendar"]
+        advice = ADVICE["exog" if "exog" in gain.effects else "calendar"]
     if _is_unproven(model):
         advice = f"Backtest on more windows. If the share holds: {advice}"
     elif not model.rejected:
@@ -264,7 +246,7 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
         advice = f"{advice} {BIAS_STEP} {BIAS_IN_THE_VERDICT}".strip()
     elif _is_biased(model) and not advice:
         advice = BIAS_STEP
-    if model.gain:
+    if gain:
         advice = "Correct its forecasts." + (f" Or mend the model: {advice}" if advice else "")
     if len(ranked) == 1:
         return advice or "Nothing; judge the model by its accuracy."
@@ -278,15 +260,15 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
 def _correction(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     """Say what `correct` would gain, and whether another model would then lead."""
     name = ranked.index[0]
-    correction = backtest.models[name].correction
     text = (
         f"correct(forecasts) would leave {name!r} as it is, since nothing paid on left-out windows."
     )
-    if correction:
-        rule = correction.rule
-        used = [*rule.effects, *(["earlier errors and values"] if rule.history else [])]
+    if gain := backtest.gain_of(name):
+        used = [EFFECTS[code] for code in gain.effects] + [
+            "earlier errors and values"
+        ] * gain.history
         text = (
-            f"correct(forecasts) cut the error of {name!r} by {percent(rule.gain)} on left-out "
+            f"correct(forecasts) cut the error of {name!r} by {percent(gain.share)} on left-out "
             f"windows, from {' and '.join(used)}."
         )
     after = (ranked["relative_error"] * (1 - ranked["gain"])).where(ranked["gain"] > 0).to_numpy()
@@ -298,9 +280,9 @@ def _correction(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
 
 
 def _intervals(backtest: BacktestResult, names: pd.Index) -> str:
-    def covered(interval: Interval) -> str:
-        level = "unstated level" if np.isnan(interval.level) else f"{interval.level:g}%"
-        return f"{interval.coverage:.0%} (nominal {level})"
+    def covered(interval: dict[str, float]) -> str:
+        level = "unstated level" if np.isnan(interval["level"]) else f"{interval['level']:g}%"
+        return f"{interval['coverage']:.0%} (nominal {level})"
 
     models = [(name, backtest.models[name].intervals) for name in names]
     texts = [f"{name!r} {', '.join(map(covered, found))}" for name, found in models if found]
@@ -311,9 +293,8 @@ def _intervals(backtest: BacktestResult, names: pd.Index) -> str:
 def _by_step(backtest: BacktestResult, names: pd.Index) -> Listing:
     columns = {}
     for name in names:
-        profile = backtest.models[name].profile
-        columns[f"{name} mae"] = pd.Series(profile.mae_by_step, profile.steps)
-        columns[f"{name} bias"] = pd.Series(profile.bias_by_step, profile.steps)
+        for measure in ("mae", "bias"):
+            columns[f"{name} {measure}"] = backtest.models[name].by_step[measure]
     table = pd.DataFrame(columns).reset_index(names="step")
     rows = np.unique(np.linspace(0, len(table) - 1, _STEPS_SHOWN).round().astype(int))
     return Listing("Mean absolute error and bias by step ahead", table, table.iloc[rows])

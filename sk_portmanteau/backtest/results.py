@@ -1,109 +1,92 @@
-"""The results of a backtest, for each model and for all."""
+"""The results of a backtest, for each model and for all. They hold only plain data."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from .._core.pickles import Retired, restore
-from .._core.results import Failure, ManyResults, Result, matters
 from .._core.types import Array
-from ..inputs.time_axis import TimeAxis
 from ..reporting.report import Report, ReportedResult
 from . import plots, report
-from .accuracy import Accuracy
-from .causes import BIAS, PERSISTENCE, SEASON, WORDING
-from .correction import Correction
-from .intervals import Interval
+from .causes import WORDING
 
-#: Release 0.2 saved a cause as its sentence.
-_CAUSES_OF_0_2 = {
-    "errors known at the cutoff predict the next ones": PERSISTENCE,
-    "errors repeat with the season": SEASON,
-    "bias": BIAS,
-}
+#: Of what a validator stores. A later format must convert this one in `BacktestResult.from_data`.
+FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Profile:
-    """A model's errors, by step ahead and by series.
+class ModelResult:
+    """One model's errors, and its test on each series and on all together.
 
-    ``correlation`` is that of each step's error with the last error before its window, where
-    the windows allow one, and ``band`` how far from zero chance takes it in 95% of backtests.
-    ``bias_pvalue`` is not part of the verdict.
+    A series that is too short to test alone still counts in the whole, so it does not stop a pass.
+
+    Attributes
+    ----------
+    by_series
+        ``pvalue``, ``qvalue``, ``rejected``, ``mae``, ``bias``, ``removable_share``,
+        ``n_cutoffs``, ``cause`` and ``obstacle``, in the order of the keys.
+    by_step
+        ``mae`` and ``bias``; the ``correlation`` of each step's error with the last one before its
+        window, and the ``band`` within which chance keeps that in 95% of backtests.
+    bias_pvalue, intervals
+        These are not part of the verdict.
+    cause, obstacle
+        A code for what a rejection would rest on, and why the model could not be tested.
     """
 
+    by_series: pd.DataFrame
+    by_step: pd.DataFrame
     mae: float
     bias: float
     bias_pvalue: float
-    steps: Array
-    mae_by_step: Array
-    bias_by_step: Array
-    correlation: Array
-    mae_by_series: Array
-    bias_by_series: Array
-    cutoffs_by_series: Array
-    band: Array | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class ModelResult(ManyResults):
-    """One model's result on each series, and on all together.
-
-    A series that is too short to test alone still counts in the whole, so it does not stop a pass.
-    Only a ``failure`` of the whole does.
-    """
-
-    profile: Profile
-    failure: Failure | None = None
-    accuracy: Accuracy = Accuracy()  # noqa: RUF009 (it is frozen)
-    intervals: tuple[Interval, ...] = ()
-    correction: Correction | None = None
-
-    @classmethod
-    def of(cls, overall: Result | Failure, **fields: Any) -> "ModelResult":
-        if isinstance(overall, Failure):
-            return cls(pvalue=np.nan, failure=overall, **fields)
-        share = overall.removable_share
-        fields["warnings"] = overall.warnings
-        return cls(pvalue=overall.pvalue, removable_share=share, cause=overall.cause, **fields)
-
-    @property
-    def gain(self) -> float:
-        return self.correction.rule.gain if self.correction else 0.0
-
-    @property
-    def significant(self) -> bool:
-        return self.pvalue <= self.threshold
-
-    @property
-    def rejected(self) -> bool:
-        in_common = self.significant and matters(self.removable_share, self.tolerance)
-        return bool(in_common or self.rejected_series.any())
+    intervals: list[dict[str, float]] = field(default_factory=list)
+    relative_error: float = np.nan
+    pvalue_vs_best: float = np.nan
+    is_best: bool = False
+    pvalue: float = np.nan
+    removable_share: float = np.nan
+    cause: str = ""
+    significant: bool = False
+    rejected: bool = False
+    obstacle: str = ""
 
     @property
     def passed(self) -> bool:
-        return not (self.rejected or self.failure)
+        return not (self.rejected or self.obstacle)
 
     @property
     def reason(self) -> str:
-        if self.failure:
-            return self.failure.reason
-        return WORDING[self.cause].reason if self.rejected else ""
+        return self.obstacle or (WORDING[self.cause].reason if self.rejected else "")
+
+
+class Gain(NamedTuple):
+    """What a correction did on left-out windows.
+
+    ``share`` is that of the mean absolute scaled error which it removed, by the ``effects`` with
+    these codes and perhaps the ``history``. That error is given ``before`` and ``after``, by step.
+    """
+
+    share: float
+    effects: tuple[str, ...]
+    history: bool
+    steps: Array
+    before: Array
+    after: Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class BacktestResult(ReportedResult):
     """The result for each model of a backtest. ``layouts`` counts the series of each layout.
 
-    ``axis`` reads the times of later forecasts; a result without corrections has none.
+    ``gains`` has the models that a correction helps, and is None until corrections are learnt.
     """
 
     keys: Any
     models: dict[Any, ModelResult]
     layouts: dict[str, int]
     bias_tested: bool
-    axis: TimeAxis | None = None
+    gains: dict[Any, Gain] | None = None
 
     @property
     def rejected(self) -> bool:
@@ -118,30 +101,35 @@ class BacktestResult(ReportedResult):
         """Why the models did not pass, in a few words; nothing if they did."""
         return "; ".join(dict.fromkeys(filter(None, (m.reason for m in self.models.values()))))
 
+    def gain_of(self, name: Any) -> Gain | None:
+        return (self.gains or {}).get(name)
+
     def describe(self) -> Report:
         return report.backtest_report(self)
 
     def draw(self, figure: Any) -> None:
         plots.draw_backtest(self, figure)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the result as dicts, arrays and frames, under stable keys."""
+        data = {each.name: getattr(self, each.name) for each in fields(self)}
+        data["models"] = {name: dict(vars(model)) for name, model in self.models.items()}
+        if self.gains is not None:
+            data["gains"] = {name: gain._asdict() for name, gain in self.gains.items()}
+        return {"format_version": FORMAT_VERSION, **data}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        models = {
-            name: _model_of_0_2(model, state["keys"]) if isinstance(model, Retired) else model
-            for name, model in state["models"].items()
-        }
-        restore(self, state | {"models": models})
+        vars(self).update(vars(self.from_data(state)))
 
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "BacktestResult":
+        from .legacy import result_data
 
-def _model_of_0_2(saved: Any, keys: Any) -> ModelResult:
-    levels = {"threshold": saved.threshold, "tolerance": saved.tolerance}
-
-    def converted(finding: Any) -> Result | Failure:
-        if finding.obstacle:
-            return Failure(finding.obstacle)
-        cause = _CAUSES_OF_0_2[finding.cause]
-        fields = {"removable_share": finding.share, "cause": cause, "warnings": finding.warnings}
-        return Result(pvalue=finding.pvalue, **fields, **levels)
-
-    series = tuple(map(converted, saved.series))
-    fields = {"keys": keys, "series": series, "qvalues": saved.qvalues, "profile": saved.profile}
-    return ModelResult.of(converted(saved.overall), **fields, **levels)
+        data = dict(data) if "format_version" in data else result_data(data)
+        if data.pop("format_version", FORMAT_VERSION) > FORMAT_VERSION:
+            raise ValueError(
+                "this backtest was saved by a later sk_portmanteau; upgrade to open it"
+            )
+        data["models"] = {name: ModelResult(**model) for name, model in data["models"].items()}
+        data["gains"] = data["gains"] and {name: Gain(**g) for name, g in data["gains"].items()}
+        return cls(**data)

@@ -1,107 +1,172 @@
-"""How much of a model's errors could have been predicted, and by what."""
+"""How much of a model's errors could have been predicted, and by what.
 
-from collections.abc import Sequence
+One regression is learnt for all series, from a sample of a large panel, and each group of series
+then measures what it leaves on left-out windows. A series that stands out gets its own too.
+"""
+
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._core.types import Array
 from ..portmanteau.settings import Settings
 from . import causes
-from .each_series import seasons_for
-from .history import (
-    CONSTANT,
+from .features import (
     EARLIER,
+    INTERCEPT,
     LAST,
     OWN_MEAN,
     RECENT,
     SEASONAL,
     History,
+    KnownCovariates,
+    at_forecasts,
     typical_sizes,
 )
-from .outside import at_rows
-from .regression import Design, left_out, winsorized
+from .regression import Design, left_out, numbered, outlier_bound, sample_of, winsorized
 from .table import Backtest
-from .windows import Windows, divided
+from .tests import seasons_for
+from .windows import Windows, divided, windows_of
 
 #: The sets of predictors that are tried, each with what it says of the model. Of those that
 #: predict nearly as much as the best, the first is the cause: the later ones can stand in for it.
 _SETS = (
-    (causes.STEP_BIAS, (CONSTANT,)),
+    (causes.STEP_BIAS, (INTERCEPT,)),
     (causes.OWN_BIAS, (OWN_MEAN,)),
     (causes.SEASON, (SEASONAL,)),
     (causes.PERSISTENCE, (LAST,)),
     (causes.PERSISTENCE, (LAST, RECENT)),
     (causes.PERSISTENCE, (LAST, EARLIER)),
-    (None, (CONSTANT, OWN_MEAN, SEASONAL, LAST, RECENT)),
+    (None, (INTERCEPT, OWN_MEAN, SEASONAL, LAST, RECENT)),
 )
 _NEARLY = 0.8
 _HEAVIEST = 3
 _OPPOSITE = {causes.PERSISTENCE: causes.REVERSAL, causes.SEASON: causes.SEASON_REVERSAL}
 #: A bias is the same at all steps, or grows evenly, if that explains this share of its square.
 _MOSTLY = 0.88
-
-
-class Share(NamedTuple):
-    """The share of the squared errors that was predicted, and a code for how; "" if none was."""
-
-    value: float = 0.0
-    cause: str = ""
+_SAMPLED_ROWS_A_STEP = 6_000
+_POOLED_LAGS = 3
 
 
 @dataclass(frozen=True)
-class Shares:
-    """A model's share, and each series'."""
+class SharedRegression:
+    """The regression for all series: on their history at these ``seasons``, or on an ``effect``.
 
-    overall: Share
-    by_series: list[Share]
-
-
-class _Found(NamedTuple):
-    """One regression's sums of squares on each of its series, before and after, and its cause."""
-
-    series: Array
-    before: Array
-    after: Array
-    cause: str
-
-
-def removable_shares(
-    backtest: Backtest, blocks: Sequence[Windows], alone: Array, settings: Settings
-) -> Shares:
-    """Measure the shares on left-out windows, by one regression for all series.
-
-    The series that ``alone`` marks also get one of their own, in which their mean counts only
-    with ``bias``. Each predictor that the settings add to the test gets one too.
+    ``coefficients`` are by (fold, band, 2, column): of a baseline, and of the prediction, both
+    learnt without the fold. ``left`` is the share of the baseline's squared error that remains.
     """
-    before, after = np.zeros((2, len(alone)))
-    cause = np.full(len(alone), "", object)
-    shared = _pooled(backtest, blocks, settings) if len(alone) > 1 else []
-    shared += _by_other_predictors(backtest, blocks, settings)
-    chosen = [windows.only(alone[windows.series]) for windows in blocks]
-    own = [each for windows in chosen for each in _each_alone(backtest, windows, settings)]
-    shares = np.full(len(alone), -np.inf)
-    # Only the best of the shared regressions counts: a choice for each series would flatter.
-    shared = sorted(
-        shared, key=lambda found: float(divided(found.after.sum(), found.before.sum()))
-    )[:1]
-    for found in (*shared, *own):
-        share = divided(found.before - found.after, found.before)
-        better = share > shares[found.series]
-        series = found.series[better]
-        shares[series], cause[series] = share[better], found.cause
-        before[series], after[series] = found.before[better], found.after[better]
-    for windows in blocks:
-        weights = _in_one_step_units(windows)
-        before[windows.series] *= weights
-        after[windows.series] *= weights
-    removed = {code: (before - after)[cause == code].sum() for code in dict.fromkeys(cause)}
-    overall = Share(
-        float(divided((before - after).sum(), before.sum())), max(removed, key=removed.__getitem__)
+
+    effect: tuple[str, str] | None
+    seasons: tuple[int, ...]
+    fold_starts: Array
+    bands: Array
+    coefficients: Array
+    bound: float
+    cause: str
+    left: float = np.nan
+
+    def squares(self, design: Design) -> tuple[Array, Array]:
+        """Return the design's series, and their weighted squared errors before and after."""
+        design = replace(design, errors=np.clip(design.errors, -self.bound, self.bound))
+        folds = numbered(design.origins, self.fold_starts)
+        coefficients = self.coefficients[folds, numbered(design.steps, self.bands)]
+        predictions = np.einsum("rkc,cr->kr", coefficients, design.values[0])
+        squares = design.weights(folds) * (design.errors - predictions) ** 2
+        series, places = np.unique(design.series[0], return_inverse=True)
+        return series, np.array([np.bincount(places, each) for each in squares])
+
+
+def shared_regression(
+    backtest: Backtest, model: Hashable, covariates: KnownCovariates, settings: Settings
+) -> SharedRegression | None:
+    """Learn from the history and from each of the settings' predictors, and keep the best.
+
+    Only one counts, since a choice for each series would flatter.
+    """
+    n_steps = len(pd.unique(backtest.placement.steps))
+    sample = sample_of(backtest, model, _SAMPLED_ROWS_A_STEP * n_steps)
+    blocks = windows_of(sample, model)
+    largest = max(blocks, key=lambda windows: windows.errors.size)
+    seasons = seasons_for(largest, settings)
+    found = []
+    if len(backtest.keys) > 1 and (design := _pooled_design(sample, blocks, seasons)):
+        ((cause, coefficients, _),) = _best_sets(design, (), _is_in_step(largest, seasons))
+        pair = np.stack([np.zeros_like(coefficients), coefficients], axis=2)
+        found.append(_measured(design, None, seasons, pair, cause))
+    for effect, design in _effect_designs(sample, blocks, covariates, settings).items():
+        choices = np.array([design.columns([INTERCEPT]), design.columns(design.names)])
+        pair = left_out(replace(design, errors=winsorized(design.errors)), choices).coefficients
+        regression = _measured(design, effect, seasons, pair[:, :, 0], effect[0])
+        found += [regression] if regression.left < 1 else []
+    return min(found, key=lambda regression: regression.left, default=None)
+
+
+def _measured(
+    design: Design,
+    effect: tuple[str, str] | None,
+    seasons: tuple[int, ...],
+    pair: Array,
+    cause: str,
+) -> SharedRegression:
+    bound = outlier_bound(design.errors).item()
+    regression = SharedRegression(
+        effect, seasons, design.fold_starts, design.bands, pair, bound, cause
     )
-    by_series = map(Share, shares.tolist(), cause)
-    return Shares(_or_none(overall), [_or_none(share) for share in by_series])
+    before, after = regression.squares(design)[1].sum(axis=1)
+    return replace(regression, left=float(after / before) if before > 0 else 1.0)
+
+
+def squares_by_series(
+    group: Backtest,
+    model: Hashable,
+    shared: SharedRegression | None,
+    alone: Array,
+    covariates: KnownCovariates,
+    settings: Settings,
+) -> pd.DataFrame:
+    """Return each series' squared errors ``before`` and ``after`` prediction, and its ``cause``.
+
+    The series that ``alone`` marks get a regression of their own too, in which their mean counts
+    only with ``bias``.
+    """
+    blocks = windows_of(group, model)
+    found = [
+        pd.DataFrame({"before": [], "after": [], "cause": np.empty(0, object)}, np.empty(0, int))
+    ]
+    if shared and blocks:
+        if shared.effect is None:
+            design = _pooled_design(group, blocks, shared.seasons)
+        else:
+            design = _effect_designs(group, blocks, covariates, settings)[shared.effect]
+        if design:
+            series, (before, after) = shared.squares(design)
+            found.append(
+                pd.DataFrame({"before": before, "after": after, "cause": shared.cause}, series)
+            )
+    weights = np.ones(len(alone))
+    for windows in blocks:
+        found += _each_alone(group, windows.only(alone[windows.series]), settings)
+        weights[windows.series] = _in_one_step_units(windows)
+    table = pd.concat(found[1:] or found)
+    order = np.argsort(-shares_of(table), kind="stable")
+    table = table.iloc[order][~table.index[order].duplicated()]
+    return table.assign(
+        **{name: table[name] * weights[table.index] for name in ("before", "after")}
+    )
+
+
+def shares_of(squares: pd.DataFrame) -> Array:
+    """Return each row's removable share, which is negative where the prediction did harm."""
+    return divided((squares["before"] - squares["after"]).to_numpy(), squares["before"].to_numpy())
+
+
+def overall_share(squares: pd.DataFrame) -> tuple[float, str]:
+    """Return a model's share from its series' squares, and the cause that carries most of it."""
+    removed = (squares["before"] - squares["after"]).groupby(squares["cause"]).sum()
+    share = float(divided(removed.sum(), squares["before"].sum()))
+    return (share, removed.idxmax()) if share > 0 else (0.0, "")
 
 
 def _in_one_step_units(windows: Windows) -> Array:
@@ -119,10 +184,6 @@ def _in_one_step_units(windows: Windows) -> Array:
     return divided(sizes, np.clip(changes, sizes / _HEAVIEST, sizes)) ** 2
 
 
-def _or_none(share: Share) -> Share:
-    return share if share.value > 0 else Share()
-
-
 def _design(
     backtest: Backtest, windows: Windows, seasons: tuple[int, ...], n_lags: int
 ) -> Design | None:
@@ -138,47 +199,40 @@ def _design(
     return Design.of(windows, used, errors, predictors)
 
 
-def _pooled(backtest: Backtest, blocks: Sequence[Windows], settings: Settings) -> list[_Found]:
-    if not blocks:
-        return []
-    largest = max(blocks, key=lambda windows: windows.errors.size)
-    seasons = seasons_for(largest, settings)
-    designs = [design for windows in blocks if (design := _design(backtest, windows, seasons, 3))]
-    if not designs:
-        return []
-    in_step = any(largest.spacing % season == 0 for season in seasons)
-    return _judged(Design.pooled(designs), (), in_step_with_season=in_step)
+def _pooled_design(
+    backtest: Backtest, blocks: list[Windows], seasons: tuple[int, ...]
+) -> Design | None:
+    designs = list(
+        filter(None, (_design(backtest, each, seasons, _POOLED_LAGS) for each in blocks))
+    )
+    return Design.pooled(designs) if designs else None
 
 
-def _by_other_predictors(
-    backtest: Backtest, blocks: Sequence[Windows], settings: Settings
-) -> list[_Found]:
-    """Measure each effect beyond the errors' mean, with one set of coefficients for all steps."""
+def _effect_designs(
+    backtest: Backtest, blocks: list[Windows], covariates: KnownCovariates, settings: Settings
+) -> dict[tuple[str, str], Design]:
+    """Lay out each effect beside the errors' mean, with one set of coefficients for all steps."""
     designs: dict[tuple[str, str], list[Design]] = {}
     for windows in blocks if settings.predictors else ():
         errors = windows.errors[:, windows.present]
         errors = divided(errors, typical_sizes(errors)[:, None])
-        for effect in backtest.outside.effects(settings.predictors, windows, backtest.actual):
-            columns = {
-                CONSTANT: [np.ones_like(errors)],
-                effect.name: at_rows(effect.values, windows, windows.present),
-            }
+        for effect in covariates.of_windows(settings.predictors, backtest, windows):
+            values = at_forecasts(effect.values, windows, windows.present)
+            columns = {INTERCEPT: [np.ones_like(errors)], effect.name: values}
             design = Design.of(windows, windows.present, errors, columns)
             designs.setdefault((effect.predictor, effect.name), []).append(design)
-    found = []
-    for (predictor, _), each in designs.items():
-        design = Design.pooled(each)
-        design = replace(design, errors=winsorized(design.errors), steps=np.ones_like(design.steps))
-        choices = np.array([design.columns([CONSTANT]), design.columns(design.names)])
-        left = design.weights * (design.errors - left_out(design, choices).predictions[0]) ** 2
-        series, places = np.unique(design.series, return_inverse=True)
-        before, after = (np.bincount(places.ravel(), squares) for squares in left)
-        if after.sum() < before.sum():
-            found.append(_Found(series, before, after, predictor))
-    return found
+    pooled = {effect: Design.pooled(each) for effect, each in designs.items()}
+    return {
+        effect: replace(each, steps=np.ones_like(each.steps)) for effect, each in pooled.items()
+    }
 
 
-def _each_alone(backtest: Backtest, windows: Windows, settings: Settings) -> list[_Found]:
+def _is_in_step(windows: Windows, seasons: tuple[int, ...]) -> bool:
+    """Whether all cutoffs lie at one point of a season."""
+    return any(windows.spacing % season == 0 for season in seasons)
+
+
+def _each_alone(backtest: Backtest, windows: Windows, settings: Settings) -> list[pd.DataFrame]:
     if not len(windows.series):
         return []
     if not settings.bias:
@@ -187,27 +241,33 @@ def _each_alone(backtest: Backtest, windows: Windows, settings: Settings) -> lis
     seasons = seasons_for(windows, settings)
     # As many lags as a test looks at, so that whatever it finds can be measured.
     design = _design(backtest, windows, seasons, max(group.n_distances for group in windows.groups))
-    in_step = any(windows.spacing % season == 0 for season in seasons)
-    without = (OWN_MEAN,) if settings.bias else (OWN_MEAN, CONSTANT)
-    return _judged(design, without, in_step_with_season=in_step) if design else []
+    if design is None:
+        return []
+    without = (OWN_MEAN,) if settings.bias else (OWN_MEAN, INTERCEPT)
+    found = _best_sets(design, without, _is_in_step(windows, seasons))
+    rows = [(*squares, cause) for cause, _, squares in found]
+    return [pd.DataFrame(rows, windows.series, ["before", "after", "cause"])]
 
 
-def _judged(design: Design, without: tuple[str, ...], *, in_step_with_season: bool) -> list[_Found]:
-    """Take, for each regression, the set of predictors that does best on left-out windows."""
+def _best_sets(
+    design: Design, without: tuple[str, ...], in_step_with_season: bool
+) -> Iterator[tuple[str, Array, tuple[float, float]]]:
+    """Take, for each regression, the set of predictors that does best on left-out windows.
+
+    Yield its cause, its coefficients by (fold, band, column), and the squares before and after.
+    """
     choices = np.array([design.columns(names) & ~design.columns(without) for _, names in _SETS])
     design = replace(design, errors=winsorized(design.errors))
-    predictions = left_out(design, choices).predictions
-    found = []
+    predictions, coefficients = left_out(design, choices)
+    weights = design.weights(design.folds)
     for i, errors in enumerate(design.errors):
-        gains = design.weights[i] * predictions[i] * (2 * errors - predictions[i])
-        series, places = np.unique(design.series[i], return_inverse=True)
-        before = np.bincount(places, design.weights[i] * errors**2)
-        after = before - np.bincount(places, gains[gains.sum(axis=1).argmax()])
+        gains = weights[i] * predictions[i] * (2 * errors - predictions[i])
+        best = gains.sum(axis=1).argmax()
         cause = _cause(design, i, gains, predictions[i])
         if cause == causes.STEP_BIAS:
             cause = _kind_of_bias(errors, design.steps, in_step_with_season=in_step_with_season)
-        found.append(_Found(series, before, after, cause))
-    return found
+        before = weights[i] @ errors**2
+        yield cause, coefficients[:, :, i, best], (before, before - gains[best].sum())
 
 
 def _cause(design: Design, i: int, gains: Array, predictions: Array) -> str:

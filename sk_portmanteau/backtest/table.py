@@ -1,9 +1,9 @@
-"""A backtest's long table, checked and sorted once, as each model's windows of errors."""
+"""A backtest as one flat table that knows what its columns are."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,383 +11,308 @@ import numpy as np
 import pandas as pd
 
 from .._core.types import Array
-from ..inputs.columns import floats
-from ..inputs.roles import FOLD
-from ..inputs.time_axis import DAY, moments
-from ..inputs.time_spellings import SHORTEST_MONTH
-from ..inputs.timeline import Grid, grid
-from ..portmanteau.predictors import Calendar
-from .intervals import Interval, intervals
-from .libraries import SHOW_THE_ERROR, STEP
-from .long_table import ONE_WINDOW, ROUNDING, LongTable
-from .outside import Exog, Outside
-from .windows import Windows
+from ..inputs.keys import as_known
+from ..inputs.time_axis import TimeAxis
+from .grid import STEP, Placement, place_rows
 
-#: Months and days with a clock change differ in length by less than this share of a step.
-_SLACK = 0.12
+#: Two actual values that differ by less than this share are one value, rounded in two ways.
+ROUNDING = 1e-6
+#: What tells one row from another, in the order that the rows are sorted by.
+_ROW_KEY = ["series", "origin", "time"]
+_SERIES_IN_A_GROUP = 250
+_MOST_GROUPS = 32
 
-#: Holidays leave at least this share of the working days.
-_WORKED = 0.8
+#: The kinds of `Role`.
+MODEL = "model"
+BOUND = "bound"
+OTHER = "other"
 
-_ROWS_NAMED = 5
-_ONE_ORIGIN = (
-    "Cutoffs between the same two observations are one origin, and the last one's forecasts count."
-)
+
+@dataclass(frozen=True)
+class Columns:
+    """The names that the user's table gives its columns, as `BacktestValidator` takes them.
+
+    At most one of ``cutoff``, ``window_start`` and ``step`` gives each forecast's origin. With
+    none, that is the time before. ``time`` is a list if it has parts.
+    """
+
+    actual: Hashable = "y"
+    predicted: tuple[Hashable, ...] | None = None
+    time: Any = "ds"
+    group: tuple[Hashable, ...] = ("unique_id",)
+    cutoff: Hashable | None = "cutoff"
+    window_start: Hashable | None = None
+    step: Hashable | None = None
+    exog: tuple[Hashable, ...] = ()
+    model_column: Hashable | None = None
+
+    @property
+    def times(self) -> list[Hashable]:
+        return self.time if isinstance(self.time, list) else [self.time]
+
+    @property
+    def origin(self) -> Hashable | None:
+        named = (self.step, self.window_start, self.cutoff)
+        return next((name for name in named if name is not None), None)
+
+    @property
+    def named(self) -> list[tuple[Hashable, str]]:
+        """Each column other than the models', with the parameter that names it."""
+        single = ("actual", "cutoff", "window_start", "step", "model_column")
+        return [
+            *((getattr(self, role), role) for role in single if getattr(self, role) is not None),
+            *((name, "time") for name in self.times),
+            *((name, "group") for name in self.group),
+            *((name, "exog") for name in self.exog),
+        ]
+
+    @property
+    def roles(self) -> dict[Hashable, str]:
+        return dict(self.named)
+
+
+class Role(NamedTuple):
+    """What one of the user's other columns holds, and any reason for ``doubt``.
+
+    A bound is the ``upper`` or the lower end of an interval of the column ``owner``. Its ``level``
+    is in percent, and NaN if unstated.
+    """
+
+    kind: str
+    doubt: str = ""
+    owner: Hashable = None
+    upper: bool = False
+    level: float = np.nan
+
+
+class Model(NamedTuple):
+    """Where one model's values are in `Backtest.rows`. ``bounds`` are by (upper, level's text)."""
+
+    column: str
+    bounds: dict[tuple[bool, str], str]
+    failed_folds: str = ""
+
+    @classmethod
+    def named(cls, name: Hashable, bounds: Sequence[tuple[bool, str]], failed: str = "") -> Model:
+        column = f"forecast {name.item() if isinstance(name, np.generic) else name!r}"
+        return cls(column, {bound: f"{column} {bound}" for bound in bounds}, failed)
+
+
+def exog_column(name: Hashable) -> str:
+    """Return a regressor's column in `Backtest.rows`."""
+    return f"exog {name!r}"
 
 
 @dataclass(frozen=True)
 class Backtest:
-    """The keys of the series, each model's windows, and what was assumed in reading them.
+    """A row for each series, origin and time, sorted in that order.
 
-    ``series`` and ``actual`` are those of the sorted rows, to which `Windows.rows` points.
-    ``missing`` says, by model, which forecasts are.
+    Forecasts that follow a backtest are one too, whose actual values are missing.
+
+    Attributes
+    ----------
+    rows
+        ``series`` (a position among the ``keys``), ``origin``, ``time`` and ``actual``, then the
+        columns of the ``models`` and the regressors. Windows that came numbered keep ``fold``.
+    origin_kind
+        Whether ``origin`` is the cutoff, the window's first time or the step ahead.
+    columns, roles, axis
+        How the user's table was read, so that later ones are read in the same way.
+    notes
+        What was assumed in reading it.
     """
 
-    keys: Any
-    models: dict[Any, list[Windows]]
-    series: Array
-    actual: Array
-    outside: Outside
-    intervals: dict[Any, tuple[Interval, ...]]
-    missing: dict[Any, str]
+    rows: pd.DataFrame
+    keys: pd.Index
+    origin_kind: str
+    axis: TimeAxis
+    columns: Columns
+    models: dict[Any, Model] = field(default_factory=dict)
+    roles: dict[Any, Role] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     @cached_property
-    def never_negative(self) -> Array:
-        """Marks the series with no actual value below zero."""
-        return np.bincount(self.series[self.actual < 0], minlength=len(self.keys)) == 0
+    def series(self) -> Array:
+        return self.rows["series"].to_numpy()
+
+    @cached_property
+    def times(self) -> pd.Index:
+        return pd.Index(self.rows["time"])
+
+    @cached_property
+    def origins(self) -> pd.Index:
+        return pd.Index(self.rows["origin"])
+
+    @cached_property
+    def actual(self) -> Array:
+        return self.rows["actual"].to_numpy()
+
+    @cached_property
+    def was_negative(self) -> Array:
+        """Marks the series that have an actual value below zero."""
+        return np.bincount(self.series[self.actual < 0], minlength=len(self.keys)) > 0
+
+    @cached_property
+    def placement(self) -> Placement:
+        """Where each row lies on its series' time grid."""
+        return place_rows(self.origin_kind, self.series, self.origins, self.times)
+
+    @property
+    def exog(self) -> pd.DataFrame:
+        """The regressors that the rows have, under the user's names."""
+        names = [name for name in self.columns.exog if exog_column(name) in self.rows]
+        return self.rows[list(map(exog_column, names))].set_axis(names, axis=1)
+
+    def forecasts(self, model: Hashable) -> Array:
+        return self.rows[self.models[model].column].to_numpy()
+
+    def errors(self, model: Hashable) -> Array:
+        """Return actual less predicted; NaN also where a later cutoff has the same origin."""
+        return np.where(self.placement.steps > 0, self.actual - self.forecasts(model), np.nan)
+
+    # Parts of the table
+
+    def with_rows(self, rows: pd.DataFrame, placement: Placement, **changes: Any) -> Backtest:
+        """Return another table whose rows have been placed already."""
+        backtest = replace(self, rows=rows, **changes)
+        vars(backtest)["placement"] = placement
+        return backtest
+
+    def _take(self, chosen: Any) -> Backtest:
+        return self.with_rows(
+            self.rows.iloc[chosen], Placement(*(each[chosen] for each in self.placement))
+        )
+
+    def of_series(self, series: Array) -> Backtest:
+        """Keep the rows of some series. Their positions among the keys stay the same."""
+        return self._take(np.flatnonzero(np.isin(self.series, series)))
+
+    def groups(self) -> list[Backtest]:
+        """Divide the series into the groups that are worked on one at a time."""
+        size = max(_SERIES_IN_A_GROUP, -(-len(self.keys) // _MOST_GROUPS))
+        starts = np.searchsorted(self.series, np.arange(0, len(self.keys), size))
+        ends = np.r_[starts[1:], len(self.rows)]
+        return [self._take(slice(*pair)) for pair in zip(starts, ends, strict=True)]
+
+    def latest(self, n_windows: int | None) -> Backtest:
+        """Keep each series' latest windows."""
+        if n_windows is None:
+            return self
+        origins = pd.Series(self.placement.origins)
+        kept = origins.groupby(self.series).rank("dense", ascending=False) <= n_windows
+        return replace(self, rows=self.rows[kept.to_numpy()].reset_index(drop=True))
+
+    # More rows
+
+    def joined(self, other: Backtest) -> Backtest:
+        """Add another table's rows and models. Where both have a value, the other's is kept."""
+        keys, own, others = _united(self.keys, other.keys)
+        first = self.rows.assign(series=own[self.series])
+        for name in ["time"] if self.origin_kind == STEP else ["time", "origin"]:
+            first[name] = other.axis.reread(pd.Index(first[name]), self.axis)
+        second = other.rows.assign(series=others[other.series])
+        if "fold" in first and "fold" in second:
+            second["origin"] += _steps_so_far(first, second)
+        rows = pd.concat([first, second], ignore_index=True).groupby(_ROW_KEY).last().reset_index()
+        models = dict(self.models)
+        for name, model in other.models.items():
+            known = models.get(name, model)
+            failed = model.failed_folds or known.failed_folds
+            models[name] = Model(model.column, known.bounds | model.bounds, failed)
+        return replace(
+            self,
+            rows=rows,
+            keys=keys,
+            axis=other.axis,
+            models=models,
+            roles=other.roles | self.roles,
+            notes=tuple(dict.fromkeys([*self.notes, *other.notes])),
+        )
+
+    def actual_values(self) -> pd.Series:
+        """Return the known actual values, indexed by the series' keys and the time."""
+        known = self.rows[["series", "time", "actual"]].dropna().drop_duplicates(["series", "time"])
+        return pd.Series(known["actual"].to_numpy(), self._labels(known))
+
+    def looked_up(self, values: pd.Series) -> Array:
+        """Return each row's entry among values that are indexed as `actual_values` are."""
+        return values.reindex(self.labels).to_numpy(float)
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        """The keys and the time of each row; only the time if the table names no series."""
+        return self._labels(self.rows)
+
+    def _labels(self, rows: pd.DataFrame) -> pd.Index:
+        if not self.columns.group:
+            return pd.Index(rows["time"])
+        keys = self.keys[rows["series"].to_numpy()]
+        levels = [keys.get_level_values(i) for i in range(keys.nlevels)]
+        return pd.MultiIndex.from_arrays([*levels, rows["time"]])
+
+    def restated(self, actual: Array) -> Backtest:
+        """Replace the actual values wherever new ones are known."""
+        return replace(
+            self, rows=self.rows.assign(actual=np.where(np.isnan(actual), self.actual, actual))
+        )
+
+    # Stored form
+
+    def to_data(self) -> dict[str, Any]:
+        """Return the table as dicts, tuples and frames."""
+        return {
+            "rows": self.rows,
+            "keys": self.keys,
+            "origin_kind": self.origin_kind,
+            "axis": asdict(self.axis),
+            "columns": asdict(self.columns),
+            "models": {name: model._asdict() for name, model in self.models.items()},
+            "roles": {name: role._asdict() for name, role in self.roles.items()},
+            "notes": self.notes,
+        }
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> Backtest:
+        records: dict[str, Any] = {
+            "axis": TimeAxis(**data["axis"]),
+            "columns": Columns(**data["columns"]),
+            "models": {name: Model(**model) for name, model in data["models"].items()},
+            "roles": {name: Role(**role) for name, role in data["roles"].items()},
+        }
+        return cls(**(data | records))
 
 
-def read_backtest(table: LongTable) -> Backtest:
-    """Find each model's windows in a table, whatever the order of its rows."""
-    table = table.with_models()
-    rows = _sorted_rows(table)
-    actual = _values(table, table.columns.actual, rows)
-    _check_rows(table, rows, actual)
-    notes = list(map(str, table.notes))
-    models, covered, missing = {}, {}, {}
-    placements: dict[bytes, _Placement] = {}
-    for name in table.columns.predicted or ():
-        errors = actual - _values(table, name, rows)
-        n_missing = int(np.isnan(errors).sum())
-        if n_missing:
-            notes.append(f"For {name!r}, {n_missing:,} rows lack a value and are left out.")
-            missing[name] = f"{n_missing:,} of its {len(errors):,} rows lack a value"
-        if failed := table.failed_folds(name):
-            missing[name] = f"{failed} (to see why, {SHOW_THE_ERROR})"
-        models[name] = _windows(rows, errors, placements)
-        if sum(int((w.rows >= 0).sum()) for w in models[name]) + n_missing < len(errors):
-            notes.append(_ONE_ORIGIN)
-        covered[name] = intervals(table.frame, table.columns.actual, table.bounds(name))
-    return Backtest(
-        rows.keys,
-        models,
-        rows.series,
-        actual,
-        _outside(table, rows),
-        covered,
-        missing,
-        tuple(dict.fromkeys(notes)),
+def number_series(keys: pd.DataFrame) -> tuple[Array, pd.Index]:
+    """Number the series in the order of their keys, so that the order of rows plays no part."""
+    if not keys.shape[1]:
+        return np.zeros(len(keys), int), pd.Index([0], name="series")
+    grouped = keys.groupby(list(keys), observed=True)
+    distinct = grouped.size().index
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = distinct.astype(distinct.categories.dtype)
+    return grouped.ngroup().to_numpy(), distinct
+
+
+def _united(first: pd.Index, second: pd.Index) -> tuple[pd.Index, Array, Array]:
+    """Return all the keys, and the position among them of each of the first and of the second."""
+    both = first.append(as_known(second, first))
+    levels = {i: both.get_level_values(i) for i in range(both.nlevels)}
+    numbers, keys = number_series(pd.DataFrame(levels))
+    return keys.set_names(first.names), numbers[: len(first)], numbers[len(first) :]
+
+
+def _steps_so_far(earlier: pd.DataFrame, later: pd.DataFrame) -> Array:
+    """Count, for each later row, the earlier steps of a numbered window that it continues."""
+    window = ["series", "fold"]
+    known = earlier.drop_duplicates([*window, "time"], keep="last")[[*window, "time", "origin"]]
+    sent_again = (
+        later[[*window, "time"]].merge(known, "left")["origin"] - later["origin"].to_numpy()
     )
-
-
-@dataclass(frozen=True)
-class Placed:
-    """The grid point of each row's cutoff and time, and the grid's seasons."""
-
-    cutoffs: Array
-    times: Array
-    seasons: tuple[int, ...]
-
-
-def place(clock: pd.Index, cutoffs: Array, times: Array) -> Placed:
-    """Place rows whose cutoffs and times are given as positions in the increasing ``clock``.
-
-    Whatever the grid, the order of cutoffs and times is kept, and the tests' level rests on that
-    alone.
-    """
-    if between := _between_observations(clock, cutoffs, times):
-        return between
-    used = np.union1d(cutoffs, times)
-    shared = grid(clock[used])
-    points = np.arange(len(used)) if shared.positions is None else shared.positions
-    placed = Placed(
-        points[np.searchsorted(used, cutoffs)],
-        points[np.searchsorted(used, times)],
-        _seasons(shared),
-    )
-    within = np.diff(placed.times)[np.diff(cutoffs) == 0]
-    # A cutoff that falls between two times would halve the step.
-    if _is_irregular(clock[used], shared) or (
-        len(within) and within.min() > 1 and clock.dtype.kind == "M"
-    ):
-        return _by_elapsed_time(clock, cutoffs, times)
-    return placed
-
-
-def _between_observations(clock: pd.Index, cutoffs: Array, times: Array) -> Placed | None:
-    """Place cutoffs that lie off the times' own grid, as Prophet's do, at the observation before.
-
-    That needs each window to start with the next time on that grid.
-    """
-    targets = np.unique(times)
-    starts = np.r_[True, np.diff(cutoffs) > 0]
-    off_the_grid = (cutoffs > targets[0]) & ~np.isin(cutoffs, targets)
-    following = np.searchsorted(targets, cutoffs, side="right")
-    if not off_the_grid.any() or (targets[following] != times)[starts].any():
-        return None
-    own = grid(clock[targets])
-    points = np.arange(len(targets)) if own.positions is None else own.positions
-    elapsed = moments(clock)
-    waits = (elapsed[times] - elapsed[cutoffs])[starts]
-    one_step = np.diff(elapsed[targets])[np.diff(points) == 1]
-    if _is_irregular(clock[targets], own) or not len(one_step):
-        return None
-    # Single errors that all wait as long may be some steps ahead on a finer grid.
-    if waits.max() > one_step.max() * (1 + _SLACK) or (starts.all() and np.ptp(waits) == 0):
-        return None
-    return Placed(points[following] - 1, points[np.searchsorted(targets, times)], _seasons(own))
-
-
-def place_steps(clock: pd.Index, used: Array, times: Array, steps: Array) -> Placed:
-    """Place rows that give their steps ahead. ``used`` has all of their series' times."""
-    all_times = clock[used]
-    shared = grid(all_times)
-    points = np.arange(len(used)) if shared.positions is None else shared.positions
-    seasons = _seasons(shared)
-    gaps = np.diff(moments(all_times))
-    if _is_irregular(all_times, shared) and steps.max() > 1 and not (gaps % gaps.min()).any():
-        points = np.r_[0, gaps // gaps.min()].cumsum().astype(np.int64)  # windows with gaps
-        seasons = (7,) if gaps.min() == DAY else ()
-    targets = points[np.searchsorted(used, times)]
-    return Placed(targets - steps, targets, seasons)
-
-
-def _is_irregular(times: pd.Index, placed: Grid) -> bool:
-    """Days off leave a grid regular; the days that weekly windows happen to leave out do not."""
-    if placed.note is None:
-        return False
-    if placed.season == 1 or not set(range(4)) <= set(getattr(times, "day_of_week", [])):
-        return True
-    weeks = np.ptp(moments(times)) / (7 * DAY)
-    return bool(len(times) < _WORKED * placed.season * weeks)
-
-
-def _unit_of_single_errors(clock: pd.Index, cutoffs: Array, times: Array) -> float:
-    """With one error for each origin, take a day or a week if that fits, or else the least gap."""
-    if clock.dtype.kind not in "mMf":
-        return 1
-    gaps = np.diff(moments(clock)[np.union1d(cutoffs, times)])
-    fitting = [unit for unit in (7 * DAY, DAY) if not (gaps % unit).any()]
-    return fitting[0] if fitting and gaps.min() < SHORTEST_MONTH * DAY else gaps.min()
-
-
-def _by_elapsed_time(clock: pd.Index, cutoffs: Array, times: Array) -> Placed:
-    """Count in the usual distance between two forecasts of one window."""
-    elapsed = moments(clock)
-    within = np.diff(elapsed[times])[np.diff(cutoffs) == 0]
-    unit = np.median(within) if len(within) else _unit_of_single_errors(clock, cutoffs, times)
-    targets = np.unique(times)
-    distances = np.maximum(np.round(np.diff(elapsed[targets]) / unit), 1)
-    points = np.r_[0, distances.cumsum()].astype(np.int64)
-    following = np.searchsorted(targets, cutoffs, side="right")
-    wait = (elapsed[targets[following]] - elapsed[cutoffs]) / unit
-    origins = points[following] - np.maximum(np.ceil(wait - _SLACK), 1).astype(np.int64)
-    known = following > 0
-    origins[known] = np.maximum(origins[known], points[following[known] - 1])
-    first_run = np.flatnonzero(np.r_[distances, np.inf] > 1)[0] + 1
-    seasons = (7,) if unit == DAY else _seasons(grid(clock[targets[:first_run]]))
-    return Placed(origins, points[np.searchsorted(targets, times)], seasons)
-
-
-def _seasons(placed: Grid) -> tuple[int, ...]:
-    return tuple(season for season in (placed.season, placed.week) if season and season > 1)
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """A table's rows in order of series, origin and time.
-
-    ``times`` point into ``clock``. So do ``origins``, unless ``by_steps`` says that they are
-    steps ahead.
-    """
-
-    order: Array
-    series: Array
-    origins: Array
-    times: Array
-    clock: pd.Index
-    keys: pd.Index
-    by_steps: bool
-
-    def origin(self, place: int) -> str:
-        origin = self.origins[place]
-        return f"step {origin}" if self.by_steps else f"cutoff {self.clock[origin]}"
-
-
-def _outside(table: LongTable, rows: _Rows) -> Outside:
-    calendar = Calendar.of(rows.clock[np.flatnonzero(np.bincount(rows.times))])
-    if not table.columns.exog:
-        return Outside(rows.clock, rows.times, calendar, None, None)
-    frame = table.frame[list(table.columns.exog)].iloc[rows.order]
-    scaling = Exog.of(frame, rows.series)
-    return Outside(rows.clock, rows.times, calendar, scaling, scaling.columns(frame, rows.series))
-
-
-def _values(table: LongTable, name: Hashable, rows: _Rows) -> Array:
-    return floats(table.frame[name], f"column {name!r}")[rows.order]
-
-
-def _sorted_rows(table: LongTable) -> _Rows:
-    frame = table.frame
-    series, keys = _series_codes(frame, table.columns.group)
-    times = pd.Index(frame[table.columns.time])
-    by_steps = table.columns.cutoff is None
-    if by_steps:
-        targets, clock = pd.factorize(times, sort=True)
-        origins = _steps(frame[table.columns.step])
-    else:
-        codes, clock = pd.factorize(pd.Index(frame[table.columns.cutoff]).append(times), sort=True)
-        origins, targets = np.split(codes, 2)
-    order = np.lexsort((targets, origins, series))
-    return _Rows(order, series[order], origins[order], targets[order], clock, keys, by_steps)
-
-
-def _steps(column: pd.Series) -> Array:
-    if column.dtype.kind == "m":
-        raise ValueError(f"column {column.name!r} holds durations; step= takes a count of steps")
-    steps = floats(column, f"column {column.name!r}")
-    wrong = ~((steps >= 1) & (steps % 1 == 0))
-    if wrong.any():
-        raise ValueError(
-            f"steps ahead are whole numbers from 1, but column {column.name!r} has "
-            f"{steps[wrong][0]:g} in {_named(column.index[wrong])}"
-        )
-    return steps.astype(np.int64)
-
-
-def _series_codes(frame: pd.DataFrame, group: tuple[Hashable, ...]) -> tuple[Array, pd.Index]:
-    """Number the series in the order of their keys, so that the row order plays no part."""
-    if not group:
-        return np.zeros(len(frame), int), pd.Index([0], name="series")
-    for name in group:
-        missing = frame[name].isna()
-        if missing.any():
-            raise ValueError(f"column {name!r} names no series in {_named(frame.index[missing])}")
-    grouped = frame.groupby(list(group), observed=True)
-    keys = grouped.size().index
-    if isinstance(keys, pd.CategoricalIndex):
-        keys = keys.astype(keys.categories.dtype)
-    return grouped.ngroup().to_numpy(), keys
-
-
-def _named(labels: Any) -> str:
-    shown = ", ".join(map(str, labels[:_ROWS_NAMED]))
-    if len(labels) > _ROWS_NAMED:
-        return f"rows {shown} and {len(labels) - _ROWS_NAMED:,} more"
-    return f"rows {shown}" if len(labels) > 1 else f"row {shown}"
-
-
-def _check_rows(table: LongTable, rows: _Rows, actual: Array) -> None:
-    def named(places: Array) -> str:
-        return _named(table.frame.index[np.sort(rows.order[places])])
-
-    def when(place: int) -> str:
-        text = f"time {rows.clock[rows.times[place]]}"
-        if table.columns.group:
-            return f"series {rows.keys.to_list()[rows.series[place]]!r}, {text}"
-        return text
-
-    early = np.flatnonzero(rows.times <= rows.origins)
-    if len(early) and not rows.by_steps:
-        raise ValueError(
-            f"a forecast's time must come after its cutoff, and does not in {named(early)} "
-            f"({when(early[0])}, {rows.origin(early[0])}). {ONE_WINDOW}"
-        )
-    hint = "" if table.columns.group else "; for several series, name their column with group="
-    same_window = (np.diff(rows.series) == 0) & (np.diff(rows.origins) == 0)
-    repeats = np.flatnonzero(same_window & (np.diff(rows.times) == 0))
-    if len(repeats):
-        first = repeats[0]
-        if table.columns.step == STEP and FOLD in table.frame:
-            hint += f". {ONE_WINDOW}"
-        raise ValueError(
-            f"{named(np.array([first, first + 1]))} repeat one forecast ({when(first)}, "
-            f"{rows.origin(first)}); {len(repeats):,} rows are duplicates{hint}"
-        )
-    pair = _conflicting_actuals(rows, actual)
-    if len(pair):
-        raise ValueError(
-            f"{named(pair)} give two actual values, {actual[pair[0]]:.8g} and "
-            f"{actual[pair[1]]:.8g}, for {when(pair[0])}{hint}"
-        )
-
-
-def _conflicting_actuals(rows: _Rows, actual: Array) -> Array:
-    """Return the first two rows that give one time different actual values, or none."""
-    known = np.flatnonzero(~np.isnan(actual))
-    by_time = known[np.lexsort((rows.times[known], rows.series[known]))]
-    same_time = (np.diff(rows.series[by_time]) == 0) & (np.diff(rows.times[by_time]) == 0)
-    values = actual[by_time]
-    differ = np.flatnonzero(same_time & (np.abs(np.diff(values)) > ROUNDING * np.abs(values[1:])))
-    return by_time[differ[0] : differ[0] + 2] if len(differ) else differ
-
-
-class _Placement(NamedTuple):
-    """The windows of one sequence of rows, without any series; and each cell's place in it."""
-
-    windows: Windows
-    places: Array
-
-
-def _windows(rows: _Rows, errors: Array, placements: dict[bytes, _Placement]) -> list[Windows]:
-    """Gather the series that have errors for the same cutoffs and times.
-
-    Models mostly have the same rows, so ``placements`` keeps what has been worked out.
-    """
-    known = np.flatnonzero(~np.isnan(errors))
-    if not len(known):
-        return []
-    alike: dict[bytes, list[Array]] = {}
-    for places in np.split(known, np.flatnonzero(np.diff(rows.series[known])) + 1):
-        signature = rows.origins[places].tobytes() + rows.times[places].tobytes()
-        alike.setdefault(signature, []).append(places)
-    blocks = []
-    for signature, by_series in alike.items():
-        if signature not in placements:
-            placements[signature] = _placement(rows, by_series[0])
-        windows, cells = placements[signature]
-        places = np.where(cells >= 0, np.array(by_series)[:, cells], -1)
-        series = rows.series[[each[0] for each in by_series]]
-        values = np.where(cells >= 0, errors[places], np.nan)
-        blocks.append(replace(windows, series=series, errors=values, rows=places))
-    return blocks
-
-
-def _placement(rows: _Rows, places: Array) -> _Placement:
-    """Lay out the rows of one series."""
-    given, times = rows.origins[places], rows.times[places]
-    if rows.by_steps:
-        series = rows.series[places[0]]
-        whole_series = slice(*np.searchsorted(rows.series, [series, series + 1]))
-        placed = place_steps(rows.clock, np.unique(rows.times[whole_series]), times, given)
-    else:
-        placed = place(rows.clock, given, times)
-    origins, first_rows, window = np.unique(placed.cutoffs, return_index=True, return_inverse=True)
-    steps, step = np.unique(placed.times - placed.cutoffs, return_inverse=True)
-    cells = np.full((len(origins), len(steps)), -1)
-    np.maximum.at(cells, (window, step), np.arange(len(places)))  # an origin's last cutoff counts
-    labels = rows.clock[(times if rows.by_steps else given)[first_rows]]
-    ends = moments(rows.clock)[times]
-    starts = _moments_of(origins, placed.times, ends) if rows.by_steps else moments(labels)
-    none = np.empty(0)
-    windows = Windows(none, none, none, origins, steps, starts, ends[cells], labels, placed.seasons)
-    return _Placement(windows, cells)
-
-
-def _moments_of(origins: Array, points: Array, known: Array) -> Array:
-    """Date grid points by the ``known`` moments of others."""
-    points, firsts = np.unique(points, return_index=True)
-    known = known[firsts]
-    step_length = np.ptp(known) / max(np.ptp(points), 1) or 1
-    return np.interp(origins, points, known) - step_length * np.maximum(points[0] - origins, 0)
+    ends = known.sort_values("time").drop_duplicates(window, keep="last")
+    end = later[window].merge(ends, "left")
+    follows = (end["time"] < later["time"].reset_index(drop=True)).fillna(False)
+    steps = sent_again.groupby([later[name].to_numpy() for name in window]).transform("max")
+    steps = steps.fillna(end["origin"].where(follows)).fillna(0).to_numpy(np.int64)
+    # A backtest that was run anew numbers its folds from 0 again.
+    fits = (steps > 0) & (steps + later["origin"].to_numpy() <= earlier["origin"].max())
+    return steps if (fits | (steps == 0)).all() else np.zeros(len(later), np.int64)

@@ -1,44 +1,32 @@
 """The validator of a table of backtest forecasts that users construct."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, Self
 
-from .._core.checks import names
+import pandas as pd
+
+from .._core.checks import integer, names
 from .._core.estimator import warn_caller
 from .._core.exceptions import DiagnosticWarning
 from .._core.pickles import public
-from .._core.workers import workers_of
 from ..adapters.foreign import refuse_foreign
 from ..inputs.tables import Table
 from ..portmanteau.estimator import PortmanteauTest, checked_test
-from ..portmanteau.panel import SMALL_PANEL
-from ..portmanteau.settings import Settings, checked_settings
-from ..portmanteau.validator import Validator, unused_parameters, without_effect
-from .correction import following
-from .each_series import is_one_series_of_errors
-from .forecasts import Corrector
-from .long_table import Columns, long_table
+from ..portmanteau.settings import checked_settings
+from ..portmanteau.validator import Validator
+from . import legacy
+from .correction import Correction
+from .forecasts import ForecastCorrector
+from .read import read_backtest, updated
 from .report import interval_table, model_table, series_table, step_table
 from .results import BacktestResult
-from .table import Backtest, read_backtest
+from .table import Backtest, Columns
 from .verdicts import diagnose_backtest
 
 #: In a large panel, even the error of a true model's estimates is significant.
 TOLERANCE = 0.01
-
-_FROM_THE_TABLE = ("horizon", "time", "group", "column", "model_df", "refit")
-_FOR_ONE_SERIES = (
-    "statistic",
-    "method",
-    "lags",
-    "innovations",
-    "kernel",
-    "bandwidth",
-    "multiplier",
-    "residual_transform",
-    "trim",
-)
+#: A p-value this small proves a fault, so that its correction needs less evidence of its own.
+_PROOF = 0.01
 
 
 @public
@@ -63,7 +51,8 @@ class BacktestValidator(Validator):
     actual : str, default="y"
         The column of actual values.
     predicted : str or list of str, optional
-        The models' columns. By default every other numeric one, except intervals and quantiles.
+        The models' columns. By default they are found by their names and values, with a warning
+        if a doubtful column could change ``passed_``.
     time : str or list of str, default="ds"
         The time that each forecast is for. Without the default column, an index of times.
     group : str, list of str or None, default="unique_id"
@@ -76,6 +65,12 @@ class BacktestValidator(Validator):
     exog : str or list of str, optional
         Columns that were known at the cutoff, such as a promotion. They are never models:
         `correct` uses them where that pays, and a test with ``predictors=["exog"]`` tests them.
+    model_column : str, optional
+        The column that names each row's model, in a table with one column of forecasts.
+    window_start : str, optional
+        A column of each window's first forecast time, in place of ``cutoff``.
+    max_windows : int, optional
+        Keep only the latest so many cutoffs of each series, in `fit` and `update`.
 
     Attributes
     ----------
@@ -89,7 +84,8 @@ class BacktestValidator(Validator):
         on left-out windows. ``relative_error`` is the mean absolute scaled error over the most
         accurate model's, and ``pvalue_vs_best`` tests that the two are equal. ``gain`` is the
         share of the mean absolute scaled error that `correct` removed on left-out windows; 0 where
-        it leaves the model alone.
+        it leaves the model alone. The corrections are learnt when this table, a report or
+        `correct` first needs them.
     by_series_ : DataFrame
         A row for each model and series, with false discoveries controlled within a model. A
         series with too few windows to test alone has no p-value and is not marked as passed; it
@@ -129,6 +125,9 @@ class BacktestValidator(Validator):
         cutoff: Any = "cutoff",
         step: Any = None,
         exog: Any = None,
+        model_column: Any = None,
+        window_start: Any = None,
+        max_windows: int | None = None,
     ) -> None:
         self.test = test
         self.actual = actual
@@ -138,56 +137,193 @@ class BacktestValidator(Validator):
         self.cutoff = cutoff
         self.step = step
         self.exog = exog
+        self.model_column = model_column
+        self.window_start = window_start
+        self.max_windows = max_windows
         super().__init__()
 
-    def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> BacktestResult:
-        refuse_foreign(X if model is None else model)
-        if not (model is None and exog is None):
-            raise ValueError(
-                "the table holds all that a backtest needs: call fit(frame) alone, and name any "
-                "regressors' columns with BacktestValidator(exog=...)"
-            )
-        return self._diagnose_table(X, y, correcting=True)
+    def fit(self, X: Any = None, y: Any = None, **others: Any) -> Self:
+        """Test every model. If this raises, the validator stays as it was.
 
-    def _diagnose_table(self, X: Any, y: Any, *, correcting: bool) -> BacktestResult:
-        test = inner_test(self)
-        settings = replace(checked_settings(test), horizon=1, model_df=None)
-        pool = workers_of(test, test.progress)
-        table = long_table(X, y, self._columns())
-        backtest = read_backtest(table)
-        settings = replace(settings, stop_clear_passes=len(backtest.keys) > SMALL_PANEL)
-        diagnosis = diagnose_backtest(backtest, settings, pool, correcting=correcting)
-        of_the_file = X.warnings if isinstance(X, Table) else ()
-        warnings = (*_unused(test, settings, backtest), *of_the_file, *diagnosis.warnings)
-        return replace(diagnosis, warnings=warnings, axis=table.axis if correcting else None)
+        Parameters
+        ----------
+        X : table, or dict of tables
+            The backtest. It is copied, so later changes to it have no effect.
+        y : series or table, optional
+            The actual values, if the backtest lacks them.
+
+        Returns
+        -------
+        self
+        """
+        X, y = self._data_first(X, y)
+        if X is None or any(value is not None for value in others.values()):
+            return super().fit(X, y, **others)  # which says what is wrong
+        return self._fit_to(self._read(X, y), X.warnings if isinstance(X, Table) else ())
+
+    def update(self, X: Any, y: Any = None) -> Self:
+        """Add rows to the backtest, and test it again.
+
+        Rows that it already has take the new values, so a retry changes nothing, and late or
+        restated actual values replace the earlier ones. A blank replaces nothing.
+
+        Parameters
+        ----------
+        X : table, or dict of tables
+            Further rows in the layout of `fit`, or only series, times and actual values.
+        y : series or table, optional
+            The actual values, if the rows lack them. They apply to the earlier rows too.
+
+        Returns
+        -------
+        self
+        """
+        self.check_is_fitted()
+        if hasattr(X, "__len__") and not len(X):
+            X = None
+        if X is None and y is None:
+            return self
+        refuse_foreign(X)
+        return self._fit_to(self._latest(updated(self._table(), X, y, self._columns())))
 
     def _columns(self) -> Columns:
         predicted = names(self.predicted)
         if predicted == ():
             raise ValueError("predicted must name a column, or be None to take them all")
-        if self.step is not None and self.cutoff not in (None, "cutoff"):
-            raise ValueError("step stands in place of cutoff; name one of the two")
-        cutoff = self.cutoff if self.step is None else None
-        group = names(self.group) or ()
+        others = [name for name in ("step", "window_start") if getattr(self, name) is not None]
+        if len(others) + (self.cutoff not in (None, "cutoff")) > 1:
+            rival = others[1] if others[1:] else "cutoff"
+            raise ValueError(f"{others[0]} stands in place of {rival}; name one of the two")
         return Columns(
-            self.actual, predicted, self.time, group, cutoff, self.step, names(self.exog) or ()
+            actual=self.actual,
+            predicted=predicted,
+            time=self.time,
+            group=names(self.group) or (),
+            cutoff=None if others else self.cutoff,
+            window_start=self.window_start,
+            step=self.step,
+            exog=names(self.exog) or (),
+            model_column=self.model_column,
         )
+
+    def _read(self, X: Any, y: Any) -> Backtest:
+        refuse_foreign(X)
+        inner_test(self)  # a wrong setting should not wait for a large table
+        return self._latest(read_backtest(X, y, self._columns()))
+
+    def _latest(self, backtest: Backtest) -> Backtest:
+        if self.max_windows is None:
+            return backtest
+        return backtest.latest(integer("max_windows", self.max_windows, 1))
+
+    def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> BacktestResult:
+        refuse_foreign(model)
+        if not (model is None and exog is None):
+            raise ValueError(
+                "the table holds all that a backtest needs: call fit(frame) alone, and name any "
+                "regressors' columns with BacktestValidator(exog=...)"
+            )
+        return diagnose_backtest(self._read(X, y), inner_test(self))
+
+    def _fit_to(self, backtest: Backtest, warnings: Sequence[str] = ()) -> Self:
+        result = diagnose_backtest(backtest, inner_test(self))
+        self._adopt(result.amended(warnings=(*warnings, *result.warnings)))
+        #: The table, and what a validator of an earlier release has in its place until it is read.
+        self._backtest: Backtest | None = backtest
+        self._unread: dict[str, Any] | None = None
+        self._corrections: dict[Any, Correction | None] | None = None
+        for text in self._result.warnings:
+            warn_caller(text, DiagnosticWarning)
+        return self
 
     def _attributes(self, diagnosis: BacktestResult) -> dict[str, Any]:
         return {
-            "by_model_": model_table(diagnosis),
             "by_series_": series_table(diagnosis),
             "by_step_": step_table(diagnosis),
             "by_interval_": interval_table(diagnosis),
+            "_by_model": None,
         }
 
-    def update(self, X: Any, y: Any = None) -> Self:
-        """Append the rows of further cutoffs to the table given to `fit`, and test it again."""
+    @property
+    def by_model_(self) -> pd.DataFrame:
+        """A row for each model."""
+        result = self._described()
+        if self._by_model is None:
+            self._by_model = model_table(result)
+        return self._by_model
+
+    _result: BacktestResult
+    _by_model: pd.DataFrame | None
+
+    def _described(self) -> BacktestResult:
         self.check_is_fitted()
-        if hasattr(X, "__len__") and not len(X):
-            return self
-        earlier = long_table(self._X, self._y, self._columns())
-        return self.fit(earlier.followed_by(long_table(X, y, self._columns(), earlier.axis)))
+        if self._unread is None:  # or the report stays as it was saved
+            self._learnt_corrections()
+        return self._result
+
+    def _table(self) -> Backtest:
+        if self._backtest is None:
+            assert self._unread is not None
+            models = list(self._result.models)
+            self._backtest = legacy.read_unread(self._unread, self._columns(), models)
+        return self._backtest
+
+    def _learnt_corrections(self) -> dict[Any, Correction | None]:
+        """Return each model's correction, which is learnt on first use."""
+        if self._corrections is None:
+            if self._unread is not None and self._result.gains is not None:
+                warn_caller(legacy.LEARNT_ANEW, DiagnosticWarning)
+            settings = checked_settings(inner_test(self))
+            proof = max(_PROOF, 1 / (settings.n_replicates + 1))
+            self._keep_corrections(
+                {
+                    name: None
+                    if model.obstacle
+                    else Correction.fit(
+                        self._table(), name, settings.seasons, proven=model.pvalue <= proof
+                    )
+                    for name, model in self._result.models.items()
+                }
+            )
+        assert self._corrections is not None
+        return self._corrections
+
+    def _keep_corrections(self, corrections: dict[Any, Correction | None]) -> None:
+        gains = {name: each.gain for name, each in corrections.items() if each}
+        self._result = self._result.amended(gains=gains)
+        self._corrections, self._by_model = corrections, None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Save what was fitted as plain data, so that no private name becomes a promise."""
+        state = dict(vars(self))
+        if "_result" not in state:
+            return state
+        for name in ("by_series_", "by_step_", "by_interval_", "_by_model"):
+            del state[name]
+        state["_result"] = self._result.__getstate__()
+        state["_backtest"] = self._backtest and self._backtest.to_data()
+        if self._corrections is not None:
+            learnt = self._corrections.items()
+            state["_corrections"] = {name: each and each.to_data() for name, each in learnt}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        saved = vars(self).get("_result")
+        if saved is None:
+            return
+        if isinstance(saved, BacktestResult):  # by release 0.2 or 0.3
+            del self.__dict__["by_model_"]
+            self._unread = legacy.unread_table(self._X, self._y)
+            self._X, self._backtest, self._corrections = self._unread["X"], None, None
+        else:
+            self._result = BacktestResult.from_data(saved)
+            self._backtest = state["_backtest"] and Backtest.from_data(state["_backtest"])
+            self._corrections = state["_corrections"] and {
+                name: each and Correction.from_data(each)
+                for name, each in state["_corrections"].items()
+            }
+        self.__dict__.update(self._attributes(self._result))
 
     def correct(self, forecasts: Any) -> Any:
         """Take the predictable part of their errors off the forecasts that follow the backtest.
@@ -240,38 +376,18 @@ def inner_test(validator: BacktestValidator) -> PortmanteauTest:
 
 
 def diagnose_forecasts(validator: BacktestValidator, table: Any) -> BacktestResult:
-    """Return the verdict alone: fit nothing, learn no correction and raise no warning."""
-    return validator._diagnose_table(table, None, correcting=False)
+    """Return the verdict alone, without fitting the validator or raising its warnings."""
+    return validator._diagnose(table, None, None, None)
 
 
-def corrector_of(validator: BacktestValidator) -> Corrector:
-    """Return what a fitted validator has learnt for `correct`."""
-    result = validator._described()
-    if result.axis is None:  # release 0.2 learnt no correction, but kept the table
-        result = validator._diagnose(validator._X, validator._y, None, None)
-    corrections = {name: model.correction for name, model in result.models.items()}
-    return Corrector(validator._columns(), result.axis, result.keys, corrections)
+def corrector_of(validator: BacktestValidator) -> ForecastCorrector:
+    """Return what applies a fitted validator's corrections."""
+    validator.check_is_fitted()
+    corrections = validator._learnt_corrections()
+    return ForecastCorrector(validator._table(), corrections, {name: name for name in corrections})
 
 
-def with_rules_of(earlier: Corrector | None, validator: BacktestValidator) -> Corrector | None:
-    """Set what was learnt earlier at the end of a validator's longer backtest."""
-    if earlier is None:
-        return None
-    backtest = read_backtest(long_table(validator._X, validator._y, validator._columns()))
-    if not backtest.keys.equals(earlier.keys):  # regressors were scaled series by series
-        return corrector_of(validator)
-    corrections = {
-        name: correction and following(correction.rule, backtest, name)
-        for name, correction in earlier.corrections.items()
-    }
-    return replace(earlier, corrections=corrections)
-
-
-def _unused(test: PortmanteauTest, settings: Settings, backtest: Backtest) -> Iterator[str]:
-    yield from without_effect(test, _FROM_THE_TABLE, "on a backtest", "the table says it")
-    blocks = [windows for blocks in backtest.models.values() for windows in blocks]
-    if any(is_one_series_of_errors(windows, settings) for windows in blocks):
-        yield from unused_parameters(test, settings)
-    else:
-        remedy = "keep the rows of one step ahead, with enough cutoffs"
-        yield from without_effect(test, _FOR_ONE_SERIES, "on windows of errors", remedy)
+def keep_corrections(earlier: BacktestValidator, validator: BacktestValidator) -> None:
+    """Give a validator of a longer backtest what an earlier one has learnt."""
+    if validator._table().keys.equals(earlier._table().keys):  # regressors are scaled by series
+        validator._keep_corrections(earlier._learnt_corrections())

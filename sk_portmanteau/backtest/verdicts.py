@@ -1,185 +1,230 @@
-"""From a backtest's windows to a verdict for each model and series."""
+"""From a backtest to a verdict for each model and series: a map over groups of series, and a merge.
+
+The first pass tests each series and returns sums. What they decide for the whole panel, such as the
+shared regression and each series' unit, goes into a second pass, which measures with it.
+"""
 
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+import pandas as pd
 
 from .._core.exceptions import UntestableError
 from .._core.monte_carlo import resolution_warnings
 from .._core.multiple_testing import each_series, remarks
 from .._core.pvalues import fewest_for_sign_flips, simes
-from .._core.results import Failure, Result
+from .._core.results import Failure, Result, matters
 from .._core.types import Array
-from .._core.workers import Workers
+from .._core.workers import Workers, workers_of
 from ..portmanteau.effects import joined, untested_warnings
-from ..portmanteau.settings import Settings
-from . import pooled
-from .accuracy import compare
-from .correction import learn
-from .each_series import is_one_series_of_errors, level_of_lags, results_by_series, seasons_for
-from .pooled import FEWEST_WINDOWS
-from .regression import stretches
-from .results import BacktestResult, ModelResult, Profile
-from .shares import Share, removable_shares
+from ..portmanteau.estimator import PortmanteauTest
+from ..portmanteau.panel import SMALL_PANEL
+from ..portmanteau.settings import Settings, checked_settings
+from ..portmanteau.validator import unused_parameters, without_effect
+from . import accuracy, shares, tests
+from .features import KnownCovariates
+from .intervals import coverages, interval_counts
+from .layouts import SHOW_THE_ERROR
+from .results import BacktestResult, ModelResult
+from .roles import doubt_warnings
 from .table import Backtest
-from .windows import Windows
+from .tests import FEWEST_WINDOWS, Block, is_one_series_of_errors, level_of_lags, seasons_for
+from .windows import Windows, windows_of
 
-_LARGEST_TASK = 250
-_PROOF = 0.01
-_BAND_STRETCHES = 20
+#: Beyond so many series, those that clearly pass stop early, and so have coarser p-values.
+_LARGE_PANEL = 1_000
 _NO_FORECASTS = Failure("it has no forecasts")
+_ONE_ORIGIN = (
+    "Cutoffs between the same two observations are one origin, and the last one's forecasts count."
+)
+_FROM_THE_TABLE = ("horizon", "time", "group", "column", "model_df", "refit")
+_FOR_ONE_SERIES = (
+    "statistic",
+    "method",
+    "lags",
+    "innovations",
+    "kernel",
+    "bandwidth",
+    "multiplier",
+    "residual_transform",
+    "trim",
+)
 
 
-def diagnose_backtest(
-    backtest: Backtest, settings: Settings, workers: Workers, *, correcting: bool
-) -> BacktestResult:
-    """Test every model and, if ``correcting``, learn its correction."""
+@dataclass(frozen=True)
+class _Plan:
+    """What is decided once for the whole panel, so that no result depends on the groups."""
+
+    settings: Settings
+    covariates: KnownCovariates
+    n_series: int
+
+
+def diagnose_backtest(backtest: Backtest, test: PortmanteauTest) -> BacktestResult:
+    """Test every model, and compare them."""
+    n_series = len(backtest.keys)
+    settings = checked_settings(test)
+    settings = replace(settings, horizon=1, model_df=None, large_panel=n_series > _LARGE_PANEL)
     for text in resolution_warnings(settings.n_replicates, level_of_lags(settings)):
         raise ValueError(text)  # a pass would mean nothing
-    models = {
-        name: replace(
-            _model_result(backtest, name, settings, workers, correcting=correcting),
-            accuracy=accuracy,
-            intervals=backtest.intervals[name],
-        )
-        for name, accuracy in compare(backtest).items()
+    plan = _Plan(settings, KnownCovariates.of(backtest), n_series)
+    workers = workers_of(test, test.progress)
+    groups = backtest.groups()
+
+    found = list(workers.run(partial(_first_pass, plan), groups, "groups of series"))
+    evidence = {name: _merged([each[name] for each in found], n_series) for name in backtest.models}
+    tested = {
+        name: _tested(backtest, groups, name, each, plan, workers)
+        for name, each in evidence.items()
     }
-    failures = [model.failure for model in models.values() if model.failure]
-    if len(failures) == len(models):
+    failures = [each.overall for each in tested.values() if isinstance(each.overall, Failure)]
+    if len(failures) == len(tested):
         raise UntestableError(failures[0].reason)
+    squares, standings = _measured(backtest, groups, evidence, tested, plan, workers)
+    models = {
+        name: _model_result(evidence[name], tested[name], squares[name], standings[name], settings)
+        for name in evidence
+    }
+
+    blocks = max((each for each in evidence.values()), key=lambda each: each.n_errors).blocks
     pvalues = np.array([model.pvalue for model in models.values()])
-    blocks = max(backtest.models.values(), key=lambda b: sum(w.errors.size for w in b))
+    values = np.array([model.removable_share for model in models.values()])
+    passed = {name: model.passed for name, model in models.items()}
     return BacktestResult(
         pvalue=float(np.nanmin(pvalues)),
         threshold=settings.threshold,
-        removable_share=max(np.nan_to_num(m.removable_share) for m in models.values()),
-        table={
-            "model": list(models),
-            "value": np.array([model.removable_share for model in models.values()]),
-            "pvalue": pvalues,
-        },
+        tolerance=settings.tolerance,
+        removable_share=float(np.nanmax(values)),
+        table={"model": list(models), "value": values, "pvalue": pvalues},
         source=f"{_coverage(blocks)}; {_season_text(blocks, settings)}",
         null_text=_null_text(blocks, settings),
         seed=settings.seed,
-        warnings=tuple(_warnings(backtest, models)),
-        notes=backtest.notes,
+        warnings=(
+            *_unused(test, settings, evidence),
+            *doubt_warnings(backtest.roles, passed),
+            *_warnings(backtest.keys, evidence, tested),
+        ),
+        notes=(*backtest.notes, *_notes(backtest)),
         keys=backtest.keys,
         models=models,
         layouts=_layouts(blocks),
-        tolerance=settings.tolerance,
         bias_tested=settings.bias,
     )
 
 
-def _model_result(
-    backtest: Backtest, name: Any, settings: Settings, workers: Workers, *, correcting: bool
-) -> ModelResult:
-    blocks, keys = backtest.models[name], backtest.keys
-    series, qvalues = _each_alone(blocks, len(keys), settings, workers)
-    errors = profile(blocks, len(keys))
-    in_common = pooled.pooled_result(
-        pooled.pools_of(blocks, settings), errors.bias_pvalue, settings
-    )
-    alone = _strongest_series(series, qvalues)
-    overall: Result | Failure
-    if in_common and alone and _one_series_can_decide(blocks, qvalues, settings):
-        pvalue = simes([in_common.pvalue, alone.pvalue])
-        overall = replace(min(in_common, alone, key=lambda each: each.pvalue), pvalue=pvalue)
-    else:
-        lost = backtest.missing.get(name, "")
-        overall = in_common or alone or Failure(_obstacle(blocks, series, lost, settings))
-    correction = None
-    if isinstance(overall, Result):
-        if settings.predictors:
-            overall = _with_predictors(overall, backtest, blocks, settings)
-        qvalues = np.maximum(qvalues, overall.pvalue)  # no series fails in a model that passes
-        standing_out = (qvalues <= settings.threshold) | (len(keys) == 1)
-        shares = removable_shares(backtest, blocks, standing_out, settings)
-        overall = _with_share(overall, shares.overall)
-        series = list(map(_with_share, series, shares.by_series))
-        if standing_out.any() and not (overall.rejected and in_common and in_common.significant):
-            overall = _with_cause_of_worst(overall, list(compress(series, standing_out)))
-    if isinstance(overall, Result) and correcting:
-        seasons = settings.seasons and seasons_for(blocks[0], settings)
-        proven = overall.pvalue <= max(_PROOF, 1 / (settings.n_replicates + 1))
-        correction = learn(backtest, name, seasons, proven=proven)
-    return ModelResult.of(
-        overall,
-        keys=keys,
-        series=tuple(series),
-        qvalues=qvalues,
-        profile=errors,
-        correction=correction,
-        threshold=settings.threshold,
-        tolerance=settings.tolerance,
-    )
+# The first pass, and its merge
 
 
-def _each_alone(
-    blocks: list[Windows], n_series: int, settings: Settings, workers: Workers
-) -> tuple[list[Result | Failure], Array]:
-    def test(positions: list[int], n_replicates: int) -> list[Result | Failure]:
-        tasks = _tasks(blocks, np.isin(np.arange(n_series), positions))
-        test_task = partial(
-            results_by_series, settings=replace(settings, n_replicates=n_replicates)
+class _Evidence(NamedTuple):
+    """What some series say of one model: each one's test, and sums over their errors."""
+
+    results: dict[int, Result | Failure]
+    blocks: list[Block]
+    by_series: pd.DataFrame
+    by_step: pd.DataFrame
+    intervals: pd.DataFrame
+
+    @property
+    def n_errors(self) -> float:
+        return self.by_step["count"].sum()
+
+
+def _first_pass(plan: _Plan, group: Backtest) -> dict[Any, _Evidence]:
+    found = {}
+    for name in group.models:
+        blocks = windows_of(group, name)
+        effects = partial(plan.covariates.of_windows, plan.settings.predictors, group)
+        found[name] = _Evidence(
+            _each_alone(plan, blocks),
+            [
+                Block.of(each, effects(each), plan.settings, alone=plan.n_series == 1)
+                for each in blocks
+            ],
+            *accuracy.error_sums(blocks),
+            interval_counts(group, name),
         )
-        found: dict[int, Result | Failure] = {}
-        for task, results in zip(
-            tasks, workers.run(test_task, tasks, "groups of series"), strict=True
-        ):
-            found.update(zip(task.series.tolist(), results, strict=True))
-        return [found.get(position, _NO_FORECASTS) for position in positions]
+    return found
+
+
+def _each_alone(plan: _Plan, blocks: list[Windows]) -> dict[int, Result | Failure]:
+    found: dict[int, Result | Failure] = {}
+    for windows in blocks:
+        results = tests.results_by_series(
+            windows, plan.settings, stacked=plan.n_series > SMALL_PANEL
+        )
+        found.update(zip(windows.series.tolist(), results, strict=True))
+    return found
+
+
+def _merged(parts: list[_Evidence], n_series: int) -> _Evidence:
+    blocks: dict[bytes, Block] = {}
+    for block in (block for part in parts for block in part.blocks):
+        key = block.windows.signature
+        blocks[key] = blocks[key] + block if key in blocks else block
+    return _Evidence(
+        {position: result for part in parts for position, result in part.results.items()},
+        list(blocks.values()),
+        pd.concat(part.by_series for part in parts).reindex(range(n_series), fill_value=0),
+        pd.concat(part.by_step for part in parts).groupby(level=0).sum(),
+        sum((part.intervals for part in parts[1:]), parts[0].intervals),
+    )
+
+
+# One p-value for a model
+
+
+class _Tested(NamedTuple):
+    """A model's test, each series', and whether the pooled tests found something."""
+
+    overall: Result | Failure
+    series: list[Result | Failure]
+    qvalues: Array
+    bias_pvalue: float
+    in_common: bool
+
+
+def _tested(
+    backtest: Backtest,
+    groups: list[Backtest],
+    name: Hashable,
+    evidence: _Evidence,
+    plan: _Plan,
+    workers: Workers,
+) -> _Tested:
+    settings, blocks = plan.settings, evidence.blocks
+
+    def test(positions: list[int], n_replicates: int) -> list[Result | Failure]:
+        results = evidence.results
+        if n_replicates > settings.n_replicates:
+            again = replace(plan, settings=replace(settings, n_replicates=n_replicates))
+            tasks = [windows_of(group.of_series(np.array(positions)), name) for group in groups]
+            found = workers.run(partial(_each_alone, again), list(filter(None, tasks)), "series")
+            results = {position: result for each in found for position, result in each.items()}
+        return [results.get(position, _NO_FORECASTS) for position in positions]
 
     # The pooled tests may take the other half of the level.
-    return each_series(
-        test, n_series, settings.n_replicates, settings.threshold, share_of_level=0.5
+    series, qvalues = each_series(
+        test, plan.n_series, settings.n_replicates, settings.threshold, share_of_level=0.5
     )
-
-
-def _with_predictors(
-    result: Result, backtest: Backtest, blocks: list[Windows], settings: Settings
-) -> Result:
-    """Join the tests of the predictors that the settings add."""
-    effects = [
-        backtest.outside.effects(settings.predictors, windows, backtest.actual)
-        for windows in blocks
-    ]
-    pvalues = pooled.predictor_pvalues(blocks, effects)
-    result = replace(result, warnings=untested_warnings(settings.predictors, pvalues))
-    if not pvalues:
-        return result
-    weighted = joined(result.pvalue, simes(pvalues.values()))
-    cause = min(pvalues, key=pvalues.__getitem__)
-    return replace(
-        result, pvalue=weighted, cause=cause if pvalues[cause] < result.pvalue else result.cause
-    )
-
-
-def _with_share(result: Any, share: Share) -> Any:
-    """Add the left-out share and its cause, unless the test has measured its own."""
-    if isinstance(result, Failure) or not np.isnan(result.removable_share):
-        return result
-    return replace(result, removable_share=share.value, cause=share.cause or result.cause)
-
-
-def _with_cause_of_worst(overall: Any, series: list[Any]) -> Result:
-    """Where only single series stand out, advise on the one with the most to gain."""
-    return replace(overall, cause=max(series, key=lambda each: each.removable_share).cause)
-
-
-def _tasks(blocks: list[Windows], pending: Array) -> list[Windows]:
-    tasks = []
-    for windows in blocks:
-        rows = np.flatnonzero(pending[windows.series])
-        for low in range(0, len(rows), _LARGEST_TASK):
-            part = rows[low : low + _LARGEST_TASK]
-            tasks.append(windows if len(part) == len(windows.series) else windows.only(part))
-    return tasks
+    bias_pvalue = tests.bias_pvalue(blocks, alone=plan.n_series == 1) if blocks else np.nan
+    pooled = tests.pooled_result(tests.pools_of(blocks), bias_pvalue, settings)
+    alone = _strongest_series(series, qvalues)
+    overall: Result | Failure
+    if pooled and alone and _one_series_can_decide(blocks, qvalues, settings):
+        pvalue = simes([pooled.pvalue, alone.pvalue])
+        overall = replace(min(pooled, alone, key=lambda each: each.pvalue), pvalue=pvalue)
+    else:
+        overall = pooled or alone or Failure(_obstacle(backtest, name, blocks, series, settings))
+    if isinstance(overall, Result):
+        if settings.predictors:
+            overall = _with_predictors(overall, tests.predictor_pvalues(blocks), settings)
+        qvalues = np.maximum(qvalues, overall.pvalue)  # no series fails in a model that passes
+    return _Tested(overall, series, qvalues, bias_pvalue, bool(pooled and pooled.significant))
 
 
 def _strongest_series(series: list[Any], qvalues: Array) -> Result | None:
@@ -190,51 +235,189 @@ def _strongest_series(series: list[Any], qvalues: Array) -> Result | None:
     return replace(strongest, pvalue=float(np.nanmin(qvalues)), warnings=())
 
 
-def _one_series_can_decide(blocks: list[Windows], qvalues: Array, settings: Settings) -> bool:
+def _one_series_can_decide(blocks: list[Block], qvalues: Array, settings: Settings) -> bool:
     """Whether some series has the windows to be rejected alone, among so many."""
     level = settings.threshold / (2 * int((~np.isnan(qvalues)).sum()))
     return max(map(_most_windows, blocks)) >= fewest_for_sign_flips(level)
 
 
-def _most_windows(windows: Windows) -> int:
-    return max(group.n_windows for group in windows.groups)
+def _most_windows(block: Block) -> int:
+    return max(group.n_windows for group in block.windows.groups)
 
 
-def _obstacle(blocks: list[Windows], series: list[Any], lost: str, settings: Settings) -> str:
-    """Say why no test can reject: mostly, how many cutoffs there are and how many are needed.
+def _with_predictors(result: Result, pvalues: dict[str, float], settings: Settings) -> Result:
+    """Join the tests of the predictors that the settings add."""
+    result = replace(result, warnings=untested_warnings(settings.predictors, pvalues))
+    if not pvalues:
+        return result
+    cause = min(pvalues, key=pvalues.__getitem__)
+    return replace(
+        result,
+        pvalue=joined(result.pvalue, simes(pvalues.values())),
+        cause=cause if pvalues[cause] < result.pvalue else result.cause,
+    )
 
-    ``lost`` says which forecasts are missing, if any are.
-    """
+
+def _obstacle(
+    backtest: Backtest, name: Hashable, blocks: list[Block], series: list[Any], settings: Settings
+) -> str:
+    """Say why no test can reject: mostly, how many cutoffs there are and how many are needed."""
     if not blocks:
         return "there are no forecasts with an actual value"
-    windows = max(blocks, key=_most_windows)
-    stride = windows.spacing
-    steps = windows.steps[windows.steps <= max(stride, windows.steps[0])]
+    longest = max(blocks, key=_most_windows)
     needed = fewest_for_sign_flips(level_of_lags(settings))
     # A panel needs two series with enough windows, unless none has.
-    enough = [len(block.series) for block in blocks if _most_windows(block) >= FEWEST_WINDOWS]
-    if sum(enough or [len(block.series) for block in blocks]) > 1:
+    enough = [block for block in blocks if _most_windows(block) >= FEWEST_WINDOWS]
+    if sum(block.n_series for block in enough or blocks) > 1:
         needed = FEWEST_WINDOWS
-    if _most_windows(windows) >= needed:
-        if not any(group.varies.any() for block in blocks for group in block.groups):
+    if _most_windows(longest) >= needed:
+        if not any(sums["varying"] for block in blocks for sums in block.sums):
             return "the errors are the same in every window"
-        return series[windows.series[0]].reason
+        return Counter(each.reason for each in series if each is not _NO_FORECASTS).most_common(1)[
+            0
+        ][0]
     # Only every so many windows starts after the one before has ended.
-    skip = int(np.ceil(steps[-1] / stride))
+    windows = longest.windows
+    steps = windows.steps[windows.steps <= max(windows.spacing, windows.steps[0])]
+    skip = int(np.ceil(steps[-1] / windows.spacing))
     needed = max((needed - 1) * skip + 1, len(windows.cutoffs) + 1)
     count = (
         f"too few cutoffs for any test to reject at p_threshold={settings.threshold:g}: there "
         f"are {len(windows.cutoffs)}, and at least {needed} are needed"
     )
-    if lost:
-        return f"{lost}, which leaves {count}"
+    if failed := backtest.models[name].failed_folds:
+        return f"{failed} (to see why, {SHOW_THE_ERROR}), which leaves {count}"
+    if n_missing := _n_missing(backtest, name):
+        return (
+            f"{n_missing:,} of its {len(backtest.rows):,} rows lack a value, which leaves {count}"
+        )
     return f"{count}. Run the backtest with more windows"
 
 
-def _layouts(blocks: list[Windows]) -> dict[str, int]:
+# The second pass: the removable shares and the comparison
+
+
+def _measured(
+    backtest: Backtest,
+    groups: list[Backtest],
+    evidence: dict[Any, _Evidence],
+    tested: dict[Any, _Tested],
+    plan: _Plan,
+    workers: Workers,
+) -> tuple[dict[Any, pd.DataFrame | None], dict[Any, accuracy.Standing]]:
+    """Return each tested model's squared errors by series, and how each model stands."""
+    regressions = {
+        name: (
+            shares.shared_regression(backtest, name, plan.covariates, plan.settings),
+            (each.qvalues <= plan.settings.threshold) | (plan.n_series == 1),
+        )
+        for name, each in tested.items()
+        if isinstance(each.overall, Result)
+    }
+    names = [name for name, each in evidence.items() if each.blocks]
+    may_lead = accuracy.contenders(np.array([evidence[name].n_errors for name in names]))
+    sizes = [
+        accuracy.mean_errors(evidence[name].by_series)["mae"] for name in compress(names, may_lead)
+    ]
+    actual = pd.Series(backtest.actual).groupby(backtest.series)
+    units = accuracy.units_of(pd.concat(sizes, axis=1), (actual.max() > actual.min()).to_numpy())
+    task = partial(_second_pass, plan, regressions, names, units)
+    by_group, losses = zip(*workers.run(task, groups, "groups of series"), strict=True)
+    squares = {name: pd.concat(each[name] for each in by_group) for name in regressions}
+    standings = accuracy.compare(names, np.vstack(losses), may_lead)
+    return dict.fromkeys(tested) | squares, dict.fromkeys(tested, accuracy.Standing()) | standings
+
+
+def _second_pass(
+    plan: _Plan, regressions: dict[Any, Any], names: list[Any], units: Array, group: Backtest
+) -> tuple[dict[Any, pd.DataFrame], Array]:
+    squares = {
+        name: shares.squares_by_series(group, name, shared, alone, plan.covariates, plan.settings)
+        for name, (shared, alone) in regressions.items()
+    }
+    return squares, accuracy.loss_sums(group, names, units)
+
+
+def _model_result(
+    evidence: _Evidence,
+    tested: _Tested,
+    squares: pd.DataFrame | None,
+    standing: accuracy.Standing,
+    settings: Settings,
+) -> ModelResult:
+    series = _series_table(evidence, tested, squares, settings)
+    by_step = pd.DataFrame(accuracy.mean_errors(evidence.by_step))
+    by_step = by_step.assign(
+        **accuracy.correlation_by_step(evidence.blocks, by_step.index.to_numpy())
+    )
+    means = {
+        name: float(mean) for name, mean in accuracy.mean_errors(evidence.by_step.sum()).items()
+    }
+    result = ModelResult(
+        by_series=series,
+        by_step=by_step,
+        mae=means["mae"],
+        bias=means["bias"],
+        bias_pvalue=tested.bias_pvalue,
+        intervals=coverages(evidence.intervals),
+        **standing._asdict(),
+    )
+    overall = tested.overall
+    if isinstance(overall, Failure):
+        return replace(result, obstacle=overall.reason)
+    if np.isnan(overall.removable_share):  # or the test has measured its own
+        share, cause = shares.overall_share(squares)
+        overall = replace(overall, removable_share=share, cause=cause or overall.cause)
+    standing_out = series[(tested.qvalues <= settings.threshold) | (len(series) == 1)]
+    if len(standing_out) and not (overall.rejected and tested.in_common):
+        # Where only single series stand out, advise on the one with the most to gain.
+        overall = replace(overall, cause=series["cause"][standing_out["removable_share"].idxmax()])
+    return replace(
+        result,
+        pvalue=overall.pvalue,
+        removable_share=overall.removable_share,
+        cause=overall.cause,
+        significant=overall.significant,
+        rejected=overall.rejected or bool(series["rejected"].any()),
+    )
+
+
+def _series_table(
+    evidence: _Evidence, tested: _Tested, squares: pd.DataFrame | None, settings: Settings
+) -> pd.DataFrame:
+    results = tested.series
+    pvalues = np.array([each.pvalue for each in results])
+    share = np.array([each.removable_share for each in results])
+    cause = np.array([each.cause if isinstance(each, Result) else "" for each in results], object)
+    if squares is not None:
+        unmeasured = np.isnan(share) & ~np.isnan(pvalues)
+        share[unmeasured] = 0.0
+        measured = shares.shares_of(squares)
+        gains = unmeasured[squares.index] & (measured > 0)
+        share[squares.index[gains]] = measured[gains]
+        named = gains & (squares["cause"] != "").to_numpy()
+        cause[squares.index[named]] = squares["cause"][named]
+    return pd.DataFrame(
+        {
+            "pvalue": pvalues,
+            "qvalue": tested.qvalues,
+            "rejected": (tested.qvalues <= settings.threshold) & matters(share, settings.tolerance),
+            **accuracy.mean_errors(evidence.by_series),
+            "removable_share": share,
+            "n_cutoffs": evidence.by_series["n_cutoffs"].astype(int),
+            "cause": cause,
+            "obstacle": [each.reason if isinstance(each, Failure) else "" for each in results],
+        }
+    )
+
+
+# What the report says of the whole
+
+
+def _layouts(blocks: list[Block]) -> dict[str, int]:
     counts: Counter[str] = Counter()
-    for windows in blocks:
-        counts[windows.layout] += len(windows.series)
+    for block in blocks:
+        counts[block.windows.layout] += block.n_series
     return dict(counts.most_common())
 
 
@@ -244,114 +427,72 @@ def _span(values: list[int]) -> str:
     return f"{min(values):,} to {max(values):,}"
 
 
-def _coverage(blocks: list[Windows]) -> str:
-    counts = [len(windows.cutoffs) for windows in blocks]
-    text = f"{sum(len(windows.series) for windows in blocks):,} series"
+def _coverage(blocks: list[Block]) -> str:
+    counts = [len(block.windows.cutoffs) for block in blocks]
+    text = f"{sum(block.n_series for block in blocks):,} series"
     if min(counts) < max(counts):
         text += " of unequal length"
-    steps = [int(step) for windows in blocks for step in windows.steps[[0, -1]]]
-    spacings = [windows.spacing for windows in blocks]
+    steps = [int(step) for block in blocks for step in block.windows.steps[[0, -1]]]
+    spacings = [block.windows.spacing for block in blocks]
     return (
         f"{text}, with {_span(counts)} cutoffs {_span(spacings)} apart, {_span(steps)} steps ahead"
     )
 
 
-def _season_text(blocks: list[Windows], settings: Settings) -> str:
-    seasons = sorted({season for windows in blocks for season in seasons_for(windows, settings)})
+def _season_text(blocks: list[Block], settings: Settings) -> str:
+    seasons = sorted({s for block in blocks for s in seasons_for(block.windows, settings)})
     return f"sp = {', '.join(map(str, seasons))}" if seasons else "no season (see sp)"
 
 
-def _null_text(blocks: list[Windows], settings: Settings) -> str:
+def _null_text(blocks: list[Block], settings: Settings) -> str:
     texts = []
-    if any(is_one_series_of_errors(windows, settings) for windows in blocks):
+    if any(is_one_series_of_errors(block.windows, settings) for block in blocks):
         texts.append("each series by a portmanteau test at its horizon")
     elif max(map(_most_windows, blocks)) >= fewest_for_sign_flips(level_of_lags(settings)):
         texts.append("each series against its windows with random signs")
-    if pools := pooled.pools_of(blocks, settings):
-        texts.append(pooled.described(pools))
+    if pools := tests.pools_of(blocks):
+        texts.append(tests.described(pools))
     return "; ".join(texts)
 
 
-def _warnings(backtest: Backtest, models: dict[object, ModelResult]) -> list[str]:
-    warnings = []
-    keys = backtest.keys.to_list()
-    for name, model in models.items():
-        if model.failure:
-            warnings.append(f"{name!r} could not be tested: {model.failure.reason}.")
+def _n_missing(backtest: Backtest, name: Hashable) -> int:
+    return int(np.isnan(backtest.actual - backtest.forecasts(name)).sum())
+
+
+def _notes(backtest: Backtest) -> Iterator[str]:
+    for name in backtest.models:
+        if n_missing := _n_missing(backtest, name):
+            yield f"For {name!r}, {n_missing:,} rows lack a value and are left out."
+    if not backtest.placement.steps.all():
+        yield _ONE_ORIGIN
+
+
+def _unused(
+    test: PortmanteauTest, settings: Settings, evidence: dict[Any, _Evidence]
+) -> Iterator[str]:
+    yield from without_effect(test, _FROM_THE_TABLE, "on a backtest", "the table says it")
+    blocks = [block for each in evidence.values() for block in each.blocks]
+    if any(is_one_series_of_errors(block.windows, settings) for block in blocks):
+        yield from unused_parameters(test, settings)
+    else:
+        remedy = "keep the rows of one step ahead, with enough cutoffs"
+        yield from without_effect(test, _FOR_ONE_SERIES, "on windows of errors", remedy)
+
+
+def _warnings(
+    keys: pd.Index, evidence: dict[Any, _Evidence], tested: dict[Any, _Tested]
+) -> Iterator[str]:
+    names = keys.to_list()
+    for name, (overall, series, *_) in tested.items():
+        if isinstance(overall, Failure):
+            yield f"{name!r} could not be tested: {overall.reason}."
             continue
-        by_series = [(key, f.warnings) for key, f in zip(keys, model.series, strict=True)]
-        texts = [*model.warnings, *remarks(by_series, "warnings")]
-        warnings += [f"Model {name!r}. {text}" for text in dict.fromkeys(texts)]
-        unseen = np.flatnonzero(model.profile.cutoffs_by_series < FEWEST_WINDOWS)
+        by_series = [(key, each.warnings) for key, each in zip(names, series, strict=True)]
+        for text in dict.fromkeys([*overall.warnings, *remarks(by_series, "warnings")]):
+            yield f"Model {name!r}. {text}"
+        unseen = np.flatnonzero(evidence[name].by_series["n_cutoffs"] < FEWEST_WINDOWS)
         if len(unseen):
-            warnings.append(
+            yield (
                 f"For {name!r}, {len(unseen):,} series have fewer than {FEWEST_WINDOWS} cutoffs "
-                f"and play no part in the verdict, first {keys[unseen[0]]!r}."
+                f"and play no part in the verdict, first {names[unseen[0]]!r}."
             )
-    return warnings
-
-
-def profile(blocks: list[Windows], n_series: int) -> Profile:
-    """Sum up one model's errors."""
-    steps = np.unique(np.concatenate([np.empty(0, int), *(windows.steps for windows in blocks)]))
-    # Rows: the sum of the errors' sizes, their sum, and their count.
-    by_step = np.zeros((3, len(steps)))
-    by_series = np.zeros((3, n_series))
-    cutoffs = np.zeros(n_series, int)
-    for windows in blocks:
-        errors = np.nan_to_num(windows.errors)
-        terms = np.array([np.abs(errors), errors, ~np.isnan(windows.errors)])
-        by_step[:, np.searchsorted(steps, windows.steps)] += terms.sum(axis=(1, 2))
-        by_series[:, windows.series] = terms.sum(axis=(2, 3))
-        cutoffs[windows.series] = len(windows.cutoffs)
-    overall = _means(by_step.sum(axis=1))
-    step_means = _means(by_step)
-    series_means = _means(by_series)
-    correlation, band = _correlation(blocks, steps)
-    return Profile(
-        mae=float(overall[0]),
-        bias=float(overall[1]),
-        bias_pvalue=pooled.bias_pvalue(blocks) if blocks else np.nan,
-        steps=steps,
-        mae_by_step=step_means[0],
-        bias_by_step=step_means[1],
-        correlation=correlation,
-        band=band,
-        mae_by_series=series_means[0],
-        bias_by_series=series_means[1],
-        cutoffs_by_series=cutoffs,
-    )
-
-
-def _means(sums: Array) -> Array:
-    """Divide by the counts in the last row."""
-    return sums[:-1] / np.where(sums[-1] > 0, sums[-1], np.nan)
-
-
-def _correlation(blocks: list[Windows], steps: Array) -> tuple[Array, Array]:
-    """Correlate each step's error with the last one before its window, over all series.
-
-    The 95% band comes from the spread between stretches of time, so shared shocks widen it.
-    """
-    moments, terms = [], []
-    for windows in blocks:
-        groups = [group for group in windows.groups if group.n_windows > 2]
-        for group in [group for group in groups if group.whole] or groups:
-            earlier = group.before_cutoff()
-            by_window = np.zeros((group.n_windows, 2, len(steps)))
-            places = np.searchsorted(steps, group.steps)
-            by_window[:, 0, places] = group.products(earlier).sum(axis=0)
-            by_window[:, 1, places] = group.varies.sum() * (earlier >= 0)
-            moments.append(group.moments)
-            terms.append(by_window)
-    by_stretch = np.zeros((_BAND_STRETCHES, 2, len(steps)))
-    if terms:
-        stretch = stretches(np.concatenate(moments), _BAND_STRETCHES)
-        np.add.at(by_stretch, stretch, np.concatenate(terms))
-    sums, counts = by_stretch.swapaxes(0, 1)
-    correlation = _means(by_stretch.sum(axis=0))[0]
-    n = (counts > 0).sum(axis=0)
-    with np.errstate(all="ignore"):
-        squares = ((sums - correlation * counts) ** 2).sum(axis=0)
-        band = stdtrit(n - 1, 0.975) * np.sqrt(squares * n / (n - 1)) / counts.sum(axis=0)
-    return np.clip(correlation, -1, 1), np.minimum(band, 1)

@@ -6,6 +6,7 @@ nothing else. So only errors from windows that had ended by then may be held aga
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,12 +15,14 @@ import numpy as np
 
 from .._core.types import Array
 from ..models.base import magnitude
+from .grid import CUTOFF, alike
+from .table import Backtest
 
 #: The nearest distances that are tested, at the least and at the most.
 _FEWEST_DISTANCES = 3
 _MOST_DISTANCES = 12
 #: Errors that vary by less than this share of their size differ by rounding alone.
-CONSTANT = 1e-9
+ROUNDING_TOL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,9 @@ class Windows:
         Their positions among `Backtest.keys`.
     errors, rows
         Shape (series, window, step): actual less predicted, and its place among the backtest's
-        sorted rows. They are NaN and -1 where there is no row.
+        rows. They are NaN and -1 where there is no row.
+    present
+        Marks, by (window, step), the errors that exist.
     cutoffs, steps
         Each window's origin on the series' time grid, and how far ahead each step lies.
     moments, ends
@@ -46,6 +51,7 @@ class Windows:
     series: Array
     errors: Array
     rows: Array
+    present: Array
     cutoffs: Array
     steps: Array
     moments: Array
@@ -60,9 +66,10 @@ class Windows:
         )
 
     @property
-    def present(self) -> Array:
-        """Marks, by (window, step), the forecasts that exist."""
-        return self.rows[0] >= 0
+    def signature(self) -> bytes:
+        """The same for all series with these windows, whichever group they were placed in."""
+        parts = (self.present, self.steps, self.moments, self.ends[self.present])
+        return b"".join(part.tobytes() for part in parts)
 
     @cached_property
     def spacing(self) -> int:
@@ -111,10 +118,50 @@ class Windows:
         errors = self.errors[:, :, kept]
         return [
             NonOverlapping(
-                errors[:, group], self.cutoffs[group], self.steps[kept], self.moments[group], whole
+                errors[:, group],
+                present[group][:, kept],
+                self.cutoffs[group],
+                self.steps[kept],
+                self.moments[group],
+                whole,
             )
             for group in groups
         ]
+
+
+def windows_of(backtest: Backtest, model: Hashable) -> list[Windows]:
+    """Gather the series on which a model has errors for the same cutoffs and steps."""
+    errors = backtest.errors(model)
+    known = np.flatnonzero(~np.isnan(errors))
+    placed = backtest.placement
+    labels = backtest.origins if backtest.origin_kind == CUTOFF else backtest.times
+    marks = (each[known] for each in (placed.origins, placed.steps, placed.starts, placed.ends))
+    blocks = []
+    for places in alike(backtest.series[known], *marks):
+        by_series = known[places]
+        first = by_series[0]
+        cutoffs, firsts, window = np.unique(
+            placed.origins[first], return_index=True, return_inverse=True
+        )
+        steps, step = np.unique(placed.steps[first], return_inverse=True)
+        rows = np.full((len(by_series), len(cutoffs), len(steps)), -1)
+        rows[:, window, step] = by_series
+        present = rows[0] >= 0
+        blocks.append(
+            Windows(
+                series=backtest.series[by_series[:, 0]],
+                errors=np.where(present, errors[rows], np.nan),
+                rows=rows,
+                present=present,
+                cutoffs=cutoffs,
+                steps=steps,
+                moments=placed.starts[first[firsts]],
+                ends=placed.ends[rows[0]],
+                labels=labels[first[firsts]],
+                seasons=placed.seasons[first[0]],
+            )
+        )
+    return blocks
 
 
 @dataclass(frozen=True)
@@ -125,6 +172,7 @@ class NonOverlapping:
     """
 
     errors: Array
+    present: Array
     cutoffs: Array
     steps: Array
     moments: Array
@@ -139,11 +187,6 @@ class NonOverlapping:
         """Reach across a window, or, as a portmanteau test does, over a fifth of single errors."""
         reach = len(self.steps) if len(self.steps) > 1 else min(self.n_windows // 5, 10)
         return int(np.clip(reach, _FEWEST_DISTANCES, _MOST_DISTANCES))
-
-    @cached_property
-    def present(self) -> Array:
-        """Marks, by (window, step), the errors that exist."""
-        return ~np.isnan(self.errors[0])
 
     @cached_property
     def filled(self) -> Array:
@@ -161,7 +204,7 @@ class NonOverlapping:
         """The errors less their mean, over their deviation, at each step; zero where missing."""
         centred = (self.scaled - self._mean(self.scaled)) * self.present
         deviation = np.sqrt(self._mean(centred**2))
-        return divided(centred, np.where(deviation > CONSTANT, deviation, 0.0))
+        return divided(centred, np.where(deviation > ROUNDING_TOL, deviation, 0.0))
 
     @cached_property
     def varies(self) -> Array:

@@ -137,7 +137,7 @@ def read_errors(args: Namespace, axis: TimeAxis | None = None) -> dict[str, Tabl
 
 def read_backtest(args: Namespace) -> BacktestFile:
     """Read a backtest. Columns that no flag names have the names that statsforecast gives them."""
-    from ..backtest.intervals import is_bound
+    from ..backtest.roles import is_bound
 
     if args.column:
         raise ValueError("a backtest has --actual and --predicted, not --column")

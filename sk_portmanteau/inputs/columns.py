@@ -26,6 +26,13 @@ def floats(column: pd.Series, name: str) -> Array:
     return values
 
 
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether a column has numbers, of NumPy's types or as objects such as decimals."""
+    if column.dtype.kind in "biuf" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column.dtype.kind in "iuf"
+    return pd.api.types.infer_dtype(column.astype(object)) in set(_NUMBER_OBJECTS) - {"boolean"}
+
+
 def _checked_objects(column: pd.Series, name: str) -> pd.Series:
     objects = column.astype(object)
     if pd.api.types.infer_dtype(objects) not in _NUMBER_OBJECTS:

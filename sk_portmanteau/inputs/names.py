@@ -10,6 +10,7 @@ _TIME_WORD = re.compile(
 )
 _SERIES_WORD = re.compile(r"id|key|series|group|store|shop|item|sku|product|entity|station")
 _ROW_NUMBER = re.compile(r"(index|idx|row|row (number|id)|id|level \d+|unnamed \d+|\d*)")
+ACTUAL_WORDS = {"y", "actual", "actuals", "target", "true", "observed", "truth"}
 
 
 def words(name: Hashable) -> list[str]:

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .frames import DARTS_WINDOWS, is_darts
-from .names import words
+from .names import ACTUAL_WORDS, words
 from .roles import FOLD
 from .tables import Table
 
-_ACTUAL = {"y", "actual", "actuals", "target", "true", "observed", "truth"}
 _PREDICTED = {"yhat", "hat", "pred", "predicted", "prediction", "forecast", "fcst", "fitted"}
 _ERROR = {"e", "err", "error", "errors", "resid", "residual", "residuals"}
 #: A column forecasts another if their difference has less than this share of its mean square.
@@ -55,7 +54,7 @@ def _actual_and_forecast(table: Table) -> tuple[Any, Any] | None:
     names = {name: set(words(name)) for name in frame if frame[name].dtype.kind in "iuf"}
     names = {name: parts for name, parts in names.items() if not parts & _ERROR}
     predicted = [name for name, parts in names.items() if parts & _PREDICTED]
-    actuals = [name for name, parts in names.items() if parts and parts <= _ACTUAL]
+    actuals = [name for name, parts in names.items() if parts and parts <= ACTUAL_WORDS]
     if actuals and predicted:
         return actuals[0], predicted[0]
     # In Nixtla's layout, y is the target, and a model may have any name.

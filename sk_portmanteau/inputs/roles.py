@@ -1,5 +1,6 @@
 """Which columns of a frame hold the time, name the series, and are to be tested."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -22,6 +23,8 @@ _USUAL_CUTOFF = "cutoff"
 FOLD = "fold"
 #: How many cells are looked at to tell the kind of a column.
 _SAMPLE = 100
+_YEAR_AND_MONTH = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])")
+_FEWEST_DATED = 3
 
 Names = tuple[Hashable, ...]
 
@@ -100,6 +103,18 @@ def holds_dates(column: pd.Series) -> bool:
         return False
     first = pd.Index(column.iloc[:_SAMPLE].dropna())
     return len(first) > 0 and (is_temporal(native(first)) or looks_like_date(str(first[0])))
+
+
+def dated_columns(frame: pd.DataFrame) -> list[Hashable]:
+    """Return the columns of a sheet that has one for each time; none for any other table."""
+    dated = [
+        name
+        for name in frame.columns
+        if (looks_like_date(str(name)) or _YEAR_AND_MONTH.fullmatch(str(name)))
+        and not isinstance(name, tuple)
+    ]
+    runs_down = is_temporal(native(frame.index[:1].get_level_values(-1)))
+    return dated if len(dated) >= _FEWEST_DATED and not runs_down else []
 
 
 def _copies_index(frame: pd.DataFrame, column: Hashable) -> bool:

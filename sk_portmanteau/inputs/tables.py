@@ -1,20 +1,24 @@
 """Which parts of a table are its time, its series and its values."""
 
+from calendar import month_abbr, month_name
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._core.results import Remark
-from .columns import is_numeric, native
+from .columns import is_numeric, is_temporal, native
 from .frames import as_pandas, has_labels
 from .keys import with_known_keys
 from .names import names_time
-from .roles import Names, Roles, describe_roles, find_roles, holds_dates
+from .roles import Names, Roles, dated_columns, describe_roles, find_roles, holds_dates
 from .time_axis import Reading, TimeAxis, read_times
 from .time_parts import COMBINATIONS, combined, read_parts
 from .time_spellings import STEPS
 from .timeline import read_clock, spelling_note
+
+_MONTHS = {each.lower() for each in (*month_name[1:], *month_abbr[1:])}
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,10 @@ def arrange(
         return data
     roles = roles or Roles()
     frame = as_pandas(data, name)
+    if roles.time is None and roles.values is None and frame.ndim == 2:
+        if dated := dated_columns(frame):
+            return _from_sheet(frame, dated, roles, name, axis)
+        _refuse_months_without_years(frame, name)
     table = Table(frame, has_labels(data, frame))
     if roles != Roles():
         table = from_columns(replace(table, frame=pd.DataFrame(frame)), roles, name, axis)
@@ -77,6 +85,41 @@ def arrange(
     return (
         table if index is table.frame.index else replace(table, frame=table.frame.set_axis(index))
     )
+
+
+def _from_sheet(
+    frame: pd.DataFrame, dated: list[Any], roles: Roles, name: str, axis: TimeAxis | None
+) -> Table:
+    """Read a row for each series and a column for each time as a panel."""
+    labels = [column for column in frame if column not in dated and frame[column].dtype.kind != "f"]
+    keys = list(roles.group or labels)
+    if keys:
+        frame = _with_named_levels(frame, Roles(group=tuple(keys)), name)
+    index = frame.set_index(keys).index if keys else frame.index
+    if index.has_duplicates:
+        raise ValueError(
+            f"{name} has a column for each time, but two rows for "
+            f"{index[index.duplicated()][0]!r}; name the columns of its series with group="
+        )
+    reading = read_times([pd.Series(dated, name="time")], axis)
+    rows = index.repeat(len(dated))
+    levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
+    times = reading.times[np.tile(np.arange(len(dated)), len(index))]
+    values = pd.Series(frame[dated].to_numpy().ravel()).infer_objects()
+    panel = values.set_axis(pd.MultiIndex.from_arrays([*levels, times]))
+    note = "The columns are the times, and each row is a series."
+    return Table(panel, is_time=True, notes=(note,), axis=reading.axis)
+
+
+def _refuse_months_without_years(frame: pd.DataFrame, name: str) -> None:
+    months = [column for column in frame if str(column).lower() in _MONTHS]
+    if len(months) >= 6 and not is_temporal(frame.index):
+        raise ValueError(
+            f"the columns of {name} are months, which would be tested as variables. If each row is "
+            "a year of one series, pass table.to_numpy().ravel(); if each row is a series, pass "
+            "table.set_axis(range(table.shape[1]), axis=1).stack(). Or name the variables with "
+            "column="
+        )
 
 
 def from_columns(table: Table, named: Roles, name: str, axis: TimeAxis | None = None) -> Table:

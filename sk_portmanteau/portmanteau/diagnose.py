@@ -61,13 +61,13 @@ def finished(
 
     def retest(model: AdaptedModel) -> float:
         options = settings
-        if settings.stop_clear_passes:  # it need only tell the two sides of the threshold apart
+        if settings.large_panel:  # it need only tell the two sides of the threshold apart
             enough = math.ceil(_HITS_AT_THE_THRESHOLD / settings.threshold) - 1
             options = replace(settings, n_replicates=min(settings.n_replicates, enough))
         return _at_the_horizon(model, options, workers).pvalue
 
     # In a large panel, a series that passes would have to fall far below the threshold.
-    is_settled = settings.stop_clear_passes and not diagnosis.significant
+    is_settled = settings.large_panel and not diagnosis.significant
     return with_influence(adapted, distribution, diagnosis, None if is_settled else retest)
 
 
@@ -105,7 +105,7 @@ def conclude(test: PreparedTest, observed: Measured, null: SimulatedNull | None)
     fields |= own_fields(test, test.adapted, fields["warnings"])
     correlations = observed.correlations[0]
     shares = removable_shares(test, correlations, replicates)
-    view = telling_view(test, fields, shares)
+    view = use_winsorized(test, fields, shares)
     if replicates is not None:
         replicates = replicates[:, view]
     return SeriesResult(
@@ -193,7 +193,7 @@ def _limiting_fields(test: PreparedTest, table: dict[str, Any]) -> dict[str, Any
     return {**limiting_fields(table, pvalues, law), "chi_square": chi_square}
 
 
-def telling_view(test: PreparedTest, fields: dict[str, Any], shares: Array) -> int:
+def use_winsorized(test: PreparedTest, fields: dict[str, Any], shares: Array) -> int:
     """Describe the winsorized residuals (1) if outliers hide in the raw ones (0) what was found."""
     if len(shares) == 1 or fields["pvalue"] > test.settings.threshold:
         return 0

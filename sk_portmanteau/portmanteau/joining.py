@@ -122,7 +122,7 @@ def _with_rows(result: SeriesResult, effects: list[Effect], settings: Settings) 
     }
     table |= {name: np.array(table[name]) for name in table if name != "statistic"}
     null = result.null
-    if null is not None and not settings.stop_clear_passes:
+    if null is not None and not settings.large_panel:
         rng = np.random.default_rng([settings.seed, _EFFECTS_STREAM, null.shape[1]])
         drawn = np.abs(rng.standard_normal((len(null), len(effects))))
         null = np.hstack([null[:, :place], drawn, null[:, place:]])

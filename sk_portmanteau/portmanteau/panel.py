@@ -36,12 +36,12 @@ def diagnose_panel(
     workers: Workers,
 ) -> PanelResult:
     """Test every series, with false discoveries controlled. Equal ``lengths`` go together."""
-    settings = replace(settings, stop_clear_passes=len(members) > SMALL_PANEL)
+    settings = replace(settings, large_panel=len(members) > SMALL_PANEL)
 
     def test(positions: list[int], n_replicates: int) -> list[SeriesResult | Failure]:
         order = sorted(positions, key=lengths.__getitem__)
         chosen = [members[i] for i in order]
-        size = _task_size(len(chosen), workers.width, stacked=settings.stop_clear_passes)
+        size = _task_size(len(chosen), workers.width, stacked=settings.large_panel)
         tasks = [Parcel(chosen[low : low + size]) for low in range(0, len(chosen), size)]
         # A series that is run again alone, with many replicates, shares those among threads.
         inner = Workers(workers.n_jobs) if len(tasks) == 1 and not workers.dispatch else Workers()
@@ -68,7 +68,7 @@ def _as_one_of_many(result: SeriesResult, settings: Settings) -> SeriesResult:
         min(result.pvalue, result.lags_pvalue) <= NEAR_THE_FLOOR * floor
         or _smallest_simulated(result) <= floor
     )
-    null = None if settings.stop_clear_passes else result.null
+    null = None if settings.large_panel else result.null
     return result.amended(at_the_floor=bool(settings.simulated and at_the_floor), null=null)
 
 
@@ -89,7 +89,7 @@ def _test_task(
         except Exception as error:
             results[position] = _failure(error)
     with collector_paused():
-        stacked = diagnose_alike(models, settings, workers) if settings.stop_clear_passes else {}
+        stacked = diagnose_alike(models, settings, workers) if settings.large_panel else {}
     for position, adapted in models.items():
         result = stacked.get(position) or _test_one(adapted, settings)
         if isinstance(result, SeriesResult):

@@ -23,6 +23,16 @@ WEEKEND = "the weekend"
 WEEKDAY = "the day of the week"
 MONTH_EDGE = "the start or end of a month"
 MONTH = "the month of the year"
+#: The effects by the codes under which they are stored, which no rewording changes.
+EFFECTS = {
+    "exog": REGRESSORS,
+    "hour": HOUR,
+    "weekend": WEEKEND,
+    "weekday": WEEKDAY,
+    "month_edge": MONTH_EDGE,
+    "month": MONTH,
+}
+CODES = {name: code for code, name in EFFECTS.items()}
 
 #: Within one cycle, an effect of the calendar could not be told from a shift.
 _CYCLES = 1.9

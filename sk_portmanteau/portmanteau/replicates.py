@@ -143,7 +143,7 @@ def monte_carlo_for(test: PreparedTest, workers: Workers) -> MonteCarlo:
     # These rows look for what the others cannot see, so each must be able to decide alone.
     separate = settings.bias or any(row.winsorized or row.far for row in test.measure.rows)
     run = MonteCarlo(settings.n_replicates, settings.threshold, settings.seed, workers, separate)
-    if settings.stop_clear_passes:
+    if settings.large_panel:
         return replace(run, checkpoints=clear_pass_checkpoints(run.n_replicates, run.threshold))
     return run
 
@@ -203,4 +203,4 @@ def _n_detailed(test: PreparedTest) -> int:
     """Keep enough replicates for a 95% band; outside large panels, about 40,000 correlations."""
     each = _correlations_each(test)
     fewest = 200 if each < 20_000 else 40
-    return fewest if test.settings.stop_clear_passes else max(min(40_000 // each, 1000), fewest)
+    return fewest if test.settings.large_panel else max(min(40_000 // each, 1000), fewest)

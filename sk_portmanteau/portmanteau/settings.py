@@ -42,7 +42,7 @@ class Settings:
     library: bool
     threshold: float
     seed: int
-    stop_clear_passes: bool = False
+    large_panel: bool = False
     predictors: tuple[str, ...] = ()
 
     @property

@@ -17,7 +17,7 @@ from .._core.monte_carlo import Chunk, Sampler, Simulation, random_signs, simula
 from .._core.types import Array
 from .._core.workers import Workers
 from ..models.base import AdaptedModel, WhiteNoise
-from .diagnose import finished, own_fields, shared_fields, table_of, telling_view
+from .diagnose import finished, own_fields, shared_fields, table_of, use_winsorized
 from .effects import remote_lags
 from .explanation import kept_after_near_lags, lag_fields
 from .innovations import DistributionSummary, about_bulk, random_orders
@@ -221,7 +221,7 @@ def _lag_fields(
         alike = np.flatnonzero(counts == count).tolist()
         shares = 1 - kept_after_near_lags(test, correlations[alike], [details[i] for i in alike])
         shares = np.clip(shares, 0.0, 1.0)
-        views = [telling_view(test, simulated[i], shares[place]) for place, i in enumerate(alike)]
+        views = [use_winsorized(test, simulated[i], shares[place]) for place, i in enumerate(alike)]
         # Each lag is judged alone, so the series' lags can be laid end to end.
         end_to_end = np.concatenate(
             [details[i][:, view].T[0, 0] for i, view in zip(alike, views, strict=True)]

@@ -131,7 +131,8 @@ class Validator(Reports, Composes, SktimeMixin, BaseParamFitter):
         if X is None:
             if not (y is None and model is None and exog is None):
                 raise ValueError("score needs the series too: call score(y, model=...)")
-            return self._described().pvalue
+            self.check_is_fitted()
+            return self._result.pvalue
         result = self._score(X, y, model, exog)
         _announce(result)
         return result.pvalue

@@ -86,8 +86,7 @@ class Reports(Summaries):
 
     def raise_if_failed(self) -> Self:
         """Raise `InadequateModelError`, with the summary as its message, unless ``passed_``."""
-        self._described()  # it must be fitted
-        if not self.passed_:
+        if not getattr(self, "passed_", False):  # the summary refuses one that is not fitted
             raise InadequateModelError(str(self.summary()))
         return self
 

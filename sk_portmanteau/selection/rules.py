@@ -18,7 +18,7 @@ from .._core.results import Failure
 from .._core.warnings import OnceEach, recorded_warnings
 from .._core.workers import Workers, workers_of
 from ..adapters.sktime.compositions import ending_in_test, without_tests
-from ..backtest.libraries import from_folds
+from ..backtest.layouts import failed_folds, from_folds
 from ..backtest.validator import BacktestValidator, diagnose_forecasts, inner_test
 from .scorer import NOT_A_METRIC, is_test
 from .verdict import copied_tests, is_backtest
@@ -106,7 +106,7 @@ def checked_rules(search: Any) -> Rules:
 
 def _check_columns(validator: BacktestValidator) -> None:
     for name, default in defaults_of(BacktestValidator).items():
-        if name not in ("test", "exog") and getattr(validator, name) != default:
+        if name not in ("test", "exog", "max_windows") and getattr(validator, name) != default:
             raise ValueError(
                 f"the search lays out its folds' forecasts itself, so leave out {name}= of the "
                 "BacktestValidator"
@@ -285,17 +285,16 @@ class Folds:
         return pd.DataFrame(rows)
 
     def _forecasts(self, folds: pd.DataFrame, X: Any) -> pd.DataFrame | Failure:
-        failed = sum(not isinstance(each, pd.Series | pd.DataFrame) for each in folds["y_pred"])
-        if failed:
-            return Failure(f"{failed} of the {len(folds)} folds failed", "could not be tested")
+        if failed := failed_folds(folds):
+            return Failure(failed, "could not be tested")
         columns = list({name: None for each in self.validators for name in names(each.exog) or ()})
         if not columns:
-            return from_folds(folds, [])
+            return from_folds(folds)
         if missing := [name for name in columns if name not in getattr(X, "columns", ())]:
             raise ValueError(
                 f"the BacktestValidator's exog must be columns of X; {missing} are not"
             )
-        return from_folds(folds, [], X[columns])
+        return from_folds(folds, X[columns])
 
     def check_metric(self) -> None:
         """Score harmless numbers, so that a broken metric raises its own error.

@@ -141,16 +141,18 @@ def test_nothing_from_after_a_cutoff_is_used():
 
 @pytest.mark.parametrize("spacing", [1, 4, 9])
 def test_no_predictor_changes_with_the_values_after_its_cutoff(spacing, monkeypatch):
-    from sk_portmanteau.backtest import history, judge
+    from sk_portmanteau.backtest import correction, features
 
     designs = []
-    monkeypatch.setattr(history, "typical_sizes", lambda errors: np.ones(len(errors)))
-    monkeypatch.setattr(judge.Judge, "stage", lambda _, design, *a, **k: designs.append(design))
+    monkeypatch.setattr(features, "typical_sizes", lambda errors: np.ones(len(errors)))
+    monkeypatch.setattr(
+        correction._Judge, "stage", lambda _, design, *a, **k: designs.append(design)
+    )
     past = tables(5, 12, spacing)[0].drop(columns="sound")
     cutoff = np.sort(past["cutoff"].unique())[8]
     found = []
     for table in (past, past.assign(y=past["y"] + 9 * (past["ds"] > cutoff))):
-        BacktestValidator().fit(table)
+        BacktestValidator().fit(table).summary()
         known = designs[-1].origins <= pd.Timestamp(cutoff).as_unit("us").value // 1000
         found.append(designs[-1].values[..., known])
     assert found[0].any()
@@ -434,9 +436,9 @@ def test_the_band_holds_the_correlations_of_sound_errors_even_with_a_shared_shoc
         y = 50 + noise(30, 400, seed=seed) + shared * noise(400, seed=seed + 100)
         table = tables(windows=20, spacing=12, steps=range(1, 13), y=y)[0]
         validator = BacktestValidator(PortmanteauTest(n_replicates=99), predicted="flat").fit(table)
-        profile = validator._result.models["flat"].profile
-        outside.extend(np.abs(profile.correlation) > profile.band)
+        profile = validator._result.models["flat"].by_step
+        outside.extend(np.abs(profile["correlation"]) > profile["band"])
     assert 0.01 < np.mean(outside) < 0.12
     (band,) = chart(validator.plot(), "Against the last").collections
-    assert band.get_paths()[0].vertices[:, 1].max() == profile.band.max()
+    assert band.get_paths()[0].vertices[:, 1].max() == profile["band"].max()
     plt.close("all")

@@ -6,7 +6,7 @@ import pytest
 from support import series
 
 import sk_portmanteau as skp
-from sk_portmanteau.backtest import pooled
+from sk_portmanteau.backtest import tests as pooled
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

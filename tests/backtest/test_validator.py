@@ -19,7 +19,7 @@ from sktime.split import ExpandingWindowSplitter
 from support import ROOT, panel, series
 
 from sk_portmanteau import BacktestValidator, DiagnosticWarning, PortmanteauTest
-from sk_portmanteau.backtest import pooled
+from sk_portmanteau.backtest import tests as pooled
 
 WRITTEN = ROOT / "tests" / "data" / "backtests"
 

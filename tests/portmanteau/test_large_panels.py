@@ -105,7 +105,7 @@ def test_stacked_models_get_what_each_gets_alone_and_beside_any_other(name):
     models = {
         i: adapt_model(None, FITS[name](y), None, False, Workers()) for i, y in enumerate(values)
     }
-    settings = dataclasses.replace(checked_settings(quick()), stop_clear_passes=True)
+    settings = dataclasses.replace(checked_settings(quick()), large_panel=True)
     together = diagnose_alike(models, settings, Workers())
     assert len({adapted.model.stack_key for adapted in models.values()}) < 4
     for i, adapted in models.items():

@@ -70,7 +70,10 @@ def _adapt(model: Any, training: Array, data: Observations, *, library: bool) ->
     if model is None:
         raise UntestableError("the StatsForecast was not fitted to this series")
     if not same_values(data.values, training[:, :1]):
-        raise UntestableError("these are not the values that the StatsForecast was fitted to")
+        raise UntestableError(
+            "these are not the values that the StatsForecast holds. Its forecast and "
+            "cross_validation replace those that it was fitted to, so after them call sf.fit again"
+        )
     is_rolled = find_adapter(model) is has_no_adapter
     exog = training[:, 1:] if is_rolled and model.uses_exog and training.shape[1] > 1 else None
     return from_results_of(model, data.values, data.index, exog, Workers(), library=library)

@@ -1,16 +1,25 @@
-"""What a cutoff knew of its series' errors and values, as predictors of the errors to come."""
+"""What was known at a cutoff, as predictors of the errors to come.
 
+`History` has a series' own past, and `KnownCovariates` the calendar and the regressors. Training
+and prediction call the same methods.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._core.types import Array
+from ..portmanteau.predictors import Calendar, Columns, Regressors, high_forecasts, shifts
+from .grid import STEP
+from .table import Backtest
 from .windows import Windows, divided
 
 #: The predictors' names.
-CONSTANT = "constant"
+INTERCEPT = "intercept"
 LAST = "last error"
 RECENT = "recent mean"
 EARLIER = "earlier errors"
@@ -50,7 +59,7 @@ class History:
 
     @classmethod
     def of(cls, windows: Windows, actual: Array, seasons: tuple[int, ...]) -> "History":
-        """``actual`` has the values of the backtest's sorted rows."""
+        """``actual`` has the values of the backtest's rows."""
         present = windows.present
         errors = windows.errors[:, present]
         sizes = typical_sizes(errors)[:, None]
@@ -62,12 +71,6 @@ class History:
             sizes,
             max(len(windows.steps), _FEWEST_RECENT),
             seasons,
-        )
-
-    def only(self, series: Array) -> "History":
-        """Keep some of the series."""
-        return replace(
-            self, errors=self.errors[series], actual=self.actual[series], sizes=self.sizes[series]
         )
 
     def less(self, windows: Windows, explained: Array) -> "History":
@@ -95,7 +98,7 @@ class History:
         errors = self._clipped
         last = _at(errors, counts - 1)
         return {
-            CONSTANT: [np.ones_like(last)],
+            INTERCEPT: [np.ones_like(last)],
             OWN_MEAN: [_mean(errors, counts, len(self.times))],
             SEASONAL: [_at(errors, self._season_back(targets, steps, s)) for s in self.seasons],
             LAST: [last],
@@ -177,3 +180,101 @@ def typical_sizes(errors: Array) -> Array:
     rank = int(0.8 * (sizes.shape[1] - 1))
     bound = _OUTLIER * np.partition(sizes, rank, axis=1)[:, rank, None]
     return np.minimum(sizes, np.where(bound > 0, bound, np.inf)).mean(axis=1)
+
+
+# The calendar and the regressors
+
+
+@dataclass(frozen=True)
+class ExogScaling:
+    """Puts regressors on one scale: ``centres`` and ``spreads`` are by (column, series).
+
+    A price means something only beside its series' usual price. An indicator stays as it is.
+    """
+
+    regressors: Regressors
+    centres: Array
+    spreads: Array
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, series: Array) -> "ExogScaling":
+        regressors = Regressors.of(frame)
+        values = pd.DataFrame(regressors.columns(frame).values.T)
+        by_series = values.groupby(series)
+        centres, spreads = (
+            table.to_numpy(copy=True).T for table in (by_series.mean(), by_series.std())
+        )
+        for centre, spread in zip(np.abs(centres), spreads, strict=True):
+            varies = spread > 0
+            if varies.any():  # a cent is no more in a series whose price never moves
+                relative = np.median(spread[varies] / np.maximum(centre[varies], 1e-300))
+                np.fmax(
+                    spread, np.minimum(np.median(spread[varies]), relative * centre), out=spread
+                )
+        # An amount that is mostly zero, such as a discount, means the same in every series.
+        shared = ((values.nunique() <= 2) | (values == 0).mean().gt(0.5)).to_numpy()
+        centres[shared] = values.median().to_numpy()[shared, None]
+        spreads[shared] = (values.max() - values.min()).to_numpy()[shared, None]
+        return cls(regressors, centres, spreads)
+
+    def columns(self, frame: pd.DataFrame, series: Array) -> Columns:
+        """Return the columns of some rows. A missing value counts as the usual one."""
+        columns = self.regressors.columns(frame)
+        scaled = divided(columns.values - self.centres[:, series], self.spreads[:, series])
+        return columns._replace(values=np.nan_to_num(scaled))
+
+
+@dataclass(frozen=True)
+class KnownCovariates:
+    """How the predictors outside a series' history are made. It is decided for the whole panel."""
+
+    clock: pd.Index
+    calendar: Calendar
+    scaling: ExogScaling | None
+
+    @classmethod
+    def of(cls, backtest: Backtest) -> "KnownCovariates":
+        times = backtest.times.unique()
+        clock = times if backtest.origin_kind == STEP else times.append(backtest.origins.unique())
+        scaling = ExogScaling.of(backtest.exog, backtest.series) if backtest.columns.exog else None
+        return cls(clock.unique().sort_values(), Calendar.of(times), scaling)
+
+    def at_rows(
+        self, predictors: Sequence[str], backtest: Backtest, rows: Array
+    ) -> Iterator[Columns]:
+        """Yield the named predictors' columns, by (column, *rows.shape).
+
+        ``rows`` are by series, and all series have the same times, so those of the calendar have
+        one entry for all.
+        """
+        if "exog" in predictors and self.scaling:
+            flat = rows.ravel()
+            columns = self.scaling.columns(backtest.exog.iloc[flat], backtest.series[flat])
+            yield columns._replace(values=columns.values.reshape(-1, *rows.shape))
+        times = backtest.times[rows[0].ravel()]
+        by_time = self.calendar.columns(times) if "calendar" in predictors else []
+        if "shift" in predictors:
+            columns = shifts(self.clock)
+            by_time.append(
+                columns._replace(values=columns.values[:, self.clock.get_indexer(times)])
+            )
+        for columns in by_time:
+            yield columns._replace(values=columns.values.reshape(-1, *rows[:1].shape))
+
+    def of_windows(
+        self, predictors: Sequence[str], backtest: Backtest, windows: Windows
+    ) -> Iterator[Columns]:
+        """Yield them by (column, series or 1, window, step), with the forecast if it is named."""
+        yield from self.at_rows(predictors, backtest, windows.rows)
+        if "forecast" in predictors:
+            forecasts = (backtest.actual[windows.rows] - windows.errors).reshape(
+                len(windows.rows), -1
+            )
+            values = high_forecasts(forecasts).reshape(1, *windows.rows.shape)
+            yield Columns("forecast", "the forecast", ["where the forecast is high"], values)
+
+
+def at_forecasts(values: Array, windows: Windows, used: Array) -> Array:
+    """Return an effect by (column, series, forecast), for the forecasts that ``used`` marks."""
+    shape = (len(values), len(windows.series), int(used.sum()))
+    return np.broadcast_to(values[:, :, used], shape)

@@ -1,0 +1,529 @@
+"""Reads any library's backtest, or the forecasts that follow one, into a `Backtest`."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.types import Array
+from ..inputs.columns import floats, is_temporal, native
+from ..inputs.frames import as_pandas
+from ..inputs.keys import as_known
+from ..inputs.names import names_time
+from ..inputs.roles import FOLD
+from ..inputs.tables import Table
+from ..inputs.time_axis import Reading, TimeAxis, moments, read_times
+from ..inputs.time_parts import read_parts
+from ..inputs.time_spellings import looks_like_date
+from ..inputs.timeline import read_clock
+from . import layouts, refusals
+from .grid import CUTOFF, START, STEP
+from .layouts import POSITION, SOURCE, STEPS_AHEAD, USUAL_GROUP
+from .roles import PROPHET_LEVEL_NOTE, Evidence, find_roles, models_among, role_notes
+from .table import BOUND, ROUNDING, Backtest, Columns, Model, Role, exog_column, number_series
+
+_IN_SAMPLE = (
+    "Each row is a forecast one step ahead. If these are fitted values, the model has seen them, "
+    "and in-sample errors pass too easily; a backtest is stricter."
+)
+
+
+class _Before(NamedTuple):
+    """How the tables before this one were read, and whether this one ``continues`` their rows."""
+
+    axis: TimeAxis | None
+    roles: dict[Any, Role]
+    continues: bool
+
+
+def read_backtest(
+    data: Any,
+    y: Any,
+    columns: Columns,
+    earlier: Backtest | None = None,
+    models: Sequence[Hashable] | None = None,
+) -> Backtest:
+    """Read a backtest. ``y`` has the actual values, if it lacks them.
+
+    Rows that follow an ``earlier`` table are read as that was. ``models`` are the only ones to keep
+    of those that it has.
+    """
+    before = _Before(earlier.axis, earlier.roles, True) if earlier else _Before(None, {}, False)
+    if isinstance(data, dict):
+        backtest = _side_by_side(data, y, columns, before)
+    else:
+        backtest = _read_one(data, y, columns, before)
+    if models is not None:
+        backtest = _only(backtest, models)
+    notes = list(backtest.notes)
+    for name, model in backtest.models.items():
+        if model.failed_folds:
+            whose = f"For {name!r}, " if isinstance(data, dict) else ""
+            notes.append(
+                f"{whose}{model.failed_folds}, and have no forecasts. To see why, "
+                f"{layouts.SHOW_THE_ERROR}."
+            )
+    if columns.predicted is None:
+        notes += role_notes(backtest.roles, list(backtest.models))
+    return replace(backtest, notes=tuple(notes))
+
+
+def updated(earlier: Backtest, data: Any, y: Any, columns: Columns) -> Backtest:
+    """Add rows to a backtest. Those that it has, and their actual values, give way to the new."""
+    if y is None and _holds_only_actuals(data, earlier.columns):
+        data, y = None, data
+    if data is None:
+        return _with_actuals(earlier, y)
+    later = read_backtest(data, y, columns, earlier)
+    given = [
+        (each.origin_kind, len(each.columns.group), each.columns.exog) for each in (earlier, later)
+    ]
+    if given[0] != given[1]:
+        raise ValueError(
+            f"the new rows have the columns {list(later.columns.roles)}, but the earlier ones "
+            f"{list(earlier.columns.roles)}"
+        )
+    joined = earlier.joined(later)
+    if y is not None and not layouts.holds_darts(y):
+        return _with_actuals(joined, y)
+    restated = replace(later, keys=as_known(later.keys, joined.keys)).actual_values()
+    return joined.restated(joined.looked_up(restated))
+
+
+def _holds_only_actuals(data: Any, columns: Columns) -> bool:
+    names = {columns.actual, *columns.times, *columns.group}
+    return (
+        hasattr(data, "columns") and columns.actual in data.columns and set(data.columns) <= names
+    )
+
+
+def _with_actuals(backtest: Backtest, y: Any) -> Backtest:
+    columns = backtest.columns
+    labels = backtest.labels.set_names([*columns.group, columns.times[0]])
+    found = backtest.looked_up(layouts.actual_values(y, labels, columns.actual, backtest.axis))
+    if np.isnan(found).all():
+        raise ValueError(f"y has no value for any forecast, such as that for {labels[0]}")
+    return backtest.restated(found)
+
+
+# One table
+
+
+def _read_one(data: Any, y: Any, columns: Columns, before: _Before) -> Backtest:
+    notes: list[str] = []
+    if isinstance(data, Table):
+        notes += map(str, data.notes)
+        data = data.frame
+    if layouts.holds_darts(data):
+        data, y = layouts.from_darts(data, y, notes, one_step=columns.cutoff is None), None
+        columns = replace(columns, cutoff=None, step=columns.step or STEPS_AHEAD)
+    frame = _as_frame(data, columns)
+    failed = ""
+    if layouts.is_evaluation(frame, columns):
+        frame, failed = layouts.from_folds(frame), layouts.failed_folds(frame)
+    frame, columns, in_rows = layouts.stacked_months(frame, columns, notes)
+    y = in_rows if y is None else y
+    frame, columns = _with_columns_found(frame, columns, notes)
+    frame, columns = layouts.stacked_steps(frame, columns, notes)
+    if columns.model_column is None and (name := refusals.column_of_models(frame, columns)):
+        columns = replace(columns, model_column=name)
+        notes.append(f"The models are named in {name!r}.")
+    refusals.check_present(frame, columns, has_actuals=y is not None)
+    if columns.origin is None:
+        refusals.check_one_step(frame, columns)
+        notes.append(_IN_SAMPLE)
+    if columns.model_column is None:
+        return _flattened(frame, y, columns, before, notes, failed)
+    return _by_model(frame, y, columns, before, notes)
+
+
+def _as_frame(data: Any, columns: Columns) -> pd.DataFrame:
+    frame = as_pandas(data, "the backtest")
+    if frame.ndim != 2 or not len(frame):
+        raise ValueError("the backtest must be a table with a row for each forecast")
+    if isinstance(data, list) and frame.index.nlevels > 1:  # a table for each window
+        windows = frame.index.get_level_values(0)
+        frame = frame.droplevel(0)
+        if FOLD not in frame and columns.cutoff not in frame:
+            frame[FOLD] = windows
+    if not frame.columns.is_unique:
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise ValueError(f"the backtest has several columns named {repeated!r}")
+    return pd.DataFrame(frame)  # AutoGluon's subclass insists on its index
+
+
+def _with_columns_found(
+    frame: pd.DataFrame, columns: Columns, notes: list[str]
+) -> tuple[pd.DataFrame, Columns]:
+    """Settle which columns the defaults mean, and move those that are in the index out of it."""
+    columns = layouts.with_library_names(frame, columns, notes)
+    present = [*frame.columns, *frame.index.names]
+    last = frame.index.get_level_values(-1)
+    if columns.time == "ds" and "ds" not in present and _holds_times(last, by_fold=FOLD in frame):
+        frame = frame.rename_axis([*frame.index.names[:-1], "ds"])
+        notes.append("The time is in the index.")
+    if columns.group == (USUAL_GROUP,) and USUAL_GROUP not in present:
+        columns = replace(columns, group=())
+        notes.append(f"There is no column {USUAL_GROUP!r}, so the table is one series.")
+    levels = [name for name in frame.index.names if name in columns.roles and name not in frame]
+    if levels or not frame.index.is_unique:
+        frame = frame.reset_index(levels).reset_index(drop=True)
+    return frame, columns
+
+
+def _holds_times(labels: pd.Index, *, by_fold: bool) -> bool:
+    """Beside folds, plain numbers are steps; anywhere else they may only count the rows."""
+    dated = is_temporal(native(labels[:1])) or looks_like_date(str(labels[0]))
+    return dated or names_time(labels.name) or (by_fold and labels[0] != 0)
+
+
+class _Sorted(NamedTuple):
+    """A backtest with no models yet, and the positions of its rows in the user's table."""
+
+    backtest: Backtest
+    order: Array
+
+
+def _sorted(
+    frame: pd.DataFrame, columns: Columns, axis: TimeAxis | None, notes: list[str]
+) -> _Sorted:
+    """Read each row's series, origin, time, actual value and regressors."""
+    for name in columns.group:
+        refusals.check_filled(frame[name], "names no series")
+    spelled = {i: as_known(pd.Index(frame[name])) for i, name in enumerate(columns.group)}
+    series, keys = number_series(pd.DataFrame(spelled, range(len(frame))))
+    times, origins, axis = _times_and_origins(frame, columns, axis)
+    kind = STEP if origins is None else START if columns.window_start is not None else CUTOFF
+    rows = {"series": series, "origin": origins, "time": times}
+    if _numbers_folds(frame, columns):
+        refusals.check_filled(frame[FOLD], "is empty")
+        rows["fold"] = frame[FOLD].to_numpy()
+        ranks = pd.Series(moments(times)).groupby([series, rows["fold"]]).rank("dense")
+        rows["origin"] = ranks.to_numpy(np.int64)
+        notes.append(layouts.FROM_NEXT_STEP)
+    elif origins is None:
+        rows["origin"] = (
+            np.ones(len(frame), np.int64)
+            if columns.step is None
+            else refusals.checked_steps(frame[columns.step])
+        )
+    has_actuals = columns.actual in frame
+    rows["actual"] = _floats(frame, columns.actual) if has_actuals else np.nan
+    rows |= {exog_column(name): frame[name].array for name in columns.exog if name in frame}
+    order = np.lexsort((moments(times), moments(pd.Index(rows["origin"])), series))
+    table = pd.DataFrame(rows).iloc[order].reset_index(drop=True)
+    keys = keys.set_names(list(columns.group)) if columns.group else keys
+    return _Sorted(Backtest(table, keys, kind, axis, columns), order)
+
+
+def _floats(frame: pd.DataFrame, name: Hashable) -> Array:
+    return floats(frame[name], f"column {name!r}")
+
+
+def _numbers_folds(frame: pd.DataFrame, columns: Columns) -> bool:
+    """Whether the cutoffs' column numbers the windows. One that holds dates has the cutoffs."""
+    if columns.cutoff != FOLD:
+        return False
+    times = read_clock(pd.Index(frame[FOLD].iloc[:1].to_list())).times
+    return times is None or not is_temporal(times)
+
+
+def _times_and_origins(
+    frame: pd.DataFrame, columns: Columns, axis: TimeAxis | None
+) -> tuple[pd.Index, pd.Index | None, TimeAxis]:
+    """Read the times together with any cutoffs or windows' starts, as one type."""
+    is_timed = (
+        columns.origin is not None and columns.step is None and not _numbers_folds(frame, columns)
+    )
+    origins = [frame[columns.origin]] if is_timed else []
+    if len(columns.times) == 1:
+        reading = read_times([frame[columns.times[0]], *origins], axis)
+    else:
+        reading = read_parts([frame[name] for name in columns.times], axis)
+        if origins:
+            after = read_times(origins, reading.axis)
+            reading = Reading([reading.times, after.times], after.axis)
+    if not origins:
+        return reading.times, None, reading.axis
+    cutoffs, times = _of_one_type(reading.columns[1], reading.times)
+    return (
+        times,
+        cutoffs,
+        reading.axis if type(times) is type(reading.times) else TimeAxis.of(times),
+    )
+
+
+def _of_one_type(cutoffs: pd.Index, times: pd.Index) -> tuple[pd.Index, pd.Index]:
+    if is_temporal(cutoffs) != is_temporal(times):
+        raise ValueError(
+            f"the cutoffs ({cutoffs[0]}) and the times ({times[0]}) must both be dates, or both "
+            "be steps"
+        )
+    if cutoffs.dtype != times.dtype:
+        if isinstance(cutoffs, pd.PeriodIndex):
+            cutoffs = cutoffs.to_timestamp()
+        if isinstance(times, pd.PeriodIndex):
+            times = times.to_timestamp()
+        zones = [getattr(index, "tz", None) for index in (cutoffs, times)]
+        if zones.count(None) == 1:
+            raise ValueError("the cutoffs and the times must both have a time zone, or neither")
+        if zones[1] is not None:
+            cutoffs = cutoffs.tz_convert(zones[1])
+    return cutoffs, times
+
+
+def _flattened(
+    frame: pd.DataFrame,
+    y: Any,
+    columns: Columns,
+    before: _Before,
+    notes: list[str],
+    failed: str = "",
+) -> Backtest:
+    """Read a table that has a column for each model."""
+    backtest, order = _sorted(frame, columns, before.axis, notes)
+    refusals.check_rows(backtest, frame, order, continues=before.continues)
+    if y is not None:
+        backtest = _with_actuals(backtest, y)
+    roles = _roles(frame, backtest, order, columns.predicted, before.roles)
+    names = models_among(roles)
+    if not names:
+        raise ValueError(
+            "the backtest has no model column: beside the actual values, times and keys it has "
+            f"only {list(roles)}. Name a column of forecasts with predicted="
+        )
+    if "yhat" in names and {"yhat_lower", "yhat_upper"} <= set(frame):
+        notes.append(PROPHET_LEVEL_NOTE)
+    models, values = {}, {}
+    for name in names:
+        bounds = bounds_of(name, roles)
+        models[name] = model = Model.named(name, list(bounds), failed)
+        values[model.column] = _floats(frame, name)[order]
+        values |= {
+            model.bounds[key]: bound_values(frame[each])[order] for key, each in bounds.items()
+        }
+    rows = backtest.rows.assign(**values)
+    return backtest.with_rows(
+        rows, backtest.placement, models=models, roles=roles, notes=tuple(notes)
+    )
+
+
+def _roles(
+    frame: pd.DataFrame,
+    backtest: Backtest,
+    order: Array,
+    predicted: Sequence[Hashable] | None,
+    known: dict[Any, Role],
+) -> dict[Any, Role]:
+    taken = {*backtest.columns.roles, POSITION, SOURCE}
+    others = frame[[name for name in frame if name not in taken]]
+    origins, steps = backtest.placement[:2]
+    evidence = Evidence(others, order, backtest.series, backtest.actual, origins, steps)
+    has_origins = backtest.columns.origin is not None
+    return find_roles(
+        evidence, layouts.layouts_of(frame), predicted, known, has_origins=has_origins
+    )
+
+
+def bounds_of(model: Hashable, roles: dict[Any, Role]) -> dict[tuple[bool, str], Hashable]:
+    """Return the columns of a model's bounds, by their side and level."""
+    own = {name: role for name, role in roles.items() if role.kind == BOUND and role.owner == model}
+    return {(role.upper, str(role.level)): name for name, role in own.items()}
+
+
+def bound_values(column: pd.Series) -> Array:
+    """An interval's end may be infinite, which no actual value or forecast may be."""
+    return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+
+
+# Several tables, each with its own models
+
+
+def _by_model(
+    frame: pd.DataFrame,
+    y: Any,
+    columns: Columns,
+    before: _Before,
+    notes: list[str],
+) -> Backtest:
+    """Read a table in which a column names each row's model."""
+    refusals.check_filled(frame[columns.model_column], "names no model")
+    in_each = all(name in frame for name in columns.predicted or ())
+    own = columns if in_each else replace(columns, predicted=None)
+    axis = before.axis or _times_and_origins(frame, columns, None)[2]
+    parts = {}
+    for name, rows in frame.groupby(columns.model_column, observed=True, sort=False):
+        parts[name] = _flattened(rows, y, own, before._replace(axis=axis.settled()), list(notes))
+        before = before._replace(roles=parts[name].roles)
+    backtest = replace(_joined(parts), axis=axis)
+    return backtest if in_each else _only(backtest, columns.predicted or ())
+
+
+def _side_by_side(
+    backtests: dict[Any, Any],
+    y: Any,
+    columns: Columns,
+    before: _Before,
+) -> Backtest:
+    """Read a dict of backtests. ``predicted`` names the column in each, or picks among the keys."""
+    if not backtests:
+        raise ValueError("the dict of backtests is empty")
+    predicted = columns.predicted or ()
+    in_each = not any(name in backtests for name in predicted)
+    own = columns if in_each else replace(columns, predicted=None)
+    parts = {}
+    for key, data in backtests.items():
+        try:
+            parts[key] = _read_one(data, y, own, before)
+        except ValueError as error:
+            raise ValueError(f"in the backtest of {key!r}, {error}") from error
+        before = before._replace(axis=parts[key].axis.settled())
+    return _joined(parts) if in_each else _only(_joined(parts), predicted)
+
+
+def model_name(key: Hashable, column: Hashable, n_columns: int) -> Hashable:
+    """Name a model that came under a key. pandas would spread a tuple over levels."""
+    key = key.item() if isinstance(key, np.generic) else key
+    key = key if isinstance(key, str | int | float) else str(key)
+    return key if n_columns == 1 else f"{key}: {column}"
+
+
+def _joined(parts: dict[Any, Backtest]) -> Backtest:
+    """Put backtests side by side, with each one's models under its key."""
+    first = next(iter(parts.values()))
+    renamed = []
+    for key, part in parts.items():
+        if (part.origin_kind, part.keys.nlevels) != (first.origin_kind, first.keys.nlevels):
+            raise ValueError(f"the backtest of {key!r} is laid out otherwise than the first")
+        models = {}
+        names: dict[str, str] = {}
+        for column, old in part.models.items():
+            name = model_name(key, column, len(part.models))
+            models[name] = new = Model.named(name, list(old.bounds), old.failed_folds)
+            names |= {old.column: new.column} | {old.bounds[b]: new.bounds[b] for b in old.bounds}
+        rows = part.rows.rename(columns=names).drop(columns="fold", errors="ignore")
+        renamed.append(replace(part, rows=rows, models=models))
+    joined = reduce(Backtest.joined, renamed)
+    for part in renamed:
+        own = joined.looked_up(replace(part, keys=as_known(part.keys, joined.keys)).actual_values())
+        differ = np.abs(own - joined.actual) > ROUNDING * np.abs(own)
+        if differ.any():
+            raise ValueError(
+                f"the backtests disagree on the actual value at {joined.times[differ][0]}"
+            )
+    return joined
+
+
+def _only(backtest: Backtest, names: Sequence[Hashable]) -> Backtest:
+    if missing := [name for name in names if name not in backtest.models]:
+        raise ValueError(
+            f"the backtest has no model {missing[0]!r}; set predicted= to some of "
+            f"{list(backtest.models)}"
+        )
+    dropped = [model for name, model in backtest.models.items() if name not in names]
+    columns = [column for model in dropped for column in (model.column, *model.bounds.values())]
+    models = {name: backtest.models[name] for name in names}
+    return replace(backtest, rows=backtest.rows.drop(columns=columns), models=models)
+
+
+# The forecasts that follow
+
+
+class LaterForecasts(NamedTuple):
+    """One model's later forecasts, by the sorted rows of a ``backtest`` without actual values.
+
+    ``positions`` and ``sources`` are each one's row and column in the user's table, and ``bounds``
+    the columns there of its intervals and quantiles.
+    """
+
+    model: Hashable
+    backtest: Backtest
+    values: Array
+    positions: Array
+    sources: Array
+    bounds: list[Hashable]
+
+
+def read_forecasts(
+    frame: pd.DataFrame, past: Backtest, models: Sequence[Hashable]
+) -> Iterator[LaterForecasts]:
+    """Read the forecasts of these ``models``, as their backtest was read."""
+    frame, columns = _columns_of_forecasts(pd.DataFrame(frame), past)
+    if POSITION not in frame:
+        frame = frame.assign(**{POSITION: np.arange(len(frame))})
+    by_model = columns.model_column is not None
+    found = False
+    for key, rows in (
+        frame.groupby(columns.model_column, observed=True) if by_model else [(None, frame)]
+    ):
+        later, order = _sorted(rows, columns, past.axis.settled(), [])
+        later = replace(later, rows=later.rows.assign(actual=np.nan))
+        refusals.check_later_rows(later)
+        own = [
+            name
+            for name in (*models, *models_among(past.roles), *(columns.predicted or ()))
+            if name in rows
+        ]
+        others = rows[[name for name in rows if name not in {*columns.roles, POSITION, SOURCE}]]
+        evidence = Evidence(others, order, later.series, later.actual, order, order)
+        named = list(dict.fromkeys(own)) or None
+        roles = find_roles(evidence, layouts.layouts_of(rows), named, past.roles, has_origins=True)
+        candidates = models_among(roles)
+        for column in candidates:
+            model = model_name(key, column, len(candidates)) if by_model else column
+            if (
+                len(models) == len(candidates) == 1 and not by_model
+            ):  # it may be named by a dict's key
+                model = models[0]
+            if model in models:
+                found = True
+                sources = (
+                    rows[SOURCE].to_numpy(object)
+                    if SOURCE in rows
+                    else np.full(len(rows), column, object)
+                )
+                bounds = [
+                    name
+                    for name, role in roles.items()
+                    if role.kind == BOUND and role.owner == column
+                ]
+                values, positions = _floats(rows, column), rows[POSITION].to_numpy()
+                yield LaterForecasts(
+                    model, later, values[order], positions[order], sources[order], bounds
+                )
+    if not found:
+        raise ValueError(f"the forecasts have none of the backtest's models, {list(models)}")
+
+
+def _columns_of_forecasts(frame: pd.DataFrame, past: Backtest) -> tuple[pd.DataFrame, Columns]:
+    """Take the backtest's names where the forecasts have them, and otherwise the usual ones."""
+    present = {*frame.columns, *frame.index.names} - {None}
+    known = past.columns
+
+    def has(names: Sequence[Hashable]) -> bool:
+        return bool(names) and set(names) <= present
+
+    columns = Columns(
+        actual=known.actual,
+        time=known.time if has(known.times) else "ds",
+        group=known.group if has(known.group) else (USUAL_GROUP,),
+        exog=known.exog,
+        model_column=known.model_column if known.model_column in present else None,
+        cutoff=None,
+    )
+    if known.origin in present and known.origin != FOLD:
+        columns = replace(
+            columns, cutoff=known.cutoff, window_start=known.window_start, step=known.step
+        )
+    frame, columns, _ = layouts.stacked_months(frame, columns, [])
+    frame, columns = _with_columns_found(frame, columns, [])
+    if known.step == STEPS_AHEAD:
+        frame, columns = layouts.stacked_steps(frame, columns, [])
+    if not set(columns.times) <= set(frame):
+        raise ValueError(f"the forecasts have no column {known.times[0]!r}, as the backtest had")
+    if len(past.keys) > 1 and not columns.group:
+        raise ValueError(f"the forecasts do not name their series; add {known.group[0]!r}")
+    return frame, columns
