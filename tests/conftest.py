@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.util import find_spec
 
@@ -16,6 +17,15 @@ def pytest_configure(config):
     for kind in ("DeprecationWarning", "FutureWarning"):
         config.addinivalue_line("filterwarnings", rf"error::{kind}:sk_portmanteau\b")
     config.addinivalue_line("filterwarnings", r"ignore::DeprecationWarning:sktime\b")
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest tests first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: not item.name.startswith("test_sktimes_checks"))
+    # The collector would walk the imported libraries again and again.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_runtest_setup(item):

@@ -54,7 +54,7 @@ def test_a_mechanism_exists_once(function, only_caller):
 def test_only_the_time_axis_turns_numbers_and_text_into_times():
     inside = {"inputs/time_axis.py", "inputs/time_spellings.py"}
     assert callers("read_numbers") == inside
-    assert callers("TextTimes") <= inside | {"inputs/files/reading.py"}  # it feeds them in blocks
+    assert callers("TextTimes") <= inside | {"cli/files/reading.py"}  # it feeds them in blocks
 
 
 @pytest.mark.parametrize("method", ["summary", "to_dict", "to_html", "raise_if_failed"])

@@ -1,6 +1,7 @@
 """What users stored with a release must keep opening. Add to these files; never remake them."""
 
 import json
+import os
 import pickle
 import shutil
 import subprocess
@@ -27,31 +28,49 @@ every_pickle = pytest.mark.parametrize("path", PICKLES, ids=lambda p: f"{p.paren
 needs_pandas_3 = pytest.mark.skipif(
     int(pd.__version__.split(".")[0]) < 3, reason="an older pandas cannot open pandas 3's objects"
 )
-#: It reports before anything else is imported, since an import could hide a fault.
+#: It imports the other libraries once, and forks for each path that it is sent. So every object is
+#: opened by a process that has seen nothing of this package, since an import could hide a fault.
 OPEN = """
-import json, pathlib, pickle, sys
-path = pathlib.Path(sys.argv[1])
-stored = pickle.loads(path.read_bytes())
-for method in ("summary", "to_dict", "to_html"):
-    if hasattr(stored, method):
-        getattr(stored, method)()
-if hasattr(stored, "get_params"):
-    from sklearn.base import clone
-    assert repr(clone(stored)) == repr(stored)
-from data.store import NOISE
-from data.store import behaviour
-record = behaviour(path.stem, stored)
-assert behaviour(path.stem, pickle.loads(pickle.dumps(stored))) == record
-print(json.dumps(record))
+import json, os, pathlib, pickle, sys, traceback
+import matplotlib.figure, numba, scipy.stats, sklearn.base, sktime.forecasting.naive
+
+def report(path):
+    assert "sk_portmanteau" not in sys.modules
+    stored = pickle.loads(path.read_bytes())
+    for method in ("summary", "to_dict", "to_html"):
+        if hasattr(stored, method):
+            getattr(stored, method)()
+    if hasattr(stored, "get_params"):
+        assert repr(sklearn.base.clone(stored)) == repr(stored)
+    from data.store import behaviour
+    record = behaviour(path.stem, stored)
+    assert behaviour(path.stem, pickle.loads(pickle.dumps(stored))) == record
+    return record
+
+for line in sys.stdin:
+    if os.fork() == 0:
+        try:
+            print(json.dumps(report(pathlib.Path(line.strip()))), flush=True)
+        except BaseException:
+            print(json.dumps(traceback.format_exc()), flush=True)
+        os._exit(0)
+    if os.wait()[1]:
+        print(json.dumps("the process died"), flush=True)
 """
 
 
-def behaviour_in_a_new_process(path):
-    done = subprocess.run(
-        [sys.executable, "-c", OPEN, path], cwd=ROOT / "tests", capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
+@pytest.fixture(scope="module")
+def behaviour_in_a_new_process():
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", OPEN], cwd=ROOT / "tests", **pipes) as opener:
+
+        def behaviour(path):
+            print(path, file=opener.stdin, flush=True)
+            record = json.loads(opener.stdout.readline())
+            assert isinstance(record, dict), record
+            return record
+
+        yield behaviour
 
 
 def recorded(path):
@@ -71,8 +90,9 @@ def assert_contains(now, then):
 
 
 @needs_pandas_3
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs os.fork")
 @every_pickle
-def test_a_stored_object_prints_reports_and_forecasts_as_it_did(path):
+def test_a_stored_object_prints_reports_and_forecasts_as_it_did(path, behaviour_in_a_new_process):
     then = recorded(path)
     now = behaviour_in_a_new_process(path)
     # 0.2 took overlapping errors for independent ones.

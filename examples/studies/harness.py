@@ -18,8 +18,7 @@ from sk_portmanteau import PortmanteauTest
 from sk_portmanteau._core.workers import Workers
 from sk_portmanteau.adapters.dispatch import adapt_model, arguments
 from sk_portmanteau.models.base import AdaptedModel
-from sk_portmanteau.portmanteau.diagnose import diagnose, run
-from sk_portmanteau.portmanteau.joining import with_effects
+from sk_portmanteau.portmanteau.diagnose import diagnose, run, with_effects
 from sk_portmanteau.portmanteau.prepared import prepare
 from sk_portmanteau.portmanteau.settings import checked_settings
 

@@ -264,7 +264,7 @@ def all_loops() -> list[CompiledLoop]:
     loops: dict[CompiledLoop, None] = {}
     for module in pkgutil.walk_packages(import_module(_PACKAGE).__path__, f"{_PACKAGE}."):
         # The readers of files have no loops, and need optional packages.
-        if not module.name.startswith((f"{_PACKAGE}.__main__", f"{_PACKAGE}.inputs.files")):
+        if not module.name.startswith((f"{_PACKAGE}.__main__", f"{_PACKAGE}.cli.files")):
             members = vars(import_module(module.name)).values()
             loops.update((member, None) for member in members if isinstance(member, CompiledLoop))
     return list(loops)

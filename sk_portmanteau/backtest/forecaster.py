@@ -158,13 +158,13 @@ class CorrectedForecaster(Wrapping):
         # Older data can move the cutoff back.
         self._windows = [w for w in self._windows if w[0].index.isin(y.index).all()]
         self._windows += self._closing_windows() if self._windows else []
-        tables = [self._rows(*window, X, y) for window in self._windows]
         earlier = self.validator_ if not learn and self.gain_ else None
         self.validator_, self.gain_ = None, 0.0
         try:
-            if not tables:
+            if not self._windows:
                 raise UntestableError("no window lies within the data")
-            table = pd.concat(tables, ignore_index=True)
+            forecasts, cutoffs = zip(*self._windows, strict=True)
+            table = self._rows(pd.concat(forecasts), cutoffs[0].append(list(cutoffs[1:])), X, y)
             exog = [name for name in table if name.startswith("X ") and is_regressor(table[name])]
             self.validator_ = BacktestValidator(self.test, predicted=_MODEL, exog=exog or None).fit(
                 table

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..inputs.files.numbers import Options, looks_like_number
-from ..inputs.files.reading import Request, open_sheet, read_columns
-from ..inputs.files.sheets import TOP_ROWS, Sheet
 from ..inputs.roles import FOLD
 from ..inputs.tables import Table
 from ..inputs.time_axis import TimeAxis
 from ..inputs.time_parts import in_order_of_parts, read_parts
 from ..inputs.time_spellings import MISSING, looks_like_date
+from .files.numbers import Options, looks_like_number
+from .files.reading import Request, open_sheet, read_columns
+from .files.sheets import TOP_ROWS, Sheet
 
 _CUTOFF = "cutoff"
 _NAMES_OF_DATES = ("ds", "date", "datetime", "timestamp", "time", "day", "week", "month", "period")

@@ -17,13 +17,22 @@ from .._core.monte_carlo import Chunk, Sampler, Simulation, random_signs, simula
 from .._core.types import Array
 from .._core.workers import Workers
 from ..models.base import AdaptedModel, WhiteNoise
-from .diagnose import finished, own_fields, shared_fields, table_of, use_winsorized
+from .diagnose import (
+    finished,
+    inflate_winsorized,
+    innovation_names,
+    jobs,
+    monte_carlo_for,
+    own_fields,
+    shared_fields,
+    table_of,
+    use_winsorized,
+    with_effects,
+)
 from .effects import remote_lags
 from .explanation import kept_after_near_lags, lag_fields
 from .innovations import DistributionSummary, about_bulk, random_orders
-from .joining import with_effects
 from .prepared import PreparedTest, phases_of, prepare, seasons_of
-from .replicates import inflate_winsorized, innovation_names, jobs, monte_carlo_for
 from .results import SeriesResult
 from .rows import Measured
 from .settings import Settings

@@ -11,7 +11,7 @@ from ...models.arima import Arima, BurgAutoregression
 from ...models.base import AdaptedModel
 from ...models.polynomials import Factor, differencing
 from . import state_space
-from .results import awkward_units, with_convergence_advice, with_rescaling_advice
+from .convergence import awkward_units, with_convergence_advice, with_rescaling_advice
 from .state_space import rebuilt
 
 BY_LIKELIHOOD = "simulated from the model and refitted by exact likelihood (compiled)"

@@ -17,7 +17,7 @@ from ..._core.types import Array
 from ...inputs.frames import matching_columns
 from ..common import UnknownModel, class_names, column
 from ..rolling import Refittable
-from .results import library_of, training_values, unwrapped
+from .results import function_for, library_of, training_values, unwrapped
 from .smoothing import fit_ets_again, fit_holt_winters_again, statsmodels_specification
 from .state_space import run_filter
 
@@ -43,7 +43,8 @@ class _RefittableResults:
         return np.asarray(fitted(self._regressors(block.start, block.stop)), float)
 
 
-def _by_apply(results: Any, values: Array, exog: Array | None) -> Any:
+def refit_by_apply(results: Any, values: Array, exog: Array | None) -> Any:
+    """Refit statsmodels' results through their own ``apply``."""
     options = {}
     if "statsmodels.MLEResults" in class_names(results):
         options = {"start_params": None}  # the user's estimates have seen the future
@@ -53,12 +54,14 @@ def _by_apply(results: Any, values: Array, exog: Array | None) -> Any:
     return lambda now: fitted.forecast(1, exog=now)
 
 
-def _by_ets(results: Any, values: Array, exog: Array | None) -> Any:
+def refit_ets(results: Any, values: Array, exog: Array | None) -> Any:
+    """Refit statsmodels' state-space exponential smoothing."""
     fitted = fit_ets_again(results, values)
     return lambda now: fitted.forecast(1)
 
 
-def _by_holt_winters(results: Any, values: Array, exog: Array | None) -> Any:
+def refit_holt_winters(results: Any, values: Array, exog: Array | None) -> Any:
+    """Refit a Holt-Winters model, on the Box-Cox scale that it chose."""
     from scipy.special import boxcox, inv_boxcox
 
     power = results.params["lamda"]
@@ -71,47 +74,45 @@ def _by_holt_winters(results: Any, values: Array, exog: Array | None) -> Any:
     return lambda now: forecast
 
 
-def _by_stl(
-    options: dict[str, Any], recipe: Recipe, values: Array, exog: Array | None
-) -> Callable[[Array | None], Any]:
+def refit_stl(results: Any, values: Array, exog: Array | None) -> Any:
     """Do what `STLForecast` does: forecast the adjusted series, and add last season's value."""
     from statsmodels.tsa.seasonal import STL
 
+    options = dict(results.stl.config)
+    recipe = _recipe(unwrapped(results.model_result))
+    assert recipe is not None
     season = STL(values[:, 0], **options).fit().seasonal
     forecast = recipe(values - season[:, None], exog)
     return lambda now: forecast(now) + season[-options["period"]]
 
 
-def _by_pmdarima(model: Any, values: Array, exog: Array | None) -> Any:
+def refit_pmdarima(model: Any, values: Array, exog: Array | None) -> Any:
+    """Refit a pmdarima model or pipeline."""
     from sklearn.base import clone
 
     return partial(clone(model).fit(values[:, 0], exog).predict, 1)
 
 
-def _by_statsforecast(model: Any, values: Array, exog: Array | None) -> Any:
+def refit_statsforecast(model: Any, values: Array, exog: Array | None) -> Any:
+    """Refit one of statsforecast's models."""
     fitted = model.new().fit(values[:, 0], exog)
     return lambda now: fitted.predict(1, X=now)["mean"]
 
 
-def _statsmodels_recipe(results: Any) -> Recipe | None:
-    names = class_names(results)
-    if "statsmodels.STLForecastResults" in names:
-        inner = _statsmodels_recipe(unwrapped(results.model_result))
-        return inner and partial(_by_stl, dict(results.stl.config), inner)
-    if "statsmodels.ETSResults" in names:
-        return partial(_by_ets, results)
-    if "statsmodels.HoltWintersResults" in names:
-        return partial(_by_holt_winters, results)
-    differenced = getattr(results.model, "simple_differencing", False)  # it forecasts differences
-    if not hasattr(results, "apply") or differenced or "statsmodels.UECMResults" in names:
+def _recipe(results: Any) -> Recipe | None:
+    refit = function_for(results, "refit")
+    if refit is refit_stl and _recipe(unwrapped(results.model_result)) is None:
         return None
-    return partial(_by_apply, results)
+    if refit is refit_by_apply:
+        # With this option, it forecasts differences.
+        differenced = getattr(results.model, "simple_differencing", False)
+        is_uecm = "statsmodels.UECMResults" in class_names(results)
+        if not hasattr(results, "apply") or differenced or is_uecm:
+            return None
+    return None if refit is None else partial(refit, results)
 
 
-def _refittable_estimator(model: Any, values: Array, exog: Array | None) -> Refittable:
-    """Roll pmdarima or statsforecast, whose regressors the user must give again."""
-    if library_of(model) == "statsforecast":
-        return _RefittableResults(partial(_by_statsforecast, model), values, exog)
+def _check_regressors_are_given(model: Any, exog: Array | None) -> None:
     from .pmdarima import chosen_arima
 
     steps = [step for _, step in getattr(model, "steps", [])]
@@ -121,18 +122,19 @@ def _refittable_estimator(model: Any, values: Array, exog: Array | None) -> Refi
             f"{type(model).__name__} was fitted with regressors; pass them as "
             "fit(y, model=..., exog=X)"
         )
-    return _RefittableResults(partial(_by_pmdarima, model), values, exog)
 
 
 def refittable_of(results: Any, values: Array, exog: Array | None) -> Refittable | None:
-    """Return what refits the model on the first of ``values``, if the library allows that."""
+    """Return what refits the model on the first of ``values``, if the library allows that.
+
+    statsmodels keeps its regressors, while the user must give those of other libraries again.
+    """
     library = library_of(results)
-    if library in ("pmdarima", "statsforecast"):
-        return _refittable_estimator(results, values, exog)
-    if library == "arch":
-        return None
-    recipe = _statsmodels_recipe(unwrapped(results))
-    exog = column(_own_regressors(results.model)) if has_regressors(results) else None
+    if library == "pmdarima":
+        _check_regressors_are_given(results, exog)
+    if library == "statsmodels":
+        exog = column(_own_regressors(results.model)) if has_regressors(results) else None
+    recipe = _recipe(unwrapped(results))
     return recipe and _RefittableResults(recipe, values, exog)
 
 
@@ -165,14 +167,16 @@ def _all_regressors(results: Any, exog: Any) -> Array | None:
     return None if later is None else np.vstack([column(_own_regressors(results.model)), later])
 
 
-def _state_space(results: Any, later: Array, exog: Any) -> Array:
+def state_space_errors(results: Any, later: Array, exog: Any) -> Array:
+    """Run the Kalman filter on to the later points."""
     regressors = _all_regressors(results, exog)
     options = {} if regressors is None else {"exog": regressors}
     model = results.model.clone(_whole_series(results, later), **options)
     return run_filter(model, np.asarray(results.params)).forecasts_error.T[-len(later) :]
 
 
-def _autoregression(results: Any, later: Array, exog: Any) -> Array:
+def autoregression_errors(results: Any, later: Array, exog: Any) -> Array:
+    """Apply an autoregression's coefficients to the longer series."""
     model = results.model
     if "statsmodels.UECM" in class_names(model) or np.size(getattr(model, "_fixed", ())):
         raise UnknownModel("its further terms are not known for later points")
@@ -191,17 +195,20 @@ def _less_autoregression(deviations: Array, ar: Array) -> Array:
     return errors
 
 
-def _var(results: Any, later: Array, exog: Any) -> Array:
+def var_errors(results: Any, later: Array, exog: Any) -> Array:
+    """Derive a VAR's one-step errors from one forecast of all the later points."""
     path = results.forecast(results.endog, len(later), _later_regressors(results, exog))
     return _less_autoregression(later - path, results.coefs)
 
 
-def _vecm(results: Any, later: Array, exog: Any) -> Array:
+def vecm_errors(results: Any, later: Array, exog: Any) -> Array:
+    """Do the same for a VECM, through its VAR form."""
     path = results.predict(len(later), exog_fc=_later_regressors(results, exog))
     return _less_autoregression(later - np.real(path), np.real(results.var_rep))
 
 
-def _regression(results: Any, later: Array, exog: Any) -> Array:
+def regression_errors(results: Any, later: Array, exog: Any) -> Array:
+    """Predict from the later regressors, less any autoregression of the errors."""
     model = results.model
     if getattr(model, "formula", None) and exog is not None:
         errors = later - column(results.predict(exog))
@@ -219,7 +226,8 @@ def _regression(results: Any, later: Array, exog: Any) -> Array:
     return errors
 
 
-def _ets(results: Any, later: Array, exog: Any) -> Array:
+def ets_errors(results: Any, later: Array, exog: Any) -> Array:
+    """Smooth the longer series with the fitted parameters."""
     model = results.model
     internal = model._internal_params(np.asarray(results.params, float))
     values = dict(zip(model._internal_param_names, internal, strict=False))
@@ -229,7 +237,8 @@ def _ets(results: Any, later: Array, exog: Any) -> Array:
     return later - column(forecasts)[-len(later) :]
 
 
-def _holt_winters(results: Any, later: Array, exog: Any) -> Array:
+def holt_winters_errors(results: Any, later: Array, exog: Any) -> Array:
+    """Smooth the longer series with the fitted parameters, power and bias."""
     from statsmodels.tsa.holtwinters import ExponentialSmoothing
 
     params = results.params
@@ -252,7 +261,8 @@ def theta_forecasts(adjusted: Array, level: float, alpha: float, slope: float, n
     return levels.mean().to_numpy() + slope * lag_of_level
 
 
-def _theta(results: Any, later: Array, exog: Any) -> Array:
+def theta_errors(results: Any, later: Array, exog: Any) -> Array:
+    """Go on smoothing the deseasonalized series."""
     slope, alpha = results.params[["b0", "alpha"]]
     components = results.forecast_components(len(later))
     season = components["seasonal"].to_numpy()
@@ -263,36 +273,23 @@ def _theta(results: Any, later: Array, exog: Any) -> Array:
     return later - column(forecasts * season if multiplicative else forecasts + season)
 
 
-def _pmdarima(model: Any, later: Array, exog: Any) -> Array:
+def pmdarima_errors(model: Any, later: Array, exog: Any) -> Array:
+    """Filter with the state-space model inside."""
     from .pmdarima import chosen_arima
 
     if "pmdarima.Pipeline" in class_names(model):
         raise UnknownModel("a pmdarima Pipeline estimates again whenever it takes in a value")
-    return _state_space(unwrapped(chosen_arima(model).arima_res_), later, exog)
+    return state_space_errors(unwrapped(chosen_arima(model).arima_res_), later, exog)
 
 
-def _statsforecast(model: Any, later: Array, exog: Any) -> Array:
+def statsforecast_errors(model: Any, later: Array, exog: Any) -> Array:
+    """Forecast each later point through the model's ``forward``."""
     if training_values(model) is None or model.model_.get("xreg") is not None:
         raise UnknownModel(f"{type(model).__name__} cannot take in a value without a refit")
     series = _whole_series(model, later)[:, 0]
     model = copy.deepcopy(model)
     ends = range(len(series) - len(later), len(series))
     return later - column([model.forward(series[:end], h=1)["mean"] for end in ends])
-
-
-_LATER_ERRORS = {
-    "pmdarima": _pmdarima,
-    "statsforecast": _statsforecast,
-    "statsmodels.RecursiveLSResults": _regression,
-    "statsmodels.MLEResults": _state_space,
-    "statsmodels.AutoRegResults": _autoregression,
-    "statsmodels.VARResults": _var,
-    "statsmodels.VECMResults": _vecm,
-    "statsmodels.RegressionResults": _regression,
-    "statsmodels.ETSResults": _ets,
-    "statsmodels.HoltWintersResults": _holt_winters,
-    "statsmodels.ThetaModelResults": _theta,
-}
 
 
 def _errors_across_gaps(errors_of: Callable[[Array], Array], later: Array) -> Array:
@@ -307,11 +304,13 @@ def _errors_across_gaps(errors_of: Callable[[Array], Array], later: Array) -> Ar
 def later_errors(results: Any, later: Array, exog: pd.DataFrame | None) -> Array:
     """Return the errors on the values that follow those that ``results`` hold."""
     results = unwrapped(results)
-    names = [library_of(results), *class_names(results)]
-    errors_of = next((_LATER_ERRORS[name] for name in names if name in _LATER_ERRORS), None)
+    errors_of = function_for(results, "later_errors")
     if errors_of is None:
         raise UnknownModel(f"{type(results).__name__} cannot take in a value without a refit")
-    if errors_of in (_state_space, _pmdarima):  # the Kalman filter allows for a gap exactly
+    if errors_of in (
+        state_space_errors,
+        pmdarima_errors,
+    ):  # the Kalman filter allows for a gap exactly
         return errors_of(results, later, exog)
     return _errors_across_gaps(lambda values: errors_of(results, values, exog), later)
 

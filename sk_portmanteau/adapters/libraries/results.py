@@ -1,49 +1,68 @@
 """The adapter registry of fitted objects that keep their own data, and those data."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.types import Array
 from ...inputs.frames import columns_like
 from ...models.base import AdaptedModel
-from ..common import UnknownModel, class_names, column, known_base, same_values, with_warning
+from ..common import UnknownModel, class_names, column, known_base, same_values
 
-#: "package.Class" to "module.function". Modules load on first use, as most import numba.
-_ADAPTERS = {
-    "statsmodels.SARIMAXResults": "arima.adapt",
-    "statsmodels.RecursiveLSResults": "generalized.adapt_recursive",
-    "statsmodels.MLEResults": "state_space.adapt",
-    "statsmodels.AutoRegResults": "autoregression.adapt_autoreg",
-    "statsmodels.VARResults": "autoregression.adapt_var",
-    "statsmodels.VECMResults": "autoregression.adapt_vecm",
-    "statsmodels.RegressionResults": "generalized.adapt_regression",
-    "statsmodels.ETSResults": "smoothing.adapt_ets",
-    "statsmodels.HoltWintersResults": "smoothing.adapt_holt_winters",
-    "statsmodels.ThetaModelResults": "theta.adapt",
-    "statsmodels.STLForecastResults": "results.looks_ahead",
-    "arch.ARCHModelFixedResult": "volatility.adapt",
-    "pmdarima.ARIMA": "pmdarima.adapt",
-    "pmdarima.AutoARIMA": "pmdarima.adapt",
-    "pmdarima.Pipeline": "pmdarima.adapt_pipeline",
-    "statsforecast.ARIMA": "statsforecast.adapt_arima",
-    "statsforecast.AutoARIMA": "statsforecast.adapt_arima",
-    "statsforecast.AutoRegressive": "statsforecast.adapt_arima",
-    "statsforecast.AutoETS": "statsforecast.adapt_ets",
-    "statsforecast.Holt": "statsforecast.adapt_ets",
-    "statsforecast.HoltWinters": "statsforecast.adapt_ets",
-    "statsforecast._TS": "results.has_no_adapter",
+
+class Family(NamedTuple):
+    """What handles one kind of fitted object, each as "module.function".
+
+    Modules load on first use, as most import numba. ``adapt`` gives its residuals and replicates,
+    ``later_errors`` its errors on later points with the parameters fixed, and ``refit`` a forecast
+    after a new fit.
+    """
+
+    adapt: str
+    later_errors: str | None = None
+    refit: str | None = "forecasts.refit_by_apply"
+
+
+_PMDARIMA = ("forecasts.pmdarima_errors", "forecasts.refit_pmdarima")
+_STATSFORECAST = ("forecasts.statsforecast_errors", "forecasts.refit_statsforecast")
+_FAMILIES = {
+    "statsmodels.SARIMAXResults": Family("arima.adapt", "forecasts.state_space_errors"),
+    "statsmodels.RecursiveLSResults": Family(
+        "generalized.adapt_recursive", "forecasts.regression_errors"
+    ),
+    "statsmodels.MLEResults": Family("state_space.adapt", "forecasts.state_space_errors"),
+    "statsmodels.AutoRegResults": Family(
+        "autoregression.adapt_autoreg", "forecasts.autoregression_errors"
+    ),
+    "statsmodels.VARResults": Family("autoregression.adapt_var", "forecasts.var_errors"),
+    "statsmodels.VECMResults": Family("autoregression.adapt_vecm", "forecasts.vecm_errors"),
+    "statsmodels.RegressionResults": Family(
+        "generalized.adapt_regression", "forecasts.regression_errors"
+    ),
+    "statsmodels.ETSResults": Family(
+        "smoothing.adapt_ets", "forecasts.ets_errors", "forecasts.refit_ets"
+    ),
+    "statsmodels.HoltWintersResults": Family(
+        "smoothing.adapt_holt_winters",
+        "forecasts.holt_winters_errors",
+        "forecasts.refit_holt_winters",
+    ),
+    "statsmodels.ThetaModelResults": Family("theta.adapt", "forecasts.theta_errors"),
+    "statsmodels.STLForecastResults": Family("results.looks_ahead", None, "forecasts.refit_stl"),
+    "arch.ARCHModelFixedResult": Family("volatility.adapt", None, None),
+    "pmdarima.ARIMA": Family("pmdarima.adapt", *_PMDARIMA),
+    "pmdarima.AutoARIMA": Family("pmdarima.adapt", *_PMDARIMA),
+    "pmdarima.Pipeline": Family("pmdarima.adapt_pipeline", *_PMDARIMA),
+    "statsforecast.ARIMA": Family("statsforecast.adapt_arima", *_STATSFORECAST),
+    "statsforecast.AutoARIMA": Family("statsforecast.adapt_arima", *_STATSFORECAST),
+    "statsforecast.AutoRegressive": Family("statsforecast.adapt_arima", *_STATSFORECAST),
+    "statsforecast.AutoETS": Family("statsforecast.adapt_ets", *_STATSFORECAST),
+    "statsforecast.Holt": Family("statsforecast.adapt_ets", *_STATSFORECAST),
+    "statsforecast.HoltWinters": Family("statsforecast.adapt_ets", *_STATSFORECAST),
+    "statsforecast._TS": Family("results.has_no_adapter", *_STATSFORECAST),
 }
-
-#: A fit is clearly better if it gains this much log likelihood. The right form at its true
-#: parameters loses about half a unit for each parameter, and an optimum reached loses nothing.
-CLEAR_GAIN = 2.0
-#: Optimizers work well while the innovations' size is within this many powers of ten of one.
-_COMFORTABLE_POWERS = 1.5
 
 
 def unwrapped(results: Any) -> Any:
@@ -56,13 +75,18 @@ def unwrapped(results: Any) -> Any:
     return inner
 
 
+def function_for(results: Any, job: str) -> Callable[..., Any] | None:
+    """Return the function that does a `Family`'s job for ``unwrapped(results)``, if any does."""
+    family = next(filter(None, map(_FAMILIES.get, class_names(unwrapped(results)))), None)
+    if family is None or getattr(family, job) is None:
+        return None
+    module, function = getattr(family, job).split(".")
+    return getattr(import_module(f".{module}", __package__), function)
+
+
 def find_adapter(results: Any) -> Callable[..., AdaptedModel] | None:
     """Return the function that adapts ``unwrapped(results)``, if there is one."""
-    for name in class_names(unwrapped(results)):
-        if name in _ADAPTERS:
-            module, function = _ADAPTERS[name].split(".")
-            return getattr(import_module(f".{module}", __package__), function)
-    return None
+    return function_for(results, "adapt")
 
 
 def adapt_results(results: Any, *, library: bool = False, **options: Any) -> AdaptedModel:
@@ -72,7 +96,7 @@ def adapt_results(results: Any, *, library: bool = False, **options: Any) -> Ada
         raise TypeError(f"expected fitted results; found {type(results).__name__}")
     is_estimator = hasattr(results, "fit")  # results cannot be fitted again, so are as they say
     if is_estimator and adapter is not has_no_adapter:
-        known_base(results, _ADAPTERS)
+        known_base(results, _FAMILIES)
     return adapter(unwrapped(results), library=library, **options)
 
 
@@ -157,44 +181,3 @@ def in_training_order(results: Any, series: Any) -> Any:
     """Put the variables of a frame in the order that the library holds them in."""
     data = getattr(getattr(results, "model", None), "data", None)
     return columns_like(series, getattr(data, "orig_endog", None))
-
-
-def _sentence(library: str, gain: float, advice: str) -> str:
-    return (
-        f"{library} stopped short of the best fit: the same model reaches a log likelihood "
-        f"higher by {gain:,.1f}. {advice}"
-    )
-
-
-def with_convergence_advice(
-    adapted: AdaptedModel, shortfall: Callable[[], float], library: str, advice: str
-) -> AdaptedModel:
-    """Add the advice for a fit that proves to fall clearly short of our refit."""
-    return replace(adapted, convergence_advice=partial(_advice, shortfall, library, advice))
-
-
-def _advice(shortfall: Callable[[], float], library: str, advice: str) -> str | None:
-    gain = shortfall()
-    return _sentence(library, gain, advice) if gain > CLEAR_GAIN else None
-
-
-def with_rescaling_advice(
-    adapted: AdaptedModel, gain: float, library: str, spread: float
-) -> AdaptedModel:
-    """Record and warn that the units spoilt the fit; its innovations have the size ``spread``."""
-    if not gain > CLEAR_GAIN:
-        return adapted
-    power = round(np.log10(spread))
-    if power > 0:
-        advice = f"Rescale the series, dividing it by {10**power:,}, and fit again."
-    elif power < 0:
-        advice = f"Rescale the series, multiplying it by {10**-power:,}, and fit again."
-    else:
-        advice = "Rescale the series, or subtract its first value, and fit again."
-    sentence = _sentence(library, gain, advice)
-    return with_warning(replace(adapted, convergence_advice=lambda: sentence), sentence)
-
-
-def awkward_units(spread: float) -> bool:
-    """Whether innovations of this size are the likely reason that an optimizer stopped early."""
-    return bool(spread > 0 and abs(np.log10(spread)) > _COMFORTABLE_POWERS)

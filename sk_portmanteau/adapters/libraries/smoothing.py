@@ -14,7 +14,7 @@ from ...models.likelihood import Box
 from ...models.smoothing import Form, Smoothing
 from ...models.wrappers import Shifted
 from ..common import ROUNDING_GROWTH, UnknownModel, labels, names, through_library, with_note
-from .results import with_convergence_advice
+from .convergence import with_convergence_advice
 
 #: How closely our recursion must give the library's residuals, relative to the data.
 _SAME_RESIDUALS = 1e-6

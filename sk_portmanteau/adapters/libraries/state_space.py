@@ -13,7 +13,7 @@ from ..._core.warnings import recorded_warnings
 from ...models.base import AdaptedModel, LibraryModel, adjust_for_leverage
 from ...models.polynomials import varma_gradients
 from ..common import BY_LIBRARY, after_start_up, class_names, labels, names, unestimated
-from .results import with_rescaling_advice
+from .convergence import with_rescaling_advice
 
 #: A start-up variance is wide if it is this many times the innovations', and this many times
 #: their size times the data's. Past the last ratio the filter loses its digits.

@@ -15,7 +15,7 @@ from ...models.smoothing import Form
 from ..common import after_start_up, column, through_library
 from . import smoothing
 from .arima import BY_LIKELIHOOD, describe_order
-from .results import with_convergence_advice
+from .convergence import with_convergence_advice
 from .smoothing import DAMPING_BOUNDS, WEIGHT_BOUNDS, Parameter, Parameters, fixed
 
 _ARIMA_ADVICE = 'Fit again with method="ML", or fit the same order with sktime\'s StatsModelsARIMA.'

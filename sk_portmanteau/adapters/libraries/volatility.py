@@ -11,7 +11,7 @@ from ..._core.types import Array
 from ...models.base import AdaptedModel, FittedModel, LibraryModel
 from ...models.garch import Garch
 from ..common import BY_LIBRARY, class_name, unestimated
-from .results import awkward_units, with_convergence_advice, with_rescaling_advice
+from .convergence import awkward_units, with_convergence_advice, with_rescaling_advice
 
 _LINEAR_MEANS = {"arch.ZeroMean", "arch.ConstantMean", "arch.ARX", "arch.HARX", "arch.LS"}
 _COMPILED_LAWS = {"arch.Normal", "arch.StudentsT"}

@@ -310,6 +310,23 @@ def _naive(forecaster: Any, history: History) -> Array:
     return column(forecasts[y.index[n:]])
 
 
+def _intermittent(forecaster: Any, history: History) -> Array:
+    """It estimates nothing, and keeps its one-step forecasts."""
+    return column(forecaster.clone().fit(history.y)._f[-1 - len(history.ahead) : -1])
+
+
+_BY_ADAPTER: dict[Any, Callable[[Any, History], Array]] = {
+    intermittent: _intermittent,
+    naive: _naive,
+    pmdarima: lambda forecaster, history: _through_library(forecaster._forecaster, history),
+    theta: _theta,
+    **dict.fromkeys(
+        (statsforecast, statsmodels),
+        lambda forecaster, history: _through_library(forecaster._fitted_forecaster, history),
+    ),
+}
+
+
 def _takes_in_updates(forecaster: Any, history: History) -> bool:
     """Whether another first value changes the second forecast; many forecasters ignore it."""
     first_two = replace(history, ahead=history.ahead[:2])
@@ -362,17 +379,8 @@ def _final_estimator(forecaster: Any, history: History) -> Array:
     name = known_base(forecaster, [*_STATIC, *ADAPTERS])
     if name in _STATIC:
         return _from_one_origin(forecaster, history)
-    adapt = adapter_of(forecaster).adapt if name else None
-    if adapt in (statsmodels, statsforecast):
-        return _through_library(forecaster._fitted_forecaster, history)
-    if adapt is pmdarima:
-        return _through_library(forecaster._forecaster, history)
-    if adapt is theta:
-        return _theta(forecaster, history)
-    if adapt is naive:
-        return _naive(forecaster, history)
-    if adapt is intermittent:  # it estimates nothing, and keeps its one-step forecasts
-        return column(forecaster.clone().fit(history.y)._f[-1 - len(history.ahead) : -1])
+    if name and (forecasts_of := _BY_ADAPTER.get(adapter_of(forecaster).adapt)):
+        return forecasts_of(forecaster, history)
     # One part of a composite could take in the values while another ignores them.
     is_composite = any(isinstance(branch, BaseObject) for branch in vars(forecaster).values())
     if is_composite or forecaster.is_composite() or not _takes_in_updates(forecaster, history):

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sk_portmanteau.inputs.files import delimited, sources, typed
-from sk_portmanteau.inputs.files.numbers import Options
-from sk_portmanteau.inputs.files.reading import Request, open_sheet, read_columns
+from sk_portmanteau.cli.files import delimited, sources, typed
+from sk_portmanteau.cli.files.numbers import Options
+from sk_portmanteau.cli.files.reading import Request, open_sheet, read_columns
 
 RANDOM = np.random.default_rng(0)
 TABLE = pd.DataFrame(

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..._core.types import Array
-from ..keys import key_text
-from ..tables import Table
-from ..time_axis import Cells, Reading, TimeAxis, as_serial_days, read_times
-from ..time_spellings import TextTimes, TimeError, looks_like_date
+from ...inputs.keys import key_text
+from ...inputs.tables import Table
+from ...inputs.time_axis import Cells, Reading, TimeAxis, as_serial_days, read_times
+from ...inputs.time_spellings import TextTimes, TimeError, looks_like_date
 from .delimited import DelimitedSheet
 from .numbers import NumberColumns, Options, looks_like_number
 from .sheets import Block, FrameBlock, Sheet

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import pandas as pd
 
-from ..names import spelling_key
+from ...inputs.names import spelling_key
 from .numbers import looks_like_number
 
 #: How many rows are looked at to find the header and to tell the kinds of the columns.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..time_spellings import MISSING
+from ...inputs.time_spellings import MISSING
 
 MISSING_CELLS = sorted({form for cell in MISSING for form in (cell, cell.lower(), "NaN")})
 _DATE_BYTES = 40

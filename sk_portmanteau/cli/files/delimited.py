@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from ..time_spellings import looks_like_date
+from ...inputs.time_spellings import looks_like_date
 from .bulk import RegularBlock, has_plain_lines, is_regular
 from .sheets import (
     BLANKS_SKIPPED,

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..frames import as_pandas
+from ...inputs.frames import as_pandas
 from .sheets import (
     BLANKS_SKIPPED,
     NO_HEADER,

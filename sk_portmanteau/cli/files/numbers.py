@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.types import Array
-from ..time_spellings import MISSING
+from ...inputs.time_spellings import MISSING
 
 _SPACES = " '\u00a0\u202f\u2009\u2019"
 _MINUS = "-\u2212\u2013"
