@@ -16,6 +16,8 @@ def pytest_configure(config):
     """A warning that this package's own lines cause fails a test; sktime's deprecations do not."""
     for kind in ("DeprecationWarning", "FutureWarning"):
         config.addinivalue_line("filterwarnings", rf"error::{kind}:sk_portmanteau\b")
+    if getattr(config.option, "dist", None) == "load":  # a few tests take a minute each
+        config.option.dist = "worksteal"
     config.addinivalue_line("filterwarnings", r"ignore::DeprecationWarning:sktime\b")
 
 

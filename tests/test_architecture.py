@@ -15,7 +15,7 @@ TREES = {
     for path in PACKAGE.rglob("*.py")
 }
 #: sktime's extension contract, which our estimators inherit, and that of named tuples.
-INHERITED = {"_tags", "_check_X_y", "_set_cutoff_from_y", "_fh", "_replace"}
+INHERITED = {"_tags", "_check_X_y", "_set_cutoff_from_y", "_fh", "_asdict", "_replace"}
 
 
 def nodes(tree, kind):

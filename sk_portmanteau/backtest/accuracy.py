@@ -41,10 +41,11 @@ def error_sums(blocks: list[Windows]) -> tuple[pd.DataFrame, pd.DataFrame]:
     )
 
 
-def mean_errors(sums: Any) -> dict[str, Any]:
+def mean_errors(sums: Array) -> dict[str, Array]:
     """Return the mean absolute error and the bias of `error_sums`; NaN where there is no error."""
-    counts = np.where(sums["count"] > 0, sums["count"], np.nan)
-    return {"mae": sums["size"] / counts, "bias": sums["error"] / counts}
+    sizes, errors, counts = sums.T[:3]
+    counts = np.where(counts > 0, counts, np.nan)
+    return {"mae": sizes / counts, "bias": errors / counts}
 
 
 def correlation_by_step(blocks: list[Block], steps: Array) -> dict[str, Array]:
@@ -93,7 +94,7 @@ def contenders(counts: Array) -> Array:
     return 2 * counts > counts.max()
 
 
-def units_of(sizes: pd.DataFrame, varies: Array) -> Array:
+def units_of(sizes: pd.DataFrame, backtest: Backtest) -> Array:
     """Return each series' unit: the median of the models' mean absolute errors on it.
 
     So every series counts alike, and no model sets the unit for the others. A series whose actual
@@ -105,6 +106,8 @@ def units_of(sizes: pd.DataFrame, varies: Array) -> Array:
     units = np.fmax(
         units, largest / (_HEAVIEST * (usual_ratio.median() if len(usual_ratio) else 1))
     )
+    actual = pd.Series(backtest.actual).groupby(backtest.series)
+    varies = (actual.max() > actual.min()).to_numpy()
     return units.where(varies | ~varies.any(), 0).fillna(0).to_numpy()
 
 
@@ -115,7 +118,10 @@ def loss_sums(group: Backtest, names: Sequence[Any], units: Array) -> Array:
     """
     losses = divided(np.abs([group.errors(name) for name in names]), units[group.series])
     keys = [group.placement.starts, group.placement.ends, *np.packbits(np.isnan(losses), axis=0)]
-    cells = pd.Series(keys[0]).groupby(keys).ngroup().to_numpy()
+    cells = np.zeros(len(group.rows), np.int64)
+    for key in keys:
+        codes, distinct = pd.factorize(key)
+        cells = pd.factorize(cells * len(distinct) + codes)[0]
     firsts = np.unique(cells, return_index=True)[1]
     sums = (np.bincount(cells, each) for each in losses)
     return np.column_stack([keys[0][firsts], keys[1][firsts], np.bincount(cells), *sums])

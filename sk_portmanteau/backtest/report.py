@@ -75,11 +75,11 @@ def series_table(backtest: BacktestResult) -> pd.DataFrame:
 
 
 def _series_rows(model: ModelResult, keys: pd.Index) -> pd.DataFrame:
-    rows = model.by_series.set_axis(keys)
-    reasons = rows["cause"].map({cause: wording.reason for cause, wording in WORDING.items()})
-    table = rows[["pvalue", "qvalue", "mae", "bias", "removable_share", "n_cutoffs"]]
-    table.insert(0, "passed", ~rows["rejected"] & rows["qvalue"].notna())
-    return table.assign(reason=np.where(rows["rejected"], reasons, rows["obstacle"]).tolist())
+    rows = {name: column.to_numpy() for name, column in model.by_series.items()}
+    rejected, reasons = rows.pop("rejected"), rows.pop("obstacle").astype(object)
+    reasons[rejected] = [WORDING[cause].reason for cause in rows.pop("cause")[rejected]]
+    passed = ~rejected & ~np.isnan(rows["qvalue"])
+    return pd.DataFrame({"passed": passed, **rows, "reason": reasons.tolist()}, keys)
 
 
 def step_table(backtest: BacktestResult) -> pd.DataFrame:

@@ -4,8 +4,9 @@ One regression is learnt for all series, from a sample of a large panel, and eac
 then measures what it leaves on left-out windows. A series that stands out gets its own too.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,33 @@ _OPPOSITE = {causes.PERSISTENCE: causes.REVERSAL, causes.SEASON: causes.SEASON_R
 _MOSTLY = 0.88
 _SAMPLED_ROWS_A_STEP = 6_000
 _POOLED_LAGS = 3
+
+
+class Squares(NamedTuple):
+    """Some ``series``' squared errors ``before`` and ``after`` prediction, and each one's cause."""
+
+    series: Array
+    before: Array
+    after: Array
+    causes: Array
+
+    @classmethod
+    def joined(cls, parts: Iterable["Squares"]) -> "Squares":
+        none = cls(np.empty(0, int), np.empty(0), np.empty(0), np.empty(0, object))
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+    @property
+    def shares(self) -> Array:
+        """Each series' removable share, which is negative where the prediction did harm."""
+        return divided(self.before - self.after, self.before)
+
+    def overall(self) -> tuple[float, str]:
+        """Return the share of all together, and the cause that carries most of it."""
+        gains = self.before - self.after
+        share = float(divided(gains.sum(), self.before.sum()))
+        if not share > 0:
+            return 0.0, ""
+        return share, max(dict.fromkeys(self.causes), key=lambda c: gains[self.causes == c].sum())
 
 
 @dataclass(frozen=True)
@@ -125,16 +153,14 @@ def squares_by_series(
     alone: Array,
     covariates: KnownCovariates,
     settings: Settings,
-) -> pd.DataFrame:
-    """Return each series' squared errors ``before`` and ``after`` prediction, and its ``cause``.
+) -> Squares:
+    """Return what the best regression leaves of each series' squared errors.
 
     The series that ``alone`` marks get a regression of their own too, in which their mean counts
     only with ``bias``.
     """
     blocks = windows_of(group, model)
-    found = [
-        pd.DataFrame({"before": [], "after": [], "cause": np.empty(0, object)}, np.empty(0, int))
-    ]
+    found = []
     if shared and blocks:
         if shared.effect is None:
             design = _pooled_design(group, blocks, shared.seasons)
@@ -142,31 +168,17 @@ def squares_by_series(
             design = _effect_designs(group, blocks, covariates, settings)[shared.effect]
         if design:
             series, (before, after) = shared.squares(design)
-            found.append(
-                pd.DataFrame({"before": before, "after": after, "cause": shared.cause}, series)
-            )
+            found.append(Squares(series, before, after, np.full(len(series), shared.cause, object)))
     weights = np.ones(len(alone))
     for windows in blocks:
         found += _each_alone(group, windows.only(alone[windows.series]), settings)
         weights[windows.series] = _in_one_step_units(windows)
-    table = pd.concat(found[1:] or found)
-    order = np.argsort(-shares_of(table), kind="stable")
-    table = table.iloc[order][~table.index[order].duplicated()]
-    return table.assign(
-        **{name: table[name] * weights[table.index] for name in ("before", "after")}
-    )
-
-
-def shares_of(squares: pd.DataFrame) -> Array:
-    """Return each row's removable share, which is negative where the prediction did harm."""
-    return divided((squares["before"] - squares["after"]).to_numpy(), squares["before"].to_numpy())
-
-
-def overall_share(squares: pd.DataFrame) -> tuple[float, str]:
-    """Return a model's share from its series' squares, and the cause that carries most of it."""
-    removed = (squares["before"] - squares["after"]).groupby(squares["cause"]).sum()
-    share = float(divided(removed.sum(), squares["before"].sum()))
-    return (share, removed.idxmax()) if share > 0 else (0.0, "")
+    tried = Squares.joined(found)
+    order = np.argsort(-tried.shares, kind="stable")
+    series, firsts = np.unique(tried.series[order], return_index=True)
+    best = order[firsts]
+    before, after = (squares[best] * weights[series] for squares in (tried.before, tried.after))
+    return Squares(series, before, after, tried.causes[best])
 
 
 def _in_one_step_units(windows: Windows) -> Array:
@@ -232,7 +244,7 @@ def _is_in_step(windows: Windows, seasons: tuple[int, ...]) -> bool:
     return any(windows.spacing % season == 0 for season in seasons)
 
 
-def _each_alone(backtest: Backtest, windows: Windows, settings: Settings) -> list[pd.DataFrame]:
+def _each_alone(backtest: Backtest, windows: Windows, settings: Settings) -> list[Squares]:
     if not len(windows.series):
         return []
     if not settings.bias:
@@ -244,9 +256,11 @@ def _each_alone(backtest: Backtest, windows: Windows, settings: Settings) -> lis
     if design is None:
         return []
     without = (OWN_MEAN,) if settings.bias else (OWN_MEAN, INTERCEPT)
-    found = _best_sets(design, without, _is_in_step(windows, seasons))
-    rows = [(*squares, cause) for cause, _, squares in found]
-    return [pd.DataFrame(rows, windows.series, ["before", "after", "cause"])]
+    codes, _, squares = zip(
+        *_best_sets(design, without, _is_in_step(windows, seasons)), strict=True
+    )
+    before, after = np.transpose(squares)
+    return [Squares(windows.series, before, after, np.array(codes, object))]
 
 
 def _best_sets(

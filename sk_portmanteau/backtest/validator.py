@@ -1,6 +1,6 @@
 """The validator of a table of backtest forecasts that users construct."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import pandas as pd
@@ -111,6 +111,8 @@ class BacktestValidator(Validator):
     {'mean': False, 'ar': True}
     """
 
+    _result: BacktestResult
+    _tables: dict[Any, pd.DataFrame]
     _usage = "frame"
     _instead = "call BacktestValidator().fit(evaluate(forecaster, cv, y, return_data=True))"
 
@@ -237,23 +239,35 @@ class BacktestValidator(Validator):
         return self
 
     def _attributes(self, diagnosis: BacktestResult) -> dict[str, Any]:
-        return {
-            "by_series_": series_table(diagnosis),
-            "by_step_": step_table(diagnosis),
-            "by_interval_": interval_table(diagnosis),
-            "_by_model": None,
-        }
+        return {"_tables": {}}
+
+    def _table_of(self, make: Callable[[BacktestResult], pd.DataFrame]) -> pd.DataFrame:
+        """Lay a table of the result out on first use; a job that only updates needs none."""
+        self.check_is_fitted()
+        if make not in self._tables:
+            self._tables[make] = make(self._result)
+        return self._tables[make]
 
     @property
     def by_model_(self) -> pd.DataFrame:
         """A row for each model."""
-        result = self._described()
-        if self._by_model is None:
-            self._by_model = model_table(result)
-        return self._by_model
+        self._described()
+        return self._table_of(model_table)
 
-    _result: BacktestResult
-    _by_model: pd.DataFrame | None
+    @property
+    def by_series_(self) -> pd.DataFrame:
+        """A row for each model and series."""
+        return self._table_of(series_table)
+
+    @property
+    def by_step_(self) -> pd.DataFrame:
+        """A row for each model and step ahead."""
+        return self._table_of(step_table)
+
+    @property
+    def by_interval_(self) -> pd.DataFrame:
+        """A row for each model and nominal level."""
+        return self._table_of(interval_table)
 
     def _described(self) -> BacktestResult:
         self.check_is_fitted()
@@ -291,15 +305,15 @@ class BacktestValidator(Validator):
     def _keep_corrections(self, corrections: dict[Any, Correction | None]) -> None:
         gains = {name: each.gain for name, each in corrections.items() if each}
         self._result = self._result.amended(gains=gains)
-        self._corrections, self._by_model = corrections, None
+        self._corrections = corrections
+        self._tables.pop(model_table, None)
 
     def __getstate__(self) -> dict[str, Any]:
         """Save what was fitted as plain data, so that no private name becomes a promise."""
         state = dict(vars(self))
         if "_result" not in state:
             return state
-        for name in ("by_series_", "by_step_", "by_interval_", "_by_model"):
-            del state[name]
+        del state["_tables"]
         state["_result"] = self._result.__getstate__()
         state["_backtest"] = self._backtest and self._backtest.to_data()
         if self._corrections is not None:
@@ -313,7 +327,8 @@ class BacktestValidator(Validator):
         if saved is None:
             return
         if isinstance(saved, BacktestResult):  # by release 0.2 or 0.3
-            del self.__dict__["by_model_"]
+            for name in ("by_model_", "by_series_", "by_step_", "by_interval_"):
+                self.__dict__.pop(name, None)
             self._unread = legacy.unread_table(self._X, self._y)
             self._X, self._backtest, self._corrections = self._unread["X"], None, None
         else:
@@ -323,7 +338,7 @@ class BacktestValidator(Validator):
                 name: each and Correction.from_data(each)
                 for name, each in state["_corrections"].items()
             }
-        self.__dict__.update(self._attributes(self._result))
+        self._tables = {}
 
     def correct(self, forecasts: Any) -> Any:
         """Take the predictable part of their errors off the forecasts that follow the backtest.

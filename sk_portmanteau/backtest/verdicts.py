@@ -127,7 +127,7 @@ class _Evidence(NamedTuple):
     blocks: list[Block]
     by_series: pd.DataFrame
     by_step: pd.DataFrame
-    intervals: pd.DataFrame
+    intervals: Counter[tuple[str, str]]
 
     @property
     def n_errors(self) -> float:
@@ -171,7 +171,7 @@ def _merged(parts: list[_Evidence], n_series: int) -> _Evidence:
         list(blocks.values()),
         pd.concat(part.by_series for part in parts).reindex(range(n_series), fill_value=0),
         pd.concat(part.by_step for part in parts).groupby(level=0).sum(),
-        sum((part.intervals for part in parts[1:]), parts[0].intervals),
+        sum((part.intervals for part in parts), Counter()),
     )
 
 
@@ -304,7 +304,7 @@ def _measured(
     tested: dict[Any, _Tested],
     plan: _Plan,
     workers: Workers,
-) -> tuple[dict[Any, pd.DataFrame | None], dict[Any, accuracy.Standing]]:
+) -> tuple[dict[Any, shares.Squares | None], dict[Any, accuracy.Standing]]:
     """Return each tested model's squared errors by series, and how each model stands."""
     regressions = {
         name: (
@@ -316,21 +316,21 @@ def _measured(
     }
     names = [name for name, each in evidence.items() if each.blocks]
     may_lead = accuracy.contenders(np.array([evidence[name].n_errors for name in names]))
-    sizes = [
-        accuracy.mean_errors(evidence[name].by_series)["mae"] for name in compress(names, may_lead)
-    ]
-    actual = pd.Series(backtest.actual).groupby(backtest.series)
-    units = accuracy.units_of(pd.concat(sizes, axis=1), (actual.max() > actual.min()).to_numpy())
+    units = np.ones(plan.n_series)
+    if len(names) > 1:
+        leading = (evidence[name].by_series.to_numpy() for name in compress(names, may_lead))
+        sizes = np.transpose([accuracy.mean_errors(each)["mae"] for each in leading])
+        units = accuracy.units_of(pd.DataFrame(sizes), backtest)
     task = partial(_second_pass, plan, regressions, names, units)
     by_group, losses = zip(*workers.run(task, groups, "groups of series"), strict=True)
-    squares = {name: pd.concat(each[name] for each in by_group) for name in regressions}
+    squares = {name: shares.Squares.joined(each[name] for each in by_group) for name in regressions}
     standings = accuracy.compare(names, np.vstack(losses), may_lead)
     return dict.fromkeys(tested) | squares, dict.fromkeys(tested, accuracy.Standing()) | standings
 
 
 def _second_pass(
     plan: _Plan, regressions: dict[Any, Any], names: list[Any], units: Array, group: Backtest
-) -> tuple[dict[Any, pd.DataFrame], Array]:
+) -> tuple[dict[Any, shares.Squares], Array]:
     squares = {
         name: shares.squares_by_series(group, name, shared, alone, plan.covariates, plan.settings)
         for name, (shared, alone) in regressions.items()
@@ -341,23 +341,20 @@ def _second_pass(
 def _model_result(
     evidence: _Evidence,
     tested: _Tested,
-    squares: pd.DataFrame | None,
+    squares: shares.Squares | None,
     standing: accuracy.Standing,
     settings: Settings,
 ) -> ModelResult:
     series = _series_table(evidence, tested, squares, settings)
-    by_step = pd.DataFrame(accuracy.mean_errors(evidence.by_step))
-    by_step = by_step.assign(
-        **accuracy.correlation_by_step(evidence.blocks, by_step.index.to_numpy())
-    )
-    means = {
-        name: float(mean) for name, mean in accuracy.mean_errors(evidence.by_step.sum()).items()
-    }
+    steps = evidence.by_step.index.to_numpy()
+    correlation = accuracy.correlation_by_step(evidence.blocks, steps)
+    by_step = pd.DataFrame(accuracy.mean_errors(evidence.by_step.to_numpy()) | correlation, steps)
+    means = accuracy.mean_errors(evidence.by_step.to_numpy().sum(axis=0))
     result = ModelResult(
         by_series=series,
         by_step=by_step,
-        mae=means["mae"],
-        bias=means["bias"],
+        mae=float(means["mae"]),
+        bias=float(means["bias"]),
         bias_pvalue=tested.bias_pvalue,
         intervals=coverages(evidence.intervals),
         **standing._asdict(),
@@ -365,13 +362,14 @@ def _model_result(
     overall = tested.overall
     if isinstance(overall, Failure):
         return replace(result, obstacle=overall.reason)
-    if np.isnan(overall.removable_share):  # or the test has measured its own
-        share, cause = shares.overall_share(squares)
+    if squares and np.isnan(overall.removable_share):  # or the test has measured its own
+        share, cause = squares.overall()
         overall = replace(overall, removable_share=share, cause=cause or overall.cause)
-    standing_out = series[(tested.qvalues <= settings.threshold) | (len(series) == 1)]
-    if len(standing_out) and not (overall.rejected and tested.in_common):
+    standing_out = (tested.qvalues <= settings.threshold) | (len(series) == 1)
+    if standing_out.any() and not (overall.rejected and tested.in_common):
         # Where only single series stand out, advise on the one with the most to gain.
-        overall = replace(overall, cause=series["cause"][standing_out["removable_share"].idxmax()])
+        worst = np.where(standing_out, series["removable_share"], -1).argmax()
+        overall = replace(overall, cause=series["cause"].iloc[worst])
     return replace(
         result,
         pvalue=overall.pvalue,
@@ -383,7 +381,7 @@ def _model_result(
 
 
 def _series_table(
-    evidence: _Evidence, tested: _Tested, squares: pd.DataFrame | None, settings: Settings
+    evidence: _Evidence, tested: _Tested, squares: shares.Squares | None, settings: Settings
 ) -> pd.DataFrame:
     results = tested.series
     pvalues = np.array([each.pvalue for each in results])
@@ -392,19 +390,18 @@ def _series_table(
     if squares is not None:
         unmeasured = np.isnan(share) & ~np.isnan(pvalues)
         share[unmeasured] = 0.0
-        measured = shares.shares_of(squares)
-        gains = unmeasured[squares.index] & (measured > 0)
-        share[squares.index[gains]] = measured[gains]
-        named = gains & (squares["cause"] != "").to_numpy()
-        cause[squares.index[named]] = squares["cause"][named]
+        gains = unmeasured[squares.series] & (squares.shares > 0)
+        share[squares.series[gains]] = squares.shares[gains]
+        named = gains & (squares.causes != "")
+        cause[squares.series[named]] = squares.causes[named]
     return pd.DataFrame(
         {
             "pvalue": pvalues,
             "qvalue": tested.qvalues,
             "rejected": (tested.qvalues <= settings.threshold) & matters(share, settings.tolerance),
-            **accuracy.mean_errors(evidence.by_series),
+            **accuracy.mean_errors(evidence.by_series.to_numpy()),
             "removable_share": share,
-            "n_cutoffs": evidence.by_series["n_cutoffs"].astype(int),
+            "n_cutoffs": evidence.by_series["n_cutoffs"].to_numpy(int),
             "cause": cause,
             "obstacle": [each.reason if isinstance(each, Failure) else "" for each in results],
         }

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from itertools import combinations
 
 import numpy as np
@@ -423,7 +423,8 @@ def _parsers_of_one_time(first: str, date_format: str | None) -> dict[str, _Pars
     return parsers or {_ISO_8601: _iso}
 
 
-def _formats(first: str) -> list[str]:
+@lru_cache(256)  # it tries some fifty formats, and every update asks again
+def _formats(first: str) -> tuple[str, ...]:
     # Nobody writes the day between year and month, nor the month first with dots.
     if re.match(r"\d{4}", first):
         day_first = [False]
@@ -441,7 +442,7 @@ def _formats(first: str) -> list[str]:
     forms = [*guesses, *_MONTHS, *_SHORT_YEARS, *_OTHERS, *with_clock]
     # May is its own abbreviation.
     forms += [form.replace("%B", "%b") for form in forms]
-    return [f for f in dict.fromkeys(forms) if not _with_format(f, pd.Index([first])).hasnans]
+    return tuple(f for f in dict.fromkeys(forms) if not _with_format(f, pd.Index([first])).hasnans)
 
 
 def _with_format(form: str, texts: pd.Index) -> pd.Index:

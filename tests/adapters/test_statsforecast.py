@@ -1,6 +1,7 @@
 """statsforecast needs pandas < 3, so these run in an environment of their own."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from adapters.helpers import limiting_test, notes_of, residuals_of
 from statsmodels.stats.diagnostic import acorr_ljungbox
@@ -101,3 +102,16 @@ def test_held_out_errors_are_those_of_the_fitted_coefficient():
     errors = (y - model.model_["coef"]["ar1"] * y.shift())[100:]
     test = quick("ljung_box", "asymptotic")
     assert test.clone().fit(model).score(y[100:]) == pytest.approx(test.score(errors))
+
+
+@pytest.mark.peers
+def test_data_that_cross_validation_replaced_are_named_as_the_cause():
+    from statsforecast import StatsForecast
+    from statsforecast.models import AutoRegressive
+
+    table = pd.DataFrame({"unique_id": "a", "ds": range(100), "y": series(100)})
+    sf = StatsForecast([AutoRegressive(1)], freq=1).fit(table[:80])
+    sf.cross_validation(df=table, h=5, n_windows=1)
+    with pytest.raises(ValueError, match=r"cross_validation replace.*sf\.fit again"):
+        quick().fit(table[:80], model=sf)
+    assert quick().fit(table[:80], model=sf.fit(table[:80])).passed_

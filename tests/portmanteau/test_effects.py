@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy.signal import lfilter
-from scipy.stats import norm
+from scipy.stats import false_discovery_control, norm
 from sklearn.linear_model import LinearRegression, Ridge
 from sktime.forecasting.compose import make_reduction
 from sktime.forecasting.naive import NaiveForecaster
@@ -19,6 +19,7 @@ from sk_portmanteau import (
     PortmanteauTest,
 )
 from sk_portmanteau.cli.main import main
+from sk_portmanteau.portmanteau.effects import joined
 from sk_portmanteau.portmanteau.predictors import Calendar
 
 pytestmark = pytest.mark.filterwarnings("error::sk_portmanteau.DiagnosticWarning")
@@ -286,3 +287,12 @@ def test_the_bias_of_overlapping_errors_is_in_their_own_standard_errors():
     test = with_(horizon=12, method="asymptotic", n_replicates=999)
     distances = np.array([test.fit(e).to_dict()["bias_standard_errors"] for e in errors])
     assert 0.8 < np.sqrt(np.mean(distances**2)) < 1.25
+
+
+def test_several_predictors_are_joined_by_simes_rule():
+    errors = pd.Series(np.random.default_rng(5).standard_normal(len(DAYS)), DAYS)
+    test = PortmanteauTest("ljung_box", "asymptotic", lags=5, predictors=["calendar", "shift"])
+    lags, *predictors = test.fit(errors).results_["pvalue"]
+    expected = joined(lags, false_discovery_control(predictors).min())
+    assert test.pvalue_ == pytest.approx(expected)
+    assert expected > joined(lags, min(predictors))

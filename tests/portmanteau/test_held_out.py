@@ -412,3 +412,10 @@ def test_a_direct_reduction_for_a_later_step_is_not_taken_for_one_step_ahead():
     forecasts = [direct.clone().fit(Y[:t], fh=[1]).predict().iloc[0] for t in range(20, 30)]
     with pytest.warns(skp.DiagnosticWarning, match="not fitted to forecast one step ahead"):
         assert test.score(Y[20:30]) == pvalue_of(Y[20:30] - forecasts)
+
+
+def test_a_series_that_starts_at_the_last_training_point_is_not_held_out():
+    y = series(160, ar=[0.7])
+    test = quick().fit(y[:100], model=AutoREG(1).fit(y[:100]))
+    with pytest.warns(UserWarning, match="neither the training series nor"):
+        assert test.score(y[99:]) == quick().score(y[99:])

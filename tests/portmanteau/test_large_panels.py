@@ -165,3 +165,11 @@ def test_a_point_that_decides_a_rejection_is_named_in_a_large_panel_too():
     results = quick("ljung_box", innovations="permutation").fit(panel_of(values))._result.tested
     decided = [each.decisive_point is not None for each in results if each.significant]
     assert np.mean(decided) > 0.5
+
+
+def test_series_with_other_seasons_share_no_stack():
+    plain = adapt_model(pd.Series(VALUES[10]), None, None, False, Workers())
+    models = {sp: dataclasses.replace(plain, sp=sp) for sp in (4, 12)}
+    settings = dataclasses.replace(checked_settings(quick()), large_panel=True)
+    together = diagnose_alike(models, settings, Workers())
+    assert {sp: result.sp for sp, result in together.items()} == {4: 4, 12: 12}
