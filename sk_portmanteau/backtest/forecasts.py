@@ -12,6 +12,7 @@ from .._core.types import Array
 from .._core.wording import when
 from ..inputs.frames import as_pandas, is_darts
 from ..inputs.keys import as_known
+from ..inputs.roles import dated_columns
 from ..inputs.time_axis import moments
 from . import grid, layouts
 from .correction import Correction
@@ -79,7 +80,7 @@ class ForecastCorrector:
         if frame.ndim == 1 or len(self.models) > 1:
             return frame.ndim == 1
         named = (*self.models, *self.past.columns.times, "timestamp", "pred", "mean")
-        return not any(name in frame for name in named)
+        return not (any(name in frame for name in named) or dated_columns(frame, continues=True))
 
     def _as_darts(self, series: Any, key: Any, warnings: list[str]) -> Any:
         samples = series.all_values()

@@ -1,7 +1,6 @@
 """The layouts of libraries' and planners' backtests, and how each gets a row for each forecast."""
 
 import re
-from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from ..inputs.columns import floats
 from ..inputs.frames import as_pandas, columns_like, is_darts
 from ..inputs.keys import with_known_keys
 from ..inputs.names import ACTUAL_WORDS, words
-from ..inputs.roles import FOLD, dated_columns
+from ..inputs.roles import FOLD, Roles, dated_columns
 from ..inputs.tables import arrange, with_times
 from ..inputs.time_axis import TimeAxis
 from .table import Columns
@@ -77,7 +76,12 @@ LAYOUTS = {
         {"model_column": ".model_desc", "time": ".index", "actual": ".actual"},
         r"\.value|\.prediction",
     ),
-    "Prophet": Layout(("yhat", "trend", "additive_terms"), forecast="yhat"),
+    "Prophet and NeuralProphet": Layout(
+        ("yhat", "trend"),
+        forecast="yhat",
+        extras=r"trend|cap|floor|(dai|week|year)ly|holidays|.*_terms|extra_regressors_.*"
+        r"|season_.*|ar\d+|yhat\d+ [\d.]+%",
+    ),
     "skforecast": Layout((f"{FOLD}|pred", "level"), {"group": "level"}),
     "skforecast with its predictors": Layout(
         ("pred", FOLD, rf"{_FEATURES}|scale"), forecast="pred", extras=_FEATURES
@@ -145,13 +149,13 @@ def stacked_steps(
     found = {name: match for name in others if (match := _STEP_COLUMN.fullmatch(str(name)))}
     stems = {match[1] for match in found.values()}
     numbers = {name: int(match[2]) for name, match in found.items()}
-    beside = [name for name in others if name not in found and frame[name].dtype.kind == "f"]
-    # NeuralProphet has its components beside them. Beside a model, lags are its features.
-    if len(found) < 2 or len(stems) > 1 or (beside and stems != {"yhat"}):
+    kept = [name for name in frame if name not in found]
+    # Beside a model, lags are its features.
+    are_features = stems == {"lag"} and any(frame[n].dtype.kind == "f" for n in others if n in kept)
+    if len(found) < 2 or len(stems) > 1 or are_features or stems & set(kept):
         return frame, columns
     (model,) = stems
     first = min(*numbers.values(), 1)
-    kept = [name for name in columns.roles if name in frame]
     frame = _melted(frame, kept, list(found), model)
     frame[STEPS_AHEAD] = frame[SOURCE].map(numbers) + 1 - first
     lowest = min(numbers, key=numbers.__getitem__)
@@ -163,10 +167,10 @@ def stacked_steps(
 
 
 def stacked_months(
-    frame: pd.DataFrame, columns: Columns, notes: list[str]
+    frame: pd.DataFrame, columns: Columns, notes: list[str], *, continues: bool
 ) -> tuple[pd.DataFrame, Columns, pd.Series | None]:
     """Read a sheet with a column for each time. Also return any rows that are marked as actual."""
-    dated = dated_columns(frame)
+    dated = dated_columns(frame, continues=continues)
     if not dated or columns.time in frame or isinstance(columns.time, list):
         return frame, columns, None
     if not isinstance(frame.index, pd.RangeIndex) and frame.index.dtype.kind not in "iu":
@@ -176,13 +180,12 @@ def stacked_months(
     frame = _melted(frame, labels, dated, "forecast")
     frame[columns.time] = frame[SOURCE].infer_objects()
     notes.append("The columns are the times that were forecast.")
-    free = [name for name in labels if name not in columns.roles and frame[name].dtype.kind == "O"]
-    marks = {
-        name: frame[name].map(lambda cell: set(words(cell)) <= ACTUAL_WORDS and cell != "")
-        for name in free
-    }
-    measure = next((name for name in free if marks[name].any() and frame[name].notna().all()), None)
-    free = [name for name in free if name != measure]
+    texts = [name for name in labels if frame[name].dtype.kind == "O"]
+    texts = [name for name in texts if name not in columns.roles or name == columns.model_column]
+    marks = {name: frame[name].map(_says_actual).astype(bool) for name in texts}
+    measure = next((name for name in texts if marks[name].any() and not frame[name].hasnans), None)
+    free = [name for name in labels if name not in {*columns.roles, measure, FOLD}]
+    free = [n for n in free if n in texts] or [n for n in free if frame[n].dtype.kind in "iu"]
     if columns.group == (USUAL_GROUP,) and USUAL_GROUP not in frame and len(free) == 1:
         columns = replace(columns, group=(free[0],))
         notes.append(_NOTES["group"].format(free[0]))
@@ -193,6 +196,11 @@ def stacked_months(
     actual = frame[marks[measure]].drop_duplicates([*keys, columns.time, "forecast"])
     values = actual.set_index([*keys, columns.time])["forecast"]
     return frame[~marks[measure]], replace(columns, model_column=measure), values
+
+
+def _says_actual(cell: Any) -> bool:
+    parts = set(words(cell))
+    return bool(parts) and parts <= ACTUAL_WORDS
 
 
 def _melted(frame: pd.DataFrame, kept: list[Any], stacked: list[Any], name: str) -> pd.DataFrame:
@@ -338,29 +346,25 @@ def _point_forecasts(window: Any, notes: list[str]) -> pd.DataFrame:
 # Actual values that come apart from the forecasts
 
 
-def actual_values(y: Any, labels: pd.Index, name: Hashable, axis: TimeAxis) -> pd.Series:
-    """Index ``y`` as the forecasts' ``labels`` are. It is a series, a panel or a column for each.
-
-    ``name`` is that of its column of values, if it has several.
-    """
+def actual_values(y: Any, labels: pd.Index, columns: Columns, axis: TimeAxis) -> pd.Series:
+    """Index ``y`` as the forecasts' ``labels`` are. It is a series, a panel or a wide table."""
     if isinstance(y, dict):
         y = pd.concat({key: as_pandas(series, "y").squeeze() for key, series in y.items()})
-    elif (
-        isinstance(y, list)
-        and y
-        and all(getattr(each, "index", labels[:0]).nlevels > 1 for each in y)
-    ):
+    elif isinstance(y, list) and y and all(map(_is_panel, y)):
         y = pd.concat(map(pd.DataFrame, y))  # AutoGluon gives the data up to each window's end
         y = y[~y.index.duplicated(keep="last")]
     frame = as_pandas(y, "y")
-    column = next((each for each in (name, "target") if frame.ndim == 2 and each in frame), None)
-    if column is not None:  # covariates are no concern here
-        kept = {column, "ds", "timestamp", USUAL_GROUP, "item_id", *labels.names}
+    column = next((n for n in (columns.actual, "target") if frame.ndim == 2 and n in frame), None)
+    roles = Roles()
+    if columns.group and column is not None and {*columns.group, *columns.times} <= set(frame):
+        roles = Roles(time=tuple(columns.times), group=columns.group, values=(column,))
+    elif column is not None:  # covariates are no concern here
+        kept = {column, "ds", "timestamp", USUAL_GROUP, "item_id", *columns.group, *columns.times}
         present = [each for each in frame if each in kept]
         has_times = isinstance(frame.index, pd.MultiIndex | pd.DatetimeIndex | pd.PeriodIndex)
         if len(present) + has_times * frame.index.nlevels > labels.nlevels:
             y = pd.DataFrame(frame)[present]
-    table = arrange(y, "y", axis=axis.settled())
+    table = arrange(y, "y", roles, axis.settled())
     if not table.labelled:
         raise ValueError("the actual values need their times, in an index or a column")
     values = pd.DataFrame(with_times(table, axis.settled()).frame)
@@ -372,6 +376,12 @@ def actual_values(y: Any, labels: pd.Index, name: Hashable, axis: TimeAxis) -> p
         raise ValueError(f"any of {list(values)} may hold the actual values; say with actual=")
     known = values[column] if column in values else values.iloc[:, 0]
     known.index = with_known_keys(known.index, labels)
+    if not known.index.is_unique:  # overlapping windows repeat their actual values
+        known = known[~pd.DataFrame({"at": list(known.index), "y": known.array}).duplicated().array]
     if not known.index.is_unique:
         raise ValueError(f"y has two values for {known.index[known.index.duplicated()][0]}")
     return pd.Series(floats(known, "y"), known.index)
+
+
+def _is_panel(data: Any) -> bool:
+    return isinstance(getattr(data, "index", None), pd.MultiIndex)

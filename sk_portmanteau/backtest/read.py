@@ -23,7 +23,17 @@ from . import layouts, refusals
 from .grid import CUTOFF, START, STEP
 from .layouts import POSITION, SOURCE, STEPS_AHEAD, USUAL_GROUP
 from .roles import PROPHET_LEVEL_NOTE, Evidence, find_roles, models_among, role_notes
-from .table import BOUND, ROUNDING, Backtest, Columns, Model, Role, exog_column, number_series
+from .table import (
+    BOUND,
+    MODEL,
+    ROUNDING,
+    Backtest,
+    Columns,
+    Model,
+    Role,
+    exog_column,
+    number_series,
+)
 
 _IN_SAMPLE = (
     "Each row is a forecast one step ahead. If these are fitted values, the model has seen them, "
@@ -32,11 +42,19 @@ _IN_SAMPLE = (
 
 
 class _Before(NamedTuple):
-    """How the tables before this one were read, and whether this one ``continues`` their rows."""
+    """How the tables before this one were read, and the ``earlier`` one if this continues it."""
 
     axis: TimeAxis | None
     roles: dict[Any, Role]
-    continues: bool
+    earlier: Backtest | None
+
+    @property
+    def continues(self) -> bool:
+        return self.earlier is not None
+
+    @property
+    def models(self) -> list[Any]:
+        return list(self.earlier.models) if self.earlier else []
 
 
 def read_backtest(
@@ -51,7 +69,7 @@ def read_backtest(
     Rows that follow an ``earlier`` table are read as that was. ``models`` are the only ones to keep
     of those that it has.
     """
-    before = _Before(earlier.axis, earlier.roles, True) if earlier else _Before(None, {}, False)
+    before = _Before(earlier.axis, earlier.roles, earlier) if earlier else _Before(None, {}, None)
     if isinstance(data, dict):
         backtest = _side_by_side(data, y, columns, before)
     else:
@@ -73,8 +91,11 @@ def read_backtest(
 
 def updated(earlier: Backtest, data: Any, y: Any, columns: Columns) -> Backtest:
     """Add rows to a backtest. Those that it has, and their actual values, give way to the new."""
-    if y is None and _holds_only_actuals(data, earlier.columns):
+    if y is None and _holds_only_actuals(data, earlier):
         data, y = None, data
+    if y is None and isinstance(data, pd.DataFrame):
+        forecasts, _, y = layouts.stacked_months(data, earlier.columns, [], continues=True)
+        data = data if y is None or len(forecasts) else None
     if data is None:
         return _with_actuals(earlier, y)
     later = read_backtest(data, y, columns, earlier)
@@ -93,18 +114,20 @@ def updated(earlier: Backtest, data: Any, y: Any, columns: Columns) -> Backtest:
     return joined.restated(joined.looked_up(restated))
 
 
-def _holds_only_actuals(data: Any, columns: Columns) -> bool:
-    names = {columns.actual, *columns.times, *columns.group}
-    return (
-        hasattr(data, "columns") and columns.actual in data.columns and set(data.columns) <= names
-    )
+def _holds_only_actuals(data: Any, earlier: Backtest) -> bool:
+    """Whether a table has actual values, but neither forecasts nor the origins that they need."""
+    columns, present = earlier.columns, set(getattr(data, "columns", ()))
+    others = present - {columns.actual, *columns.times, *columns.group}
+    needs_origins = columns.origin not in (None, FOLD, STEPS_AHEAD)
+    known = {*columns.roles, *earlier.models, *models_among(earlier.roles)}
+    return columns.actual in present and (not others or (needs_origins and not others & known))
 
 
-def _with_actuals(backtest: Backtest, y: Any) -> Backtest:
+def _with_actuals(backtest: Backtest, y: Any, *, may_be_late: bool = False) -> Backtest:
     columns = backtest.columns
     labels = backtest.labels.set_names([*columns.group, columns.times[0]])
-    found = backtest.looked_up(layouts.actual_values(y, labels, columns.actual, backtest.axis))
-    if np.isnan(found).all():
+    found = backtest.looked_up(layouts.actual_values(y, labels, columns, backtest.axis))
+    if np.isnan(found).all() and not may_be_late:
         raise ValueError(f"y has no value for any forecast, such as that for {labels[0]}")
     return backtest.restated(found)
 
@@ -124,8 +147,18 @@ def _read_one(data: Any, y: Any, columns: Columns, before: _Before) -> Backtest:
     failed = ""
     if layouts.is_evaluation(frame, columns):
         frame, failed = layouts.from_folds(frame), layouts.failed_folds(frame)
-    frame, columns, in_rows = layouts.stacked_months(frame, columns, notes)
+    if before.earlier and before.earlier.columns.model_column in frame:
+        columns = replace(columns, model_column=before.earlier.columns.model_column)
+    is_named = columns.predicted is not None
+    frame, columns, in_rows = layouts.stacked_months(
+        frame, columns, notes, continues=before.continues
+    )
+    is_sheet = SOURCE in frame
+    if not len(frame):
+        raise ValueError("the sheet has no forecasts")
     y = in_rows if y is None else y
+    if is_sheet and before.continues and y is None:
+        frame = frame.assign(**{str(columns.actual): np.nan})
     frame, columns = _with_columns_found(frame, columns, notes)
     frame, columns = layouts.stacked_steps(frame, columns, notes)
     if columns.model_column is None and (name := refusals.column_of_models(frame, columns)):
@@ -137,7 +170,8 @@ def _read_one(data: Any, y: Any, columns: Columns, before: _Before) -> Backtest:
         notes.append(_IN_SAMPLE)
     if columns.model_column is None:
         return _flattened(frame, y, columns, before, notes, failed)
-    return _by_model(frame, y, columns, before, notes)
+    backtest = _by_model(frame, y, columns, before, notes)
+    return _models_of_sheet(backtest, before) if is_sheet and not is_named else backtest
 
 
 def _as_frame(data: Any, columns: Columns) -> pd.DataFrame:
@@ -287,8 +321,13 @@ def _flattened(
     backtest, order = _sorted(frame, columns, before.axis, notes)
     refusals.check_rows(backtest, frame, order, continues=before.continues)
     if y is not None:
-        backtest = _with_actuals(backtest, y)
+        backtest = _with_actuals(backtest, y, may_be_late=before.continues)
     roles = _roles(frame, backtest, order, columns.predicted, before.roles)
+    if columns.step == STEPS_AHEAD and SOURCE in frame:
+        beside = _roles(
+            frame, backtest, order, None, dict.fromkeys(models_among(roles), Role(MODEL))
+        )
+        refusals.check_beside_steps({n: r for n, r in beside.items() if roles[n].kind != MODEL})
     names = models_among(roles)
     if not names:
         raise ValueError(
@@ -358,8 +397,19 @@ def _by_model(
     for name, rows in frame.groupby(columns.model_column, observed=True, sort=False):
         parts[name] = _flattened(rows, y, own, before._replace(axis=axis.settled()), list(notes))
         before = before._replace(roles=parts[name].roles)
-    backtest = replace(_joined(parts), axis=axis)
-    return backtest if in_each else _only(backtest, columns.predicted or ())
+    backtest = replace(_joined(parts, before.models), axis=axis)
+    return backtest if in_each else _only(backtest, columns.predicted or (), before.models)
+
+
+def _models_of_sheet(backtest: Backtest, before: _Before) -> Backtest:
+    """A sheet's rows may hold prices or bounds too, so they get roles as columns do."""
+    wide = pd.DataFrame({name: backtest.forecasts(name) for name in backtest.models})
+    roles = _roles(wide, backtest, np.arange(len(wide)), None, before.roles)
+    if not models_among(roles) and not before.continues:
+        raise ValueError(
+            f"none of the rows {list(roles)} looks like forecasts; name one with predicted="
+        )
+    return replace(_only(backtest, models_among(roles)), roles=roles)
 
 
 def _side_by_side(
@@ -372,7 +422,8 @@ def _side_by_side(
     if not backtests:
         raise ValueError("the dict of backtests is empty")
     predicted = columns.predicted or ()
-    in_each = not any(name in backtests for name in predicted)
+    keys = {*backtests, *(name for name in before.models if name not in before.roles)}
+    in_each = not any(name in keys for name in predicted)
     own = columns if in_each else replace(columns, predicted=None)
     parts = {}
     for key, data in backtests.items():
@@ -381,17 +432,19 @@ def _side_by_side(
         except ValueError as error:
             raise ValueError(f"in the backtest of {key!r}, {error}") from error
         before = before._replace(axis=parts[key].axis.settled())
-    return _joined(parts) if in_each else _only(_joined(parts), predicted)
+    joined = _joined(parts, before.models)
+    return joined if in_each else _only(joined, predicted, before.models)
 
 
-def model_name(key: Hashable, column: Hashable, n_columns: int) -> Hashable:
+def model_name(key: Hashable, column: Hashable, n_columns: int, known: Sequence[Any]) -> Hashable:
     """Name a model that came under a key. pandas would spread a tuple over levels."""
     key = key.item() if isinstance(key, np.generic) else key
     key = key if isinstance(key, str | int | float) else str(key)
-    return key if n_columns == 1 else f"{key}: {column}"
+    longer = f"{key}: {column}"
+    return key if n_columns == 1 and longer not in known else longer
 
 
-def _joined(parts: dict[Any, Backtest]) -> Backtest:
+def _joined(parts: dict[Any, Backtest], known: list[Any]) -> Backtest:
     """Put backtests side by side, with each one's models under its key."""
     first = next(iter(parts.values()))
     renamed = []
@@ -401,7 +454,7 @@ def _joined(parts: dict[Any, Backtest]) -> Backtest:
         models = {}
         names: dict[str, str] = {}
         for column, old in part.models.items():
-            name = model_name(key, column, len(part.models))
+            name = model_name(key, column, len(part.models), known)
             models[name] = new = Model.named(name, list(old.bounds), old.failed_folds)
             names |= {old.column: new.column} | {old.bounds[b]: new.bounds[b] for b in old.bounds}
         rows = part.rows.rename(columns=names).drop(columns="fold", errors="ignore")
@@ -417,7 +470,9 @@ def _joined(parts: dict[Any, Backtest]) -> Backtest:
     return joined
 
 
-def _only(backtest: Backtest, names: Sequence[Hashable]) -> Backtest:
+def _only(backtest: Backtest, names: Sequence[Hashable], known: Sequence[Any] = ()) -> Backtest:
+    """Keep some models. Those ``known`` from an earlier table need not be in this one."""
+    names = [name for name in names if name in backtest.models or name not in known]
     if missing := [name for name in names if name not in backtest.models]:
         raise ValueError(
             f"the backtest has no model {missing[0]!r}; set predicted= to some of "
@@ -455,45 +510,32 @@ def read_forecasts(
     if POSITION not in frame:
         frame = frame.assign(**{POSITION: np.arange(len(frame))})
     by_model = columns.model_column is not None
+    parts = frame.groupby(columns.model_column, observed=True) if by_model else [(None, frame)]
     found = False
-    for key, rows in (
-        frame.groupby(columns.model_column, observed=True) if by_model else [(None, frame)]
-    ):
+    for key, rows in parts:
         later, order = _sorted(rows, columns, past.axis.settled(), [])
         later = replace(later, rows=later.rows.assign(actual=np.nan))
         refusals.check_later_rows(later)
-        own = [
-            name
-            for name in (*models, *models_among(past.roles), *(columns.predicted or ()))
-            if name in rows
-        ]
+        known = dict.fromkeys([*models, *models_among(past.roles), *(columns.predicted or ())])
+        named = [name for name in known if name in rows] or None
         others = rows[[name for name in rows if name not in {*columns.roles, POSITION, SOURCE}]]
         evidence = Evidence(others, order, later.series, later.actual, order, order)
-        named = list(dict.fromkeys(own)) or None
         roles = find_roles(evidence, layouts.layouts_of(rows), named, past.roles, has_origins=True)
         candidates = models_among(roles)
+        # The only model may have been named by a dict's key, and not by its column.
+        is_only = len(models) == len(candidates) == 1
         for column in candidates:
-            model = model_name(key, column, len(candidates)) if by_model else column
-            if (
-                len(models) == len(candidates) == 1 and not by_model
-            ):  # it may be named by a dict's key
-                model = models[0]
-            if model in models:
-                found = True
-                sources = (
-                    rows[SOURCE].to_numpy(object)
-                    if SOURCE in rows
-                    else np.full(len(rows), column, object)
-                )
-                bounds = [
-                    name
-                    for name, role in roles.items()
-                    if role.kind == BOUND and role.owner == column
-                ]
-                values, positions = _floats(rows, column), rows[POSITION].to_numpy()
-                yield LaterForecasts(
-                    model, later, values[order], positions[order], sources[order], bounds
-                )
+            if by_model:
+                model = model_name(key, column, len(candidates), models)
+            else:
+                model = models[0] if is_only else column
+            if model not in models:
+                continue
+            found = True
+            sources = rows.get(SOURCE, pd.Series([column] * len(rows))).to_numpy(object)[order]
+            bounds = [n for n, role in roles.items() if role.kind == BOUND and role.owner == column]
+            values, positions = _floats(rows, column)[order], rows[POSITION].to_numpy()[order]
+            yield LaterForecasts(model, later, values, positions, sources, bounds)
     if not found:
         raise ValueError(f"the forecasts have none of the backtest's models, {list(models)}")
 
@@ -518,7 +560,7 @@ def _columns_of_forecasts(frame: pd.DataFrame, past: Backtest) -> tuple[pd.DataF
         columns = replace(
             columns, cutoff=known.cutoff, window_start=known.window_start, step=known.step
         )
-    frame, columns, _ = layouts.stacked_months(frame, columns, [])
+    frame, columns, _ = layouts.stacked_months(frame, columns, [], continues=True)
     frame, columns = _with_columns_found(frame, columns, [])
     if known.step == STEPS_AHEAD:
         frame, columns = layouts.stacked_steps(frame, columns, [])

@@ -18,7 +18,7 @@ from ..inputs.roles import FOLD, holds_dates
 from ..inputs.time_axis import moments, read_times
 from .grid import CUTOFF, STEP
 from .layouts import POSITION, SOURCE
-from .table import ROUNDING, Backtest, Columns
+from .table import MODEL, ROUNDING, Backtest, Columns, Role
 
 _ROWS_NAMED = 5
 _STEP_WORDS = {"h", "horizon", "step", "steps", "lag", "lead", "ahead"}
@@ -61,7 +61,8 @@ def check_present(frame: pd.DataFrame, columns: Columns, *, has_actuals: bool) -
     for name, parameter in sorted(wanted.items(), key=lambda item: item[1] == "cutoff"):
         if name in frame:
             continue
-        remedy = f"set {parameter}= to one of {list(frame.columns)[:30]}"
+        choices = [each for each in frame if each not in (POSITION, SOURCE)]
+        remedy = f"set {parameter}= to one of {choices[:30]}"
         if parameter == "actual":
             remedy += ", or pass the series too: BacktestValidator().fit(predictions, y)"
         elif parameter == "cutoff" and name == "cutoff":
@@ -123,6 +124,16 @@ def check_one_step(frame: pd.DataFrame, columns: Columns) -> None:
             raise ValueError(
                 f"{said} column {name!r} shows windows of several; leave cutoff out. {_ONE_WINDOW}"
             )
+
+
+def check_beside_steps(roles: dict[Any, Role]) -> None:
+    """Refuse other forecasts beside a column for each step, since nothing gives their steps."""
+    if names := [name for name, role in roles.items() if role.kind == MODEL or role.doubt]:
+        raise ValueError(
+            f"beside a column for each step ahead, the table has {names}, which may be forecasts "
+            f"too. Pass table.drop(columns={names}). If they are forecasts one step ahead, test "
+            f"them apart, with BacktestValidator(predicted={names}, cutoff=None)"
+        )
 
 
 def check_filled(column: pd.Series, fault: str) -> None:

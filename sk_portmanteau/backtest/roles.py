@@ -56,6 +56,7 @@ _LABEL = re.compile(
     r"|store|item|id|is|of|abs(olute)?|standard|unit"
 )
 _COUNTERS = {"fold", "window", "split", "step", "steps", "ahead", "horizon", "h", "cutoff"}
+_WITH_COMMAS = r"[-+]?(\d{1,3}(,\d{3})+(\.\d+)?|\d+(\.\d{3})*,\d+)"
 #: The values of about so many rows, in whole series, are looked at.
 _SAMPLE = 20_000
 #: A bound lies on its side of the forecast in this share of the rows; quantiles may cross.
@@ -87,11 +88,8 @@ class Evidence:
     def numbers(self, name: Hashable) -> Array:
         """Return a column's sampled values; NaN where a cell is no number."""
         cells = self.frame[name].iloc[self.order[self._sampled]]
-        cells = (
-            cells
-            if cells.dtype.kind in "iuf"
-            else pd.to_numeric(cells.astype(object), errors="coerce")
-        )
+        if cells.dtype.kind not in "iuf":
+            cells = pd.to_numeric(cells.astype(object), errors="coerce")
         return cells.to_numpy(float, na_value=np.nan)
 
     def side(self, name: Hashable, other: Hashable) -> bool | None:
@@ -99,16 +97,12 @@ class Evidence:
         with np.errstate(invalid="ignore"):
             gaps = self.numbers(name) - self.numbers(other)
         gaps = gaps[~np.isnan(gaps)]
-        for upper, sign in ((True, 1), (False, -1)):
-            if (
-                len(gaps)
-                and np.mean(sign * gaps >= 0) >= _ONE_SIDED
-                and np.mean(sign * gaps > 0) > 0.25
-            ):
+        for upper, beyond in ((True, gaps), (False, -gaps)):
+            if len(gaps) and np.mean(beyond >= 0) >= _ONE_SIDED and np.mean(beyond > 0) > 0.25:
                 return upper
         return None
 
-    def resembles_actual(self, name: Hashable) -> bool:
+    def resembles_actual(self, name: Hashable, deviations: float = _DEVIATIONS) -> bool:
         """Whether a column is near the actual values in most series. Zero is anyone's baseline."""
         values, actual = self.numbers(name), self.actual[self._sampled]
         table = pd.DataFrame(
@@ -116,7 +110,7 @@ class Evidence:
         )
         by_series = table.dropna().groupby(pd.Series(self.series[self._sampled]))
         reach = np.fmax(
-            _OF_THE_LEVEL * by_series["size"].median(), _DEVIATIONS * by_series["actual"].std()
+            _OF_THE_LEVEL * by_series["size"].median(), deviations * by_series["actual"].std()
         )
         near = by_series["gap"].median() <= reach
         return bool(not len(near) or near.mean() >= 0.5 or not np.nan_to_num(values).any())
@@ -131,7 +125,8 @@ class Evidence:
         values = self.numbers(name)
         if np.isnan(values).any() or (values % 1).any():
             return False
-        if isinstance(name, str) and (names_rows(name) or set(words(name)) <= _COUNTERS):
+        parts = set(words(name))
+        if isinstance(name, str) and (names_rows(name) or (parts and parts <= _COUNTERS)):
             return True
         origins = pd.Series(self.origins[self._sampled]).groupby(self.series[self._sampled])
         windows = origins.rank("dense").to_numpy()
@@ -198,13 +193,18 @@ def _role_by_itself(evidence: Evidence, layouts: Sequence[Layout], name: Hashabl
         each.extras and re.fullmatch(each.extras, text, re.IGNORECASE) for each in layouts
     )
     is_median = text.endswith("-median") and text.removesuffix("-median") in evidence.frame
-    if is_extra or is_median or (only and not named_as_forecast) or evidence.counts_something(name):
+    if is_extra or is_median or evidence.counts_something(name):
         return Role(OTHER)
     if named_as_forecast:
         return Role(MODEL)
     named_otherwise = bool(parts) and all(map(_LABEL.fullmatch, parts - quantities))
+    is_sure = named_otherwise or quantities
+    if only:  # a library's components and features have any names, but are seldom this near
+        is_near = np.nan_to_num(evidence.numbers(name)).any() and evidence.resembles_actual(name, 0)
+        return Role(
+            OTHER, "the table's library has no such model" if is_near and not is_sure else ""
+        )
     if not evidence.resembles_actual(name):
-        is_sure = named_otherwise or quantities
         return Role(OTHER, "" if is_sure else "its values are far from the actual ones")
     if named_otherwise:
         return Role(OTHER, "its name is not that of a forecast")
@@ -219,9 +219,20 @@ def _refuse_numbers_in_text(
     """One bad cell must not turn a failing model into a column of text, which is left out."""
     for name in names:
         cells = evidence.frame[name]
-        if cells.dtype.kind != "O" or np.isnan(evidence.numbers(name)).mean() > 0.5:
+        if cells.dtype.kind != "O":
+            continue
+        first = cells.dropna().iloc[:_SAMPLE].astype(object)
+        is_plain = pd.to_numeric(first, errors="coerce").notna()
+        has_commas = first.astype(str).str.fullmatch(_WITH_COMMAS)
+        if not (is_plain | has_commas).mean() >= 0.5:
             continue
         if _role_by_itself(evidence, layouts, name).kind == MODEL and not is_bound(name):
+            if has_commas.any():
+                raise ValueError(
+                    f"column {name!r} looks like forecasts, but holds text such as "
+                    f"{first[has_commas].iloc[0]!r}. Read the file with pandas' decimal= or "
+                    "thousands=, or name the models with predicted="
+                )
             numbers = pd.to_numeric(cells.astype(object), errors="coerce")
             bad = cells[cells.notna() & numbers.isna()]
             fault = (
@@ -287,6 +298,15 @@ def is_bound(name: Hashable) -> bool:
 
 def _spelled_bounds(evidence: Evidence, names: list[Any]) -> dict[Any, Role]:
     found = {name: role for name in names if (role := _spelled_bound(name))}
+    bare = {
+        name: role.level if role.upper else -role.level
+        for name, role in found.items()
+        if role.owner is None and not np.isnan(role.level)
+    }
+    if bare:  # neighbouring quantiles may cross, but the outermost hardly do
+        lowest, highest = (evidence.numbers(end(bare, key=bare.__getitem__)) for end in (min, max))
+        if np.mean(lowest > highest) > 0.25:
+            found = {name: role for name, role in found.items() if name not in bare}
     percents = {
         n: float(match[1]) for n in evidence.frame if (match := _NUMBERED.fullmatch(str(n)))
     }

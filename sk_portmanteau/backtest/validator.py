@@ -70,7 +70,8 @@ class BacktestValidator(Validator):
     window_start : str, optional
         A column of each window's first forecast time, in place of ``cutoff``.
     max_windows : int, optional
-        Keep only the latest so many cutoffs of each series, in `fit` and `update`.
+        Keep only the latest so many cutoffs of each series, in `fit` and `update`. A series that
+        has ended keeps its last ones.
 
     Attributes
     ----------

@@ -105,8 +105,11 @@ def holds_dates(column: pd.Series) -> bool:
     return len(first) > 0 and (is_temporal(native(first)) or looks_like_date(str(first[0])))
 
 
-def dated_columns(frame: pd.DataFrame) -> list[Hashable]:
-    """Return the columns of a sheet that has one for each time; none for any other table."""
+def dated_columns(frame: pd.DataFrame, *, continues: bool = False) -> list[Hashable]:
+    """Return the columns of a sheet that has one for each time; none for any other table.
+
+    One is enough in a sheet that ``continues`` another.
+    """
     dated = [
         name
         for name in frame.columns
@@ -114,7 +117,7 @@ def dated_columns(frame: pd.DataFrame) -> list[Hashable]:
         and not isinstance(name, tuple)
     ]
     runs_down = is_temporal(native(frame.index[:1].get_level_values(-1)))
-    return dated if len(dated) >= _FEWEST_DATED and not runs_down else []
+    return dated if (continues or len(dated) >= _FEWEST_DATED) and not runs_down else []
 
 
 def _copies_index(frame: pd.DataFrame, column: Hashable) -> bool:

@@ -322,3 +322,90 @@ def test_an_errors_advice_is_right(mistake):
     assert validator.passed_
     assert validator.by_step_.index.unique("step").tolist() == [1, 2, 3, 4]
     assert len(validator.by_series_) == 12 * len(validator.by_model_)
+
+
+def planners_sheet(skus=str, **rows):
+    table = TABLE[STEP == 1].assign(sku=lambda t: (t["unique_id"] + 100).map(skus), **rows)
+    table["ds"] = DAYS[table.groupby("sku").cumcount()]
+    parts = {"Actual": "y", "Plan": "good"} | {name: name for name in rows}
+    return pd.concat(
+        sheet(table, values, "sku").reset_index().assign(measure=label)
+        for label, values in parts.items()
+    ).reset_index(drop=True)
+
+
+@pytest.mark.parametrize("skus", [str, int])
+def test_a_sheets_rows_get_roles_as_columns_do(skus):
+    table = planners_sheet(skus, Price=2.5, Upper=GOOD + 8, Lower=GOOD - 8)
+    fitted = BacktestValidator(cutoff=None).fit(table)
+    assert fitted.passed_
+    assert fitted.by_model_.index.tolist() == ["Plan"]
+    assert "Not taken as models: 'Price', 'Upper', 'Lower'." in fitted.to_dict()["notes"]
+    with pytest.raises(ValueError, match="no column 'cutoff'") as raised:
+        BacktestValidator().fit(table)
+    assert "in the table" not in str(raised.value)
+    with pytest.raises(ValueError, match="no forecasts"):
+        BacktestValidator(cutoff=None).fit(table[table["measure"] == "Actual"])
+
+
+def test_a_sheet_is_updated_and_corrected_one_column_at_a_time():
+    table = planners_sheet()
+    is_plan, last = table["measure"] == "Plan", "2024-01-10"
+    table.loc[is_plan, table.columns[1:-1]] -= 6
+    whole = BacktestValidator(cutoff=None).fit(table)
+    new = table[["sku", "measure", last]]
+    for parts in ([new], [new[is_plan], new[~is_plan]]):
+        fitted = BacktestValidator(cutoff=None).fit(table.drop(columns=last))
+        for part in parts:
+            fitted.update(part)
+        pd.testing.assert_frame_equal(fitted.by_model_, whole.by_model_)
+    later = new[is_plan].rename(columns={last: "2024-01-11"})
+    long = table.melt(["sku", "measure"], var_name="ds")
+    long = long.pivot(index=["sku", "ds"], columns="measure", values="value").reset_index()
+    rows = pd.DataFrame({"sku": later["sku"], "ds": "2024-01-11", "Plan": later["2024-01-11"]})
+    expected = BacktestValidator(actual="Actual", group="sku", cutoff=None).fit(long).correct(rows)
+    assert (expected["Plan"] > rows["Plan"]).all()
+    np.testing.assert_allclose(whole.correct(later)["2024-01-11"], expected["Plan"])
+
+
+def by_step(stem):
+    y = 20 + series(200, ar=[0.8]).to_numpy()
+    table = pd.DataFrame({"ds": range(200), "y": y})
+    return table.assign(**{f"{stem}{h}": 20 + 0.8**h * (table["y"].shift(h) - 20) for h in (1, 2)})
+
+
+@pytest.mark.parametrize("stem", ["h", "yhat"])
+def test_forecasts_beside_a_column_for_each_step_are_not_dropped(stem):
+    table = by_step(stem).assign(price=2.5)
+    assert BacktestValidator().fit(table).passed_
+    table["planner"] = 20
+    with pytest.raises(ValueError, match=r"table.drop\(columns=\['planner'\]\)"):
+        BacktestValidator().fit(table)
+    assert not BacktestValidator(predicted=["planner"], cutoff=None).fit(table).passed_
+
+
+def test_a_librarys_components_are_no_models_but_a_strangers_forecasts_are_in_doubt():
+    parts = {"trend": 20.0, "ar1": 0.1, "season_weekly": 0.2, "yhat1 5.0%": 17.0, "my_event": 0.0}
+    assert BacktestValidator().fit(by_step("yhat").assign(**parts)).passed_
+    prophet = BASE.assign(yhat=GOOD, trend=100.0, additive_terms=GOOD - 100, Easter=0.0)
+    assert_perfect(BacktestValidator().fit(prophet))
+    with pytest.warns(DiagnosticWarning, match="'NHITS' was left out"):
+        BacktestValidator().fit(prophet.assign(NHITS=GOOD - 8))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        GOOD.map("{:.1f}".format).str.replace(".", ","),
+        (100 * GOOD).map("{:,.0f}".format),
+        GOOD.astype(str).where(STEP == 1),
+    ],
+)
+def test_forecasts_in_text_are_refused_however_they_are_written(text):
+    with pytest.raises(ValueError, match="'forecast' looks like forecasts"):
+        BacktestValidator().fit(TABLE.assign(forecast=text))
+
+
+def test_numbered_columns_that_cross_are_no_quantiles():
+    columns = {name: GOOD + RNG.standard_normal(len(GOOD)) for name in ("0.1", "0.5", "0.9")}
+    assert models(BASE.assign(**columns)) == list(columns)

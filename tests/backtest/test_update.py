@@ -183,3 +183,52 @@ def test_a_series_gets_the_same_test_in_a_panel_of_100_and_of_101(layout):
     smaller, larger = (validator().fit(table[table["unique_id"] < n]) for n in (100, 101))
     np.testing.assert_allclose(larger.by_series_["pvalue"][:100], smaller.by_series_["pvalue"])
     assert larger.to_dict()["null"] == smaller.to_dict()["null"]
+
+
+@pytest.mark.parametrize("options", [{}, {"predicted": ["flat", "ar"]}])
+@pytest.mark.parametrize("layout", ["rows", "dict"])
+def test_models_may_be_updated_one_at_a_time(layout, options):
+    table = backtest().drop(columns="h")
+    rows = table.melt(["unique_id", "ds", "cutoff", "y", "fold"], var_name="model")
+
+    def laid_out(rows):
+        by_model = {
+            name: each.drop(columns="model") for name, each in rows.groupby("model", sort=False)
+        }
+        return rows if layout == "rows" else by_model
+
+    fitted = validator(**options).fit(laid_out(rows[rows["fold"] < 8]))
+    for _, part in rows[rows["fold"] == 8].groupby("model"):
+        fitted.update(laid_out(part))
+    assert_same(fitted, validator(**options).fit(laid_out(rows)))
+
+
+def test_a_model_keeps_its_name_when_its_key_brings_it_alone():
+    table = backtest()
+    fitted = validator().fit({"a": table}).update({"a": table.drop(columns="flat")})
+    assert fitted.by_model_.index.tolist() == ["a: flat", "a: ar"]
+
+
+@pytest.mark.parametrize("time", ["ds", ["year", "month", "day"]])
+def test_actual_values_come_apart_under_the_backtests_own_keys(time):
+    table = backtest().rename(columns={"unique_id": "sku"}).assign(store="north")
+    if time != "ds":
+        table = table.assign(**{name: getattr(table["ds"].dt, name) for name in time}).drop(
+            columns="ds"
+        )
+    options = {"group": ["store", "sku"], "time": time}
+    whole = validator(**options).fit(table)
+    actual = table[["store", "sku", *np.atleast_1d(time).tolist(), "y"]]
+    forecasts, is_last = table.drop(columns="y"), table["fold"] == 8
+    fitted = validator(**options).fit(forecasts[~is_last], actual)
+    fitted.update(forecasts[is_last], actual[~is_last])  # the last are not known yet
+    assert_same(fitted.update(actual[is_last]), whole)
+
+
+def test_late_actual_values_may_repeat_and_have_other_columns():
+    table = backtest(spacing=1)
+    late = table[["unique_id", "ds", "y"]].assign(loaded="today")
+    fitted = validator().fit(table.assign(y=table["y"].where(table["ds"] < DAYS[9])))
+    assert_same(fitted.update(late), validator().fit(table))
+    with pytest.raises(ValueError, match="two values"):
+        fitted.update(late.assign(y=np.arange(len(late))))

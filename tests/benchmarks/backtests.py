@@ -37,8 +37,12 @@ def ljung_box_loop(frame):
             acorr_ljungbox(errors, [10])
 
 
+def fit(frame):
+    """The corrections are learned when they are first asked for."""
+    return BacktestValidator().fit(frame).by_model_
+
+
 if __name__ == "__main__":
-    fit = BacktestValidator().fit
     fit(table(10))
     for shape in [(20, 1), (240, 1), (WINDOWS, STEPS)]:
         frame = table(1000, *shape)
