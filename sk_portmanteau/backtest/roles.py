@@ -112,7 +112,8 @@ class Evidence:
         reach = np.fmax(
             _OF_THE_LEVEL * by_series["size"].median(), deviations * by_series["actual"].std()
         )
-        near = by_series["gap"].median() <= reach
+        # A series that is zero throughout has no scale to compare with.
+        near = (by_series["gap"].median() <= reach)[by_series["size"].max() > 0]
         return bool(not len(near) or near.mean() >= 0.5 or not np.nan_to_num(values).any())
 
     def is_flag(self, name: Hashable) -> bool:
@@ -123,7 +124,7 @@ class Evidence:
     def counts_something(self, name: Hashable) -> bool:
         """Whether a column numbers the steps ahead, the windows or the rows."""
         values = self.numbers(name)
-        if np.isnan(values).any() or (values % 1).any():
+        if not np.isfinite(values).all() or (values % 1).any():
             return False
         parts = set(words(name))
         if isinstance(name, str) and (names_rows(name) or (parts and parts <= _COUNTERS)):
@@ -246,12 +247,14 @@ def _refuse_numbers_in_text(
 
 
 def _last_resort(roles: dict[Any, Role], spelled: dict[Any, Role]) -> dict[Any, Role]:
-    """With no other model, take the medians, or else the only column that could be one."""
+    """With no other model, take the medians, or else the columns that could be one."""
     if models_among(roles):
         return {}
     medians = [name for name, role in spelled.items() if role.level == 0]
     doubtful = [name for name, role in roles.items() if role.doubt]
-    return dict.fromkeys(medians or (doubtful if len(doubtful) == 1 else []), Role(MODEL))
+    if medians or len(doubtful) == 1:
+        return dict.fromkeys(medians or doubtful, Role(MODEL))
+    return {name: Role(MODEL, roles[name].doubt) for name in doubtful}
 
 
 def _numbered_models(names: list[Any]) -> dict[Any, Role]:

@@ -409,3 +409,13 @@ def test_forecasts_in_text_are_refused_however_they_are_written(text):
 def test_numbered_columns_that_cross_are_no_quantiles():
     columns = {name: GOOD + RNG.standard_normal(len(GOOD)) for name in ("0.1", "0.5", "0.9")}
     assert models(BASE.assign(**columns)) == list(columns)
+
+
+def test_errors_may_stand_as_forecasts_of_zero():
+    errors = GOOD - TABLE["y"]
+    assert models(BASE.assign(y=0.0, forecast=errors, b=2 * errors)) == ["forecast", "b"]
+
+
+def test_models_that_are_all_far_off_are_tested():
+    with pytest.warns(DiagnosticWarning, match="fails as a model, but its values are far"):
+        assert models(BASE.assign(a=500.0, b=900.0)) == ["a", "b"]
