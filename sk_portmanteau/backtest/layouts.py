@@ -31,7 +31,7 @@ _DARTS_CALL = (
     "forecasts = model.historical_forecasts(series, forecast_horizon=h, stride=h, "
     "last_points_only=False)\nBacktestValidator().fit(forecasts, series)"
 )
-_FEATURES = r"lag_\d+|roll_[a-z_]+_\d+"
+_FEATURES = r"lag_\d+|roll_[a-z_]+_\d+|_level_skforecast"
 _STEP_COLUMN = re.compile(r"(yhat|lag|lead|step|horizon|h|[tmw] ?\+)[ _]?(\d+)", re.IGNORECASE)
 
 
@@ -377,7 +377,7 @@ def actual_values(y: Any, labels: pd.Index, columns: Columns, axis: TimeAxis) ->
     known = values[column] if column in values else values.iloc[:, 0]
     known.index = with_known_keys(known.index, labels)
     if not known.index.is_unique:  # overlapping windows repeat their actual values
-        known = known[~pd.DataFrame({"at": list(known.index), "y": known.array}).duplicated().array]
+        known = known[~pd.DataFrame({"at": list(known.index), "y": known.array}).duplicated().to_numpy()]
     if not known.index.is_unique:
         raise ValueError(f"y has two values for {known.index[known.index.duplicated()][0]}")
     return pd.Series(floats(known, "y"), known.index)
