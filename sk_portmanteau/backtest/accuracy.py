@@ -19,18 +19,56 @@ _BAND_BLOCKS = 20
 _INSTANTS = 2000
 #: On no series does the worst model count for more than this many times what it usually does.
 _HEAVIEST = 2
-_SUMS = ["size", "error", "count"]
+_SUMS = ["size", "error", "count", "square"]
+#: Over so many times or more, the loss differences can show that they are nearly independent: by
+#: their autocorrelation, and by the variance of long blocks over what independence would give.
+_SHORT_BLOCKS = 48
+_LITTLE_MEMORY = 0.25
+_LITTLE_EXCESS = 3
+#: Demand is sparse from this mean interval between sales on (Syntetos, Boylan and Croston, 2005).
+_SPARSE_INTERVAL = 1.32
+
+LOSSES = ("auto", "absolute", "squared")
+WEIGHTINGS = ("series", "volume")
+
+
+class Loss(NamedTuple):
+    """The ``name`` of the error that ranks models and measures gains, and a correction's aim."""
+
+    name: str
+    aims_at_median: bool
+    by_volume: bool
+    is_sparse: bool
+
+    @classmethod
+    def of(cls, backtest: Backtest, loss: str, weight_by: str) -> "Loss":
+        """Settle "auto". The absolute error rewards the median, which sparse demand has at zero."""
+        is_sparse = loss == "auto" and _is_sparse(backtest)
+        name = "squared" if is_sparse or loss == "squared" else "absolute"
+        return cls(name, loss == "absolute", weight_by == "volume", is_sparse)
+
+    @property
+    def power(self) -> int:
+        return 2 if self.name == "squared" else 1
+
+
+def _is_sparse(backtest: Backtest) -> bool:
+    """Series that never sold say nothing about the others."""
+    actual = backtest.actual
+    actual = actual[(backtest.by_series(actual, "max") > 0)[backtest.series] & ~np.isnan(actual)]
+    return bool(len(actual) and (actual == 0).sum() >= (_SPARSE_INTERVAL - 1) * (actual != 0).sum())
 
 
 # One model's errors
 
 
 def error_sums(blocks: list[Windows]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Sum the errors' sizes, the errors and their count, by series and by step ahead."""
-    by_series, by_step = [np.empty((0, 5))], [np.empty((0, 4))]
+    """Sum the errors' sizes, the errors, their count and their squares, by series and by step."""
+    by_series, by_step = [np.empty((0, 6))], [np.empty((0, 5))]
     for windows in blocks:
         errors = np.nan_to_num(windows.errors)
-        terms = np.array([np.abs(errors), errors, ~np.isnan(windows.errors)])
+        with np.errstate(over="ignore"):
+            terms = np.array([np.abs(errors), errors, ~np.isnan(windows.errors), errors**2])
         n_cutoffs = np.full(len(windows.series), len(windows.cutoffs))
         by_series.append(np.column_stack([windows.series, *terms.sum(axis=(2, 3)), n_cutoffs]))
         by_step.append(np.column_stack([windows.steps, *terms.sum(axis=(1, 2))]))
@@ -46,6 +84,13 @@ def mean_errors(sums: Array) -> dict[str, Array]:
     sizes, errors, counts = sums.T[:3]
     counts = np.where(counts > 0, counts, np.nan)
     return {"mae": sizes / counts, "bias": errors / counts}
+
+
+def percent_bias(backtest: Backtest, model: Any) -> float:
+    """Return the sum of the errors, in percent of that of the absolute actual values."""
+    errors = backtest.errors(model)
+    total = np.abs(backtest.actual[~np.isnan(errors)]).sum()
+    return float(100 * np.nansum(errors) / total) if total > 0 else np.nan
 
 
 def correlation_by_step(blocks: list[Block], steps: Array) -> dict[str, Array]:
@@ -82,11 +127,12 @@ def correlation_by_step(blocks: list[Block], steps: Array) -> dict[str, Array]:
 
 
 class Standing(NamedTuple):
-    """A model's mean absolute scaled error over the best model's, and the p-value of that gap."""
+    """A model's mean scaled loss over the best model's, and the p-value of that gap."""
 
     relative_error: float = np.nan
     pvalue_vs_best: float = np.nan
     is_best: bool = False
+    relative_volume_error: float = np.nan
 
 
 def contenders(counts: Array) -> Array:
@@ -94,12 +140,16 @@ def contenders(counts: Array) -> Array:
     return 2 * counts > counts.max()
 
 
-def units_of(sizes: pd.DataFrame, backtest: Backtest) -> Array:
-    """Return each series' unit: the median of the models' mean absolute errors on it.
+def units_of(by_series: Sequence[pd.DataFrame], backtest: Backtest, loss: Loss) -> Array:
+    """Return each series' unit: the median of the models' mean losses on it, from `error_sums`.
 
     So every series counts alike, and no model sets the unit for the others. A series whose actual
     values never vary has no scaled error.
     """
+    if loss.by_volume:
+        return np.ones(len(backtest.keys))
+    total = "square" if loss.power == 2 else "size"
+    sizes = pd.concat([sums[total] / sums["count"] for sums in by_series], axis=1)
     units, largest = sizes.median(axis=1), sizes.max(axis=1)
     # Where most models are nearly exact, as on a series that has died, the others would drown.
     usual_ratio = (largest / units).replace(np.inf, np.nan).dropna()
@@ -111,25 +161,29 @@ def units_of(sizes: pd.DataFrame, backtest: Backtest) -> Array:
     return units.where(varies | ~varies.any(), 0).fillna(0).to_numpy()
 
 
-def loss_sums(group: Backtest, names: Sequence[Any], units: Array) -> Array:
-    """Sum the scaled absolute errors of forecasts with one origin, time and set of models.
+def loss_sums(group: Backtest, names: Sequence[Any], units: Array, loss: Loss) -> Array:
+    """Sum the losses of forecasts with one origin, time and set of models.
 
-    The columns are the origin, the time, the count, and each model's sum or NaN.
+    The columns are the origin, the time, the count, each model's sum of scaled losses or NaN, and
+    then each model's sum in the data's own units.
     """
-    losses = divided(np.abs([group.errors(name) for name in names]), units[group.series])
+    with np.errstate(over="ignore"):
+        own = np.abs([group.errors(name) for name in names]) ** loss.power
+    losses = divided(own, units[group.series])
     keys = [group.placement.starts, group.placement.ends, *np.packbits(np.isnan(losses), axis=0)]
     cells = np.zeros(len(group.rows), np.int64)
     for key in keys:
         codes, distinct = pd.factorize(key)
         cells = pd.factorize(cells * len(distinct) + codes)[0]
     firsts = np.unique(cells, return_index=True)[1]
-    sums = (np.bincount(cells, each) for each in losses)
+    sums = (np.bincount(cells, each) for each in (*losses, *own))
     return np.column_stack([keys[0][firsts], keys[1][firsts], np.bincount(cells), *sums])
 
 
 def compare(names: Sequence[Any], sums: Array, may_lead: Array) -> dict[Any, Standing]:
     """Hold each model against the best, on the forecasts that both made."""
-    (origins, ends, counts), losses = sums.T[:3], sums.T[3:]
+    origins, ends, counts = sums.T[:3]
+    losses, in_own_units = np.split(sums.T[3:], 2)
     best = _most_accurate(losses, counts, np.flatnonzero(may_lead))
     found = dict.fromkeys(names, Standing())
     one_sided = {}
@@ -137,9 +191,8 @@ def compare(names: Sequence[Any], sums: Array, may_lead: Array) -> dict[Any, Sta
         both = ~np.isnan(losses[i] + losses[best])
         if both.any():
             own, least = losses[i, both], losses[best, both]
-            with np.errstate(divide="ignore"):
-                ratio = 1.0 if own.sum() == least.sum() else float(own.sum() / least.sum())
-            found[name] = Standing(ratio, 1.0, is_best=i == best)
+            by_volume = _ratio(in_own_units[i, both], in_own_units[best, both])
+            found[name] = Standing(_ratio(own, least), 1.0, i == best, by_volume)
             if i != best:
                 one_sided[name] = diebold_mariano(
                     own - least, origins[both], ends[both], counts[both]
@@ -151,6 +204,11 @@ def compare(names: Sequence[Any], sums: Array, may_lead: Array) -> dict[Any, Sta
         pvalue = np.maximum(pvalue, one_sided[name] * (len(ranked) + 1 - rank))
         found[name] = found[name]._replace(pvalue_vs_best=float(np.minimum(pvalue, 1.0)))
     return found
+
+
+def _ratio(own: Array, least: Array) -> float:
+    with np.errstate(divide="ignore"):
+        return 1.0 if own.sum() == least.sum() else float(own.sum() / least.sum())
 
 
 def _most_accurate(losses: Array, counts: Array, candidates: Array) -> int:
@@ -169,6 +227,9 @@ def diebold_mariano(differences: Array, origins: Array, ends: Array, counts: Arr
     block of cutoffs, so shared shocks only add to the spread, and the sums get Student's t
     (Ibragimov and Müller, 2010). Blocks are taken to correlate as far as their forecasts cover the
     same time, which enlarges the standard error and costs degrees of freedom (Satterthwaite, 1946).
+
+    A few blocks give few degrees of freedom. So where the differences of a long backtest show no
+    memory, the standard error also draws on short blocks of time.
     """
     block = numbered(origins, block_starts(origins, _MOST_BLOCKS, counts))
     sums = np.bincount(block, differences)
@@ -183,6 +244,14 @@ def diebold_mariano(differences: Array, origins: Array, ends: Array, counts: Arr
         return np.nan
     variance = ((sums - sums.mean()) ** 2).sum() / expected_squares * correlation.mean()
     df = expected_squares**2 / (about_the_mean**2).sum()
+    if len(np.unique(ends)) >= _SHORT_BLOCKS:
+        short = np.bincount(numbered(ends, block_starts(ends, _SHORT_BLOCKS, counts)), differences)
+        short -= short.mean()
+        memory = max(float(divided(short[1:] @ short[:-1], short @ short)) + 1 / len(short), 0)
+        if memory <= _LITTLE_MEMORY:
+            independent = short.var(ddof=1) * len(short) / n**2 * (1 + memory) / (1 - memory)
+            if variance <= _LITTLE_EXCESS * independent:
+                variance, df = max(independent, (variance + independent) / 2), len(short) / 2
     with np.errstate(divide="ignore"):
         return float(stdtr(df, -sums.mean() / np.sqrt(variance)))
 

@@ -1,11 +1,11 @@
 """Learns from a backtest to predict a model's errors, so as to take them off its later forecasts.
 
-Regressors and each effect of the calendar are tried in turn, and then the series' own history. A
-stage is kept only if it clearly reduces the error on windows that it has not seen.
+The errors are regressed on the regressors, on each effect of the calendar, and then on the series'
+own history. Each of these stages is kept only if it clearly helps on windows that it has not seen.
 """
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,414 +14,481 @@ import pandas as pd
 
 from .._core.types import Array
 from ..portmanteau.predictors import CODES, EFFECTS, Calendar, Regressors
+from .accidents import Accidents
+from .accuracy import Loss
 from .features import (
     CHANGE,
+    FEWEST_RECENT,
     INTERCEPT,
     LAST,
     OWN_MEAN,
-    RECENT,
     SEASONAL,
     ExogScaling,
     History,
     KnownCovariates,
-    Predictors,
-    at_forecasts,
+    Targets,
 )
-from .regression import Design, Regression, block_starts, left_out, numbered, sample_of, winsorized
+from .regression import block_starts, numbered, sampled_series
 from .results import Gain
 from .table import Backtest
-from .windows import Windows, divided, windows_of
+from .windows import divided
 
-#: With fewer rows at each step, or fewer series, smaller sets of predictors are tried too.
-_ROWS_FOR_ALL = 80
-_SERIES_FOR_ALL = 10
-_SMALL_SETS = (
-    (INTERCEPT,),
-    (OWN_MEAN,),
-    (LAST,),
-    (SEASONAL,),
-    (CHANGE,),
-    (LAST, RECENT, SEASONAL, CHANGE),
-    (INTERCEPT, LAST, RECENT, SEASONAL, CHANGE),
-)
+HISTORY = "history"
+
 #: A large panel is learnt from a sample of its series with about this many rows.
 _MOST_ROWS = 40_000
-#: Neighbouring steps share their rows, by a normal kernel of this width in the step's logarithm.
-_SMOOTHING = 0.5
+_MOST_FOLDS = 12
+#: The ridge penalties count as so many rows that show no effect, and as a share of all rows.
+_EFFECT_PENALTY = (3.0, 0.0)
+_HISTORY_PENALTY = (10.0, 0.01)
+#: With fewer series than this, each of these predictors is also tried alone.
+_FEW_SERIES = 10
+_ALONE = (INTERCEPT, OWN_MEAN, LAST, SEASONAL, CHANGE)
+#: Huber's loss turns from squared to absolute at so many sizes: for the mean, and for the median.
+_KNEE_FOR_MEAN = 10.0
+_KNEE_FOR_MEDIAN = 0.05
+_MOST_ITERATIONS = 20
 
+#: The shares of a prediction that may be applied, and the gain that this needs: as a share of the
+#: loss, and in standard errors over the folds.
+_SHARES = (0.25, 0.5, 0.75, 1.0)
 _LEAST_GAIN = 0.01
-_PER_COEFFICIENT = 0.2
-#: The gain, in standard errors: over the blocks of time, and over all windows of all series.
-_OVER_TIME = 2.0
-_OVER_WINDOWS = 2.0
-#: The best of several sets of predictors needs so much more.
-_SELECTION_PENALTY_Z = 0.7
-#: Where a test has proved a fault, and the blocks are many, this does for both.
-_IF_PROVEN = 1.0
-_MOST_BLOCKS = 24
-#: Fewer blocks than this give a poor standard error. Then only one in five may lose, and none
-#: by more than this, or than a quarter of the gain.
-_MANY_BLOCKS = 10
-_LOSING = 0.2
-_LARGEST_LOSS = 0.02
-_FEWEST_WITH_A_SEASON = 4
+_STANDARD_ERRORS = 2.0
+#: A correction may raise the absolute error if it takes the total this much nearer to the actual.
+_LARGE_BIAS = 0.05
+#: A series has died if its last run of zeros had less than this chance.
+_DEAD = 0.01
+
+
+class Stage(NamedTuple):
+    """One regression, with its share included. Columns are held within the range that it saw."""
+
+    coefficients: Array
+    centres: Array
+    low: Array
+    high: Array
+
+    def predict(self, columns: Array) -> Array:
+        """Map (row, column) to each row's error, in its unit."""
+        return (np.clip(columns, self.low, self.high) - self.centres) @ self.coefficients
 
 
 @dataclass(frozen=True)
 class Correction:
-    """The regressions that reduced a model's error: on ``effects``, by code, and on its history."""
+    """The ``stages`` that reduced a model's error: by an effect's code, and last its history.
+
+    ``by_factor`` says that positive series are corrected in proportion to their forecasts.
+    """
 
     gain: Gain
-    effects: dict[str, Regression]
-    history: Regression | None
+    stages: dict[str, Stage]
+    by_factor: bool
     seasons: tuple[int, ...]
+    mean_log_step: float
     covariates: KnownCovariates
 
     @classmethod
     def fit(
-        cls, backtest: Backtest, model: Hashable, seasons: tuple[int, ...] | None, *, proven: bool
+        cls, backtest: Backtest, model: Hashable, seasons: tuple[int, ...] | None, loss: Loss
     ) -> "Correction | None":
-        """Learn a model's correction; None if none helps. ``seasons`` overrule the time grid's.
-
-        ``proven`` says that a test has found the errors predictable beyond doubt.
-        """
-        covariates = KnownCovariates.of(backtest)
-        sample = sample_of(backtest, model, _MOST_ROWS)
-        all_windows = windows_of(sample, model)
+        """Learn a model's correction; None if none helps. ``seasons`` overrule the time grid's."""
         if seasons is None:
-            seasons = max(all_windows, key=lambda windows: windows.errors.size).seasons
+            seasons = pd.Series(backtest.placement.seasons).value_counts().sort_index().idxmax()
         seasons = tuple(season for season in seasons if season > 1)
-        blocks = [_Training.of(sample, windows, seasons, covariates) for windows in all_windows]
-        blocks = [block for block in blocks if block.used.any()]
-        if not blocks:
+        past = Past(backtest, model, seasons)
+        training = _Training(past, KnownCovariates.of(backtest), loss)
+        if training.n_folds < 2:
             return None
-        judge = _judge(blocks, proven=proven)
-        found = []
-        for effects, shift in _effect_stages(blocks, judge):
-            history, total = _history_stage(blocks, judge, effects, shift, len(backtest.keys))
-            if effects or history:
-                gain = judge.gain(total, tuple(effects), history=history is not None)
-                found.append(cls(gain, effects, history, seasons, covariates))
-        return max(found, key=lambda correction: correction.gain.share, default=None)
+        modes = (False, True) if past.is_positive.any() else (False,)
+        learnt = min(map(training.learn, modes), key=lambda each: training.losses(each.shift).sum())
+        if not learnt.stages:
+            return None
+        gain = training.gain(learnt)
+        if gain.share <= 0 and abs(gain.bias_before) - abs(gain.bias_after) < _LARGE_BIAS:
+            return None
+        return cls(
+            gain,
+            learnt.stages,
+            learnt.by_factor,
+            seasons,
+            training.mean_log_step,
+            training.covariates,
+        )
 
-    def apply(
-        self,
-        past: Backtest,
-        windows: Windows,
-        later: Backtest,
-        rows: Array,
-        steps: Array,
-        forecasts: Array,
-    ) -> Array:
-        """Correct the ``forecasts`` that follow some ``windows`` of the past.
+    def apply(self, past: "Past", later: Backtest, steps: Array, forecasts: Array) -> Array:
+        """Correct the ``forecasts`` of some ``later`` rows, which follow their series' ``past``."""
+        rows = past.following(later.series, steps, forecasts)
+        units = past.units(rows, by_factor=self.by_factor)
+        shift = units * self._from_effects(later)
+        if HISTORY in self.stages:
+            own = np.flatnonzero(past.is_ordinary & np.isin(past.backtest.series, later.series))
+            earlier = past.at(own)
+            explained = past.units(earlier, by_factor=self.by_factor)
+            explained *= self._from_effects(past.backtest.take(own))
+            history = past.history(own, explained, by_factor=self.by_factor)
+            columns = history_columns(history, rows, units, self.mean_log_step)[1]
+            shift += units * self.stages[HISTORY].predict(columns)
+        return np.clip(forecasts + shift, *past.bounds(rows))
 
-        They are in the ``rows`` of ``later``, by (series, step).
-        """
-        history = History.of(windows, past.actual, self.seasons)
-        shift = self._from_effects(later, rows)
-        if self.history:
-            history = history.less(windows, self._from_effects(past, windows.rows))
-            # Skip the latest `wait` steps, as training did.
-            counts = history.count_at(windows.cutoffs)
-            waits = (windows.cutoffs - history.times[counts - 1])[counts > 0]
-            wait = int(np.median(waits)) if len(waits) else 0
-            end = history.times[-1]
-            count = np.full(len(steps), max(history.count_at(end - wait), 1))
-            scaled = divided(forecasts, history.sizes) + shift
-            known = history.for_correction(count, end + steps, steps, scaled)
-            columns = np.array([column for each in known.values() for column in each])
-            shift += self.history.predict(columns, steps)
-        return np.maximum(forecasts + shift * history.sizes, _floors(past, windows))
-
-    def _from_effects(self, backtest: Backtest, rows: Array) -> Array:
-        predictors = ["calendar", "exog"] if "exog" in self.effects else ["calendar"]
-        values = _effect_values(self.covariates, predictors, backtest, rows) if self.effects else {}
-        return _predicted_by(self.effects, values, rows.shape)
+    def _from_effects(self, backtest: Backtest) -> Array:
+        predicted = np.zeros(len(backtest.rows))
+        for code, columns in _effect_columns(self.covariates, backtest, self.stages):
+            predicted += self.stages[code].predict(columns)
+        return predicted
 
     def to_data(self) -> dict[str, Any]:
         """Return the correction as dicts and arrays."""
         calendar, scaling = self.covariates.calendar, self.covariates.scaling
-        return {
+        return vars(self) | {
             "gain": self.gain._asdict(),
-            "effects": {code: dict(vars(each)) for code, each in self.effects.items()},
-            "history": self.history and dict(vars(self.history)),
-            "seasons": self.seasons,
-            "calendar": ([CODES[effect] for effect in calendar.effects], calendar.weekends),
-            "scaling": scaling and (scaling.regressors.levels, scaling.centres, scaling.spreads),
+            "stages": {code: stage._asdict() for code, stage in self.stages.items()},
+            "covariates": {
+                "calendar": ([CODES[effect] for effect in calendar.effects], calendar.weekends),
+                "scaling": scaling and (vars(scaling.regressors), scaling.centres, scaling.spreads),
+            },
         }
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Correction":
-        codes, weekends = data["calendar"]
+        (codes, weekends), scaling = (data["covariates"][key] for key in ("calendar", "scaling"))
         calendar = Calendar(tuple(EFFECTS[code] for code in codes), weekends)
-        scaling = data["scaling"] and ExogScaling(
-            Regressors(data["scaling"][0]), *data["scaling"][1:]
-        )
-        return cls(
-            Gain(**data["gain"]),
-            {code: Regression(**each) for code, each in data["effects"].items()},
-            data["history"] and Regression(**data["history"]),
-            data["seasons"],
-            KnownCovariates(pd.Index([]), calendar, scaling),  # only a shift would need the clock
-        )
+        scaling = scaling and ExogScaling(Regressors(**scaling[0]), *scaling[1:])
+        records: dict[str, Any] = {
+            "gain": Gain(**data["gain"]),
+            "stages": {code: Stage(**stage) for code, stage in data["stages"].items()},
+            "covariates": KnownCovariates(pd.Index([]), calendar, scaling),  # no shift, no clock
+        }
+        return cls(**(data | records))
 
 
-def _effect_values(
-    covariates: KnownCovariates, predictors: list[str], backtest: Backtest, rows: Array
-) -> dict[str, Array]:
-    """Return each effect's columns by its code. The days of the week stand in for the weekend."""
-    found = {
-        CODES[each.name]: each.values for each in covariates.at_rows(predictors, backtest, rows)
-    }
-    return {code: values for code, values in found.items() if code != "weekend"}
+# What training and prediction share
 
 
-def _predicted_by(
-    regressions: dict[str, Regression], values: dict[str, Array], shape: tuple[int, ...]
-) -> Array:
-    shift = np.zeros(shape)
-    for name, regression in regressions.items():
-        columns = np.concatenate([np.ones_like(values[name][:1]), values[name]])
-        shift += regression.predict(columns, np.ones(shape[-1], int))
-    return shift
+class Forecasts(NamedTuple):
+    """Past or later forecasts. Each knew the errors up to the grid point ``known_until``."""
+
+    targets: Targets
+    known_until: Array
+    values: Array
 
 
-def _floors(backtest: Backtest, windows: Windows) -> Array:
-    """Return, by (series, 1), zero for the series that were never negative, and else no floor."""
-    return np.where(backtest.was_negative[windows.series], -np.inf, 0)[:, None]
+class Past:
+    """What one model's backtest says of each series. Accidents play no part in it."""
+
+    def __init__(self, backtest: Backtest, model: Hashable, seasons: tuple[int, ...]) -> None:
+        self.backtest = backtest
+        self.model = model
+        self.seasons = seasons
+        self.forecasts = backtest.forecasts(model)
+        self.errors = backtest.errors(model)
+        self.accidents = Accidents.of(backtest, model)
+        self.is_known = ~np.isnan(self.errors)
+        self.is_ordinary = self.is_known & ~self.accidents.rows
+        self.n_recent = max(len(pd.unique(backtest.placement.steps[self.is_known])), FEWEST_RECENT)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return self._sizes_of(self.errors)
+
+    @cached_property
+    def _relative_sizes(self) -> Array:
+        return self._sizes_of(divided(self.errors, self.forecasts))
+
+    def _sizes_of(self, errors: Array) -> Array:
+        """Return each series' mean size. The largest counts as the second, lest a spike set it."""
+        series, sizes = self.backtest.series[self.is_ordinary], np.abs(errors[self.is_ordinary])
+        largest = pd.Series(sizes).groupby(series).idxmax().to_numpy()
+        sizes[largest] = 0
+        sizes[largest] = pd.Series(sizes).groupby(series).max()
+        return np.nan_to_num(self.backtest.by_series(sizes, "mean", self.is_ordinary))
+
+    def _least(self, values: Array) -> Array:
+        return self.backtest.by_series(values[self.is_ordinary], "min", self.is_ordinary)
+
+    @cached_property
+    def _least_actual(self) -> Array:
+        return self._least(self.backtest.actual)
+
+    @cached_property
+    def is_positive(self) -> Array:
+        return (self._least_actual > 0) & (self._least(self.forecasts) > 0)
+
+    def at(self, rows: Array) -> Forecasts:
+        """Return the forecasts in some rows of the backtest."""
+        placed = self.backtest.placement
+        targets = Targets(self.backtest.series[rows], placed.origins[rows], placed.steps[rows])
+        return Forecasts(targets, targets.cutoffs, self.forecasts[rows])
+
+    def following(self, series: Array, steps: Array, values: Array) -> Forecasts:
+        """Return forecasts that were made at their series' last time."""
+        known = np.flatnonzero(self.is_known)
+        past = self.at(known).targets
+        times = past.cutoffs + past.steps
+        ends = self.backtest.by_series(times, "max", known)[series].astype(np.int64)
+        # Where windows have gaps between them, skip the latest steps, as training did.
+        every = History.of(past, times, times, 0, ())
+        start, stop = every.known_span(past.series, past.cutoffs)
+        waits = np.where(stop > start, past.cutoffs - every.actual[stop - 1], np.nan)
+        waits = np.nan_to_num(self.backtest.by_series(waits, "median", known)).astype(np.int64)
+        return Forecasts(Targets(series, ends, steps), ends - waits[series], values)
+
+    def units(self, rows: Forecasts, *, by_factor: bool) -> Array:
+        """Return the size that each forecast's error is expected to have."""
+        series = rows.targets.series
+        if not by_factor:
+            return self.sizes[series]
+        relative = self._relative_sizes[series] * np.maximum(rows.values, 0)
+        return np.where(self.is_positive[series], relative, self.sizes[series])
+
+    def history(self, rows: Array, explained: Array, *, by_factor: bool) -> History:
+        """Return the errors and values of some rows, less what the effects have ``explained``."""
+        earlier = self.at(rows)
+        errors = divided(self.errors[rows] - explained, self.units(earlier, by_factor=by_factor))
+        actual = self.backtest.actual[rows] - explained
+        return History.of(earlier.targets, errors, actual, self.n_recent, self.seasons)
+
+    @cached_property
+    def plain_history(self) -> History:
+        rows = np.flatnonzero(self.is_ordinary)
+        return self.history(rows, np.zeros(len(rows)), by_factor=False)
+
+    def bounds(self, rows: Forecasts) -> tuple[Array, Array]:
+        """Return how low and how high a correction may take each forecast.
+
+        A series that was never negative is not taken below half of its least value, and one that
+        has died is not raised. A forecast that is lower already stays where it is.
+        """
+        least = self._least_actual[rows.targets.series]
+        low = np.where(least >= 0, np.minimum(rows.values, least / 2), -np.inf)
+        history = self.plain_history
+        start, stop = history.known_span(rows.targets.series, rows.known_until)
+        sold = np.r_[0, np.cumsum(history.actual != 0)]
+        last_sale = np.maximum(np.searchsorted(sold, sold[stop]), start)
+        rate = (sold[stop] - sold[start]) / (last_sale - start + 1)
+        zeros = stop - last_sale
+        has_died = (zeros >= self.n_recent) & ((1 - rate) ** zeros < _DEAD)
+        return low, np.where(has_died, rows.values, np.inf)
+
+
+def history_columns(
+    history: History, rows: Forecasts, units: Array, mean_log_step: float
+) -> tuple[Array, Array]:
+    """Return the predictors' names, and their values by (row, column).
+
+    Each comes twice: alone, and times the step's logarithm, so that it may fade or grow.
+    """
+    span = history.known_span(rows.targets.series, rows.known_until)
+    known = history.of_errors(rows.targets, span)
+    known |= history.of_values(rows.targets, span, rows.values, units)
+    names = [name for name, columns in known.items() for _ in columns]
+    values = np.column_stack([column for columns in known.values() for column in columns])
+    log_steps = np.log(rows.targets.steps) - mean_log_step
+    return np.array(names * 2), np.hstack([values, values * log_steps[:, None]])
+
+
+def _effect_columns(
+    covariates: KnownCovariates, backtest: Backtest, codes: Any
+) -> Iterator[tuple[str, Array]]:
+    """Yield those of the effects that have one of these codes, by (row, column)."""
+    if covariates.scaling and "exog" in codes:
+        yield "exog", covariates.scaling.columns(backtest.exog, backtest.series).values.T
+    for effect in covariates.calendar.columns(backtest.times):
+        if CODES[effect.name] in codes:
+            yield CODES[effect.name], effect.values.T.astype(float)
 
 
 # Training
 
 
-class _Training(NamedTuple):
-    """Some series' windows, what they knew, and by (window, step) those that knew an error."""
+class _Learnt(NamedTuple):
+    """Some stages, and the ``parts`` that each predictor adds to the forecasts, left out."""
 
-    windows: Windows
-    history: History
-    used: Array
-    effects: dict[str, Array]
-    forecasts: Array
-    floors: Array
-
-    @classmethod
-    def of(
-        cls,
-        backtest: Backtest,
-        windows: Windows,
-        seasons: tuple[int, ...],
-        covariates: KnownCovariates,
-    ) -> "_Training":
-        history = History.of(windows, backtest.actual, seasons)
-        used = history.informed(windows)
-        effects = _effect_values(covariates, ["calendar", "exog"], backtest, windows.rows)
-        forecasts = (backtest.actual[windows.rows] - windows.errors)[:, used]
-        floors = _floors(backtest, windows)
-        return cls(windows, history, used, effects, divided(forecasts, history.sizes), floors)
-
-    def design(self, predictors: Predictors) -> Design:
-        errors = divided(self.windows.errors[:, self.used], self.history.sizes)
-        return Design.of(self.windows, self.used, errors, predictors)
+    by_factor: bool
+    stages: dict[str, Stage]
+    parts: dict[str, Array]
+    shift: Array
 
 
-def _effect_stages(
-    blocks: list[_Training], judge: "_Judge"
-) -> Iterator[tuple[dict[str, Regression], Array]]:
-    """Yield no effects, and then those that help, each time with their left-out shift.
+class _Training:
+    """A sample of a model's forecasts, of which those that knew an earlier error are learnt from.
 
-    The history can stand in for an effect, and may do better without it. An effect has one set of
-    coefficients for all steps.
-    """
-    shift = np.zeros_like(judge.design.errors[0])
-    yield {}, shift
-    effects = {}
-    for code in blocks[0].effects:
-        designs = []
-        for block in blocks:
-            columns = at_forecasts(block.effects[code], block.windows, block.used)
-            designs.append(block.design({INTERCEPT: np.ones_like(columns[:1]), code: columns}))
-        design = Design.pooled(designs)
-        design = replace(design, errors=design.errors - shift, steps=np.ones_like(design.steps))
-        intercept, effect = design.columns([INTERCEPT]), design.columns([code])
-        choices = np.array([effect, effect | intercept])
-        if found := judge.stage(design, shift, choices, rival=intercept):
-            effects[code], shift = found
-    if effects:
-        yield effects, shift
-
-
-def _history_stage(
-    blocks: list[_Training],
-    judge: "_Judge",
-    effects: dict[str, Regression],
-    shift: Array,
-    n_series: int,
-) -> tuple[Regression | None, Array]:
-    """Predict what the effects leave of the errors, from what they left of earlier ones."""
-    designs = []
-    start = 0
-    for block in blocks:
-        windows, history, used = block[:3]
-        # Where there is one, take the prediction that did not see its window.
-        explained = _predicted_by(effects, block.effects, windows.errors.shape)
-        left_out_part = shift[start : start + len(windows.series) * used.sum()]
-        explained[:, used] = left_out_part.reshape(len(windows.series), -1)
-        start += len(left_out_part)
-        window, step = np.nonzero(used)
-        cutoffs, steps = windows.cutoffs[window], windows.steps[step]
-        known = history.less(windows, explained).for_correction(
-            history.count_at(cutoffs), cutoffs + steps, steps, block.forecasts + explained[:, used]
-        )
-        designs.append(block.design(known))
-    design = Design.pooled(designs)
-    design = replace(design, errors=design.errors - shift)
-    choices = [np.ones(len(design.names), bool)]
-    few_rows = len(design.steps) < _ROWS_FOR_ALL * len(np.unique(design.steps))
-    if few_rows or n_series < _SERIES_FOR_ALL:
-        choices += map(design.columns, _SMALL_SETS)
-    return judge.stage(design, shift, np.array(choices), smoothing=_SMOOTHING) or (None, shift)
-
-
-# Whether a stage helps. Doing no harm comes before the last of the gain.
-
-
-def _judge(blocks: list[_Training], *, proven: bool) -> "_Judge":
-    designs = []
-    for block in blocks:
-        windows, history, used = block[:3]
-        lowest = block.floors - block.forecasts
-        counts = history.count_at(windows.cutoffs[np.nonzero(used)[0]])
-        has_full_season = np.broadcast_to(counts >= min(history.seasons, default=1), lowest.shape)
-        designs.append(block.design({"lowest": [lowest], "has_full_season": [has_full_season]}))
-    design = Design.pooled(designs)
-    return _Judge(design, design.values[0, 0], design.values[0, 1] > 0, proven)
-
-
-@dataclass(frozen=True)
-class _Judge:
-    """A model's scaled errors, as a design. A *shift* is what is added to each row's forecast.
-
-    ``lowest`` is the shift that would take a forecast to its floor, and ``has_full_season`` marks
-    those that knew a whole season.
+    A *shift* is what is added to each of these, in the data's units.
     """
 
-    design: Design
-    lowest: Array
-    has_full_season: Array
-    proven: bool
+    def __init__(self, past: Past, covariates: KnownCovariates, loss: Loss) -> None:
+        self.past = past
+        self.covariates = covariates
+        self.loss = loss
+        backtest = past.backtest
+        importance = (past.sizes > 0) * 1.0
+        if loss.by_volume and importance.any():
+            importance = (past.sizes / past.sizes.max()) ** loss.power
+        by_series = sampled_series(backtest, past.model, _MOST_ROWS, importance)
+        sample = np.flatnonzero(past.is_known & (by_series[backtest.series] > 0))
+        self.sample = sample[~past.accidents.period[sample]]
+        targets = past.at(self.sample).targets
+        start, stop = past.plain_history.known_span(targets.series, targets.cutoffs)
+        self.used = stop > start
+        places = self.sample[self.used]
+        self.rows = past.at(places)
+        self.errors = past.errors[places]
+        self.sizes = past.sizes[self.rows.targets.series]
+        self.weights = by_series[self.rows.targets.series]
+        self.starts, self.ends = backtest.placement.starts[places], backtest.placement.ends[places]
+        self.folds = numbered(self.starts, block_starts(self.starts, _MOST_FOLDS))
+        self.n_folds = self.folds.max(initial=-1) + 1
+        self.knee = _KNEE_FOR_MEDIAN if loss.aims_at_median else _KNEE_FOR_MEAN
+
+    @cached_property
+    def mean_log_step(self) -> float:
+        return float(np.log(self.rows.targets.steps).mean())
+
+    @cached_property
+    def splits(self) -> list[tuple[Array, Array]]:
+        """Mark the rows to learn from, and those to predict, which share no time with them.
+
+        Where windows overlap, each octave of steps is left out alone, or too little would remain.
+        """
+        octaves = np.log2(self.rows.targets.steps).astype(int)
+        found: dict[tuple[int, bytes], tuple[Array, Array]] = {}
+        for fold, octave in np.unique(np.c_[self.folds, octaves], axis=0):
+            held = (self.folds == fold) & (octaves == octave)
+            apart = (self.ends <= self.starts[held].min()) | (self.starts >= self.ends[held].max())
+            found.setdefault((fold, apart.tobytes()), (apart, held))[1][held] = True
+        return list(found.values())
+
+    def learn(self, by_factor: bool) -> _Learnt:
+        """Try each effect of the calendar and the regressors, and then the history."""
+        past, used = self.past, self.used
+        learnt = _Learnt(by_factor, {}, {}, np.zeros(len(self.errors)))
+        units = past.units(past.at(self.sample), by_factor=by_factor)
+        explained = np.zeros(len(units))
+        codes = EFFECTS.keys() - {"weekend"}  # the days of the week stand in for it
+        for code, columns in _effect_columns(
+            self.covariates, past.backtest.take(self.sample), codes
+        ):
+            names = np.full(columns.shape[1], code)
+            learnt = self._with_stage(learnt, code, names, columns[used], units[used])
+            if code in learnt.stages:
+                explained += units * learnt.stages[code].predict(columns)
+        explained[used] = learnt.shift  # where there is one, the prediction that was left out
+        ordinary = past.is_ordinary[self.sample]
+        history = past.history(self.sample[ordinary], explained[ordinary], by_factor=by_factor)
+        names, columns = history_columns(history, self.rows, units[used], self.mean_log_step)
+        return self._with_stage(learnt, HISTORY, names, columns, units[used])
+
+    def _with_stage(
+        self, learnt: _Learnt, code: str, names: Array, columns: Array, units: Array
+    ) -> _Learnt:
+        """Regress what is left of the errors on some columns, and add that stage if it helps."""
+        is_history = code == HISTORY
+        # An effect is centred, so that it gets no credit for a bias.
+        centres = columns.mean(axis=0) * (not is_history)
+        values = columns - centres
+        errors = divided(self.errors - learnt.shift, units)
+        weights = self.weights * np.minimum(units / self.sizes, 3) ** (2 - self.loss.aims_at_median)
+        weights /= weights.mean()
+        penalty = _HISTORY_PENALTY if is_history else _EFFECT_PENALTY
+        choices = [np.ones(len(names), bool)]
+        if is_history and len(np.unique(self.rows.targets.series)) < _FEW_SERIES:
+            choices += [names == name for name in _ALONE if name in names]
+
+        def fitted(rows: Any, choice: Array) -> Array:
+            coefficients = np.zeros(len(choice))
+            chosen = values[rows][:, choice], errors[rows], weights[rows]
+            coefficients[choice] = huber_ridge(*chosen, self.knee, penalty)
+            return coefficients
+
+        before, best, largest = self.losses(learnt.shift), learnt, 0.0
+        for choice in choices:
+            terms = values * units[:, None]
+            for apart, held in self.splits:
+                terms[held] *= fitted(apart, choice)
+            gain, share = self._best_share(before, learnt.shift, terms.sum(axis=1))
+            if gain > largest:
+                coefficients = share * fitted(slice(None), choice)
+                stage = Stage(coefficients, centres, columns.min(axis=0), columns.max(axis=0))
+                parts = {str(n): share * terms[:, names == n].sum(axis=1) for n in names[choice]}
+                shift = learnt.shift + sum(parts.values())
+                stages = learnt.stages | {code: stage}
+                best, largest = _Learnt(learnt.by_factor, stages, learnt.parts | parts, shift), gain
+        return best
+
+    def _best_share(self, before: Array, shift: Array, predicted: Array) -> tuple[float, float]:
+        """Return the largest gain that is clear, and the share of the prediction that gives it."""
+        least = _LEAST_GAIN * np.minimum(before, self.weights * self._huber(_KNEE_FOR_MEAN)).sum()
+        found = [(0.0, 0.0)]
+        for share in _SHARES:
+            gains = np.bincount(self.folds, before - self.losses(shift + share * predicted))
+            standard_error = gains.std(ddof=1) * np.sqrt(len(gains))
+            if gains.sum() > max(least, _STANDARD_ERRORS * standard_error):
+                found.append((gains.sum(), share))
+        return max(found)
+
+    @cached_property
+    def _room(self) -> tuple[Array, Array]:
+        low, high = self.past.bounds(self.rows)
+        return low - self.rows.values, high - self.rows.values
+
+    def _huber(self, errors: Any) -> Array:
+        size = np.abs(errors)
+        return np.where(size < self.knee, size**2, self.knee * (2 * size - self.knee))
 
     def losses(self, shift: Array) -> Array:
-        """Return each row's absolute error."""
-        return np.abs(self.design.errors[0] - np.maximum(shift, self.lowest))
+        """Return each row's weighted loss after a shift."""
+        left = self.errors - np.clip(shift, *self._room)
+        return self.weights * self._huber(left / self.sizes)
 
-    def gain(self, shift: Array, effects: tuple[str, ...], *, history: bool) -> Gain:
-        """Sum up what a shift does to the errors."""
-        before, after = np.abs(self.design.errors[0]), self.losses(shift)
+    def gain(self, learnt: _Learnt) -> Gain:
+        """Sum up what the left-out predictions did, by the loss that the report uses."""
+        shift = np.clip(learnt.shift, *self._room)
+        # What a correction leaves of an outlier is clipped, or that would hide every other gain.
+        left = np.clip((self.errors - shift) / self.sizes, -_KNEE_FOR_MEAN, _KNEE_FOR_MEAN)
+        before, after = (
+            self.weights * np.abs(each) ** self.loss.power
+            for each in (left + shift / self.sizes, left)
+        )
+        gains = (before - after) / before.sum()
+        per_unit = gains / np.where(learnt.shift == 0, np.inf, learnt.shift)
         steps, places, counts = np.unique(
-            self.design.steps, return_inverse=True, return_counts=True
+            self.rows.targets.steps, return_inverse=True, return_counts=True
         )
-        by_step = (np.bincount(places, each) / counts for each in (before, after))
-        return Gain(float(1 - after.sum() / before.sum()), effects, history, steps, *by_step)
-
-    def stage(
-        self,
-        design: Design,
-        shift: Array,
-        choices: Array,
-        *,
-        smoothing: float = 0.0,
-        rival: Array | None = None,
-    ) -> tuple[Regression, Array] | None:
-        """Return the best choice of columns and the shift that includes it, if that helps.
-
-        It must also help beside the ``rival`` columns, so that it gets no credit for their work.
-        """
-        if rival is not None and _explained(design, rival) < _LEAST_GAIN:
-            return None
-        tried = choices if rival is None else np.vstack([choices, rival])
-        predictions, by_fold = left_out(design, tried, smoothing)
-        shifts = shift + predictions[0]
-        # Many coefficients differ more between folds, so less of their prediction will be used.
-        penalties = 1 + _PER_COEFFICIENT * choices.sum(axis=1) * len(design.bands) / len(shift)
-        best = int(
-            np.argmin(penalties * [self.losses(each).sum() for each in shifts[: len(choices)]])
+        scale = counts * self.weights.mean()
+        # Each sampled series stands for some others. Absurd values are no part of any total.
+        stands_for = self.weights / self.sizes ** (self.loss.power * self.loss.by_volume)
+        stands_for *= ~self.past.accidents.absurd[self.sample[self.used]]
+        actual = stands_for @ np.abs(self.rows.values + self.errors)
+        return Gain(
+            share=float(gains.sum()),
+            effects=tuple(code for code in learnt.stages if code != HISTORY),
+            history=HISTORY in learnt.stages,
+            steps=steps,
+            before=np.bincount(places, before) / scale,
+            after=np.bincount(places, after) / scale,
+            loss=self.loss.name,
+            contributions={name: float(per_unit @ part) for name, part in learnt.parts.items()},
+            bias_before=float(divided(stands_for @ self.errors, actual)),
+            bias_after=float(divided(stands_for @ (self.errors - shift), actual)),
+            total_change=float(divided(stands_for @ shift, stands_for @ np.abs(self.rows.values))),
         )
-        starts = [shift, *shifts[len(choices) :]]
-        if not all(
-            self._reduces_error(start, shifts[best], chosen=len(choices) > 1) for start in starts
-        ):
-            return None
-        return Regression.of(design, choices[best], by_fold[:, :, 0, best], smoothing), shifts[best]
-
-    def _reduces_error(self, old: Array, new: Array, *, chosen: bool) -> bool:
-        before, after = self.losses(old), self.losses(new)
-        if after.sum() >= (1 - _LEAST_GAIN) * before.sum():
-            return False
-        # The absolute error alone would pull the forecasts of sparse demand down to its median.
-        if self._squares(new) >= self._squares(old):
-            return False
-        by_window = np.bincount(self._windows, before - after)
-        if not (
-            self.proven
-            or _standard_errors(by_window) > _OVER_WINDOWS + chosen * _SELECTION_PENALTY_Z
-        ):
-            return False
-        before, after = (np.bincount(self._blocks, each) for each in (before, after))
-        if len(before) >= _MANY_BLOCKS:
-            return _standard_errors(before - after) > (_IF_PROVEN if self.proven else _OVER_TIME)
-        # Later forecasts will know a whole season, so blocks that did not may be set aside.
-        kept = np.bincount(self._blocks, self.has_full_season - 0.5) > 0
-        if kept.sum() >= _FEWEST_WITH_A_SEASON and _gains_steadily(before[kept], after[kept]):
-            return True
-        return _gains_steadily(before, after)
-
-    def _squares(self, shift: Array) -> float:
-        errors = winsorized(self.design.errors[0]) - np.maximum(shift, self.lowest)
-        return float(self._weights @ errors**2)
-
-    @cached_property
-    def _weights(self) -> Array:
-        return self.design.weights(self.design.folds)[0]
-
-    @cached_property
-    def _blocks(self) -> Array:
-        """Cut time into blocks at least half a horizon long, or else into the folds."""
-        design = self.design
-        count = 1 + int(2 * np.ptp(design.origins) / (design.ends - design.origins).max())
-        if count < _MANY_BLOCKS:
-            return design.folds
-        return numbered(design.origins, block_starts(design.origins, min(count, _MOST_BLOCKS)))
-
-    @cached_property
-    def _windows(self) -> Array:
-        cells = self.design.series[0] * _MOST_BLOCKS + self._blocks
-        return np.unique(cells, return_inverse=True)[1]
 
 
-def _standard_errors(gains: Array) -> float:
-    """Return how far the mean lies above zero."""
-    if len(gains) < 2:
-        return 0.0
-    return float(gains.mean() / (gains.std(ddof=1) + 1e-300) * np.sqrt(len(gains)))
+def huber_ridge(
+    values: Array, errors: Array, weights: Array, knee: float, penalty: tuple[float, float]
+) -> Array:
+    """Minimize Huber's (1964) loss of ``errors`` less ``values @ b``, with a ridge penalty on b.
 
-
-def _gains_steadily(before: Array, after: Array) -> bool:
-    gains = divided(before - after, before)[before > 0]
-    gain = 1 - after.sum() / before.sum()
-    return bool(
-        gain > _LEAST_GAIN
-        and _standard_errors(gains - gains.mean() + gain) > _OVER_TIME
-        and np.mean(gains < 0) <= _LOSING
-        and gains.min() > -max(_LARGEST_LOSS, gain / 4)
-    )
-
-
-def _explained(design: Design, rival: Array) -> float:
-    """Return what least squares gain on a rival in sample. Most effects fail this quick look."""
-    values, errors = design.values[0], winsorized(design.errors[0])
-    gram, moments = values @ values.T, values @ errors
-    whole, part = (
-        moments[kept] @ np.linalg.lstsq(gram[kept][:, kept], moments[kept])[0]
-        for kept in (np.ones_like(rival), rival)
-    )
-    return float(divided(whole - part, errors @ errors - part))
+    Residuals within the ``knee`` count by their square, so a wide one gives least squares that no
+    accident can upset, and a narrow one gives the median.
+    """
+    ridge = (penalty[0] + penalty[1] * len(errors)) * np.eye(values.shape[1])
+    coefficients: Array = np.zeros(values.shape[1])
+    residuals, last = errors, None
+    for _ in range(_MOST_ITERATIONS):
+        factors = max(knee, 1) / np.maximum(np.abs(residuals), knee)
+        if last is not None and np.allclose(factors, last, rtol=0.01):
+            break
+        weighted = values.T * (weights * factors)
+        coefficients = np.linalg.solve(weighted @ values + ridge, weighted @ errors)
+        residuals, last = errors - values @ coefficients, factors
+    return coefficients

@@ -5,9 +5,8 @@ and prediction call the same methods.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,160 +17,116 @@ from .grid import STEP
 from .table import Backtest
 from .windows import Windows, divided
 
-#: The predictors' names.
+#: The predictors' codes, under which they are stored and reported in JSON.
 INTERCEPT = "intercept"
-LAST = "last error"
-RECENT = "recent mean"
-EARLIER = "earlier errors"
-OWN_MEAN = "own mean"
-SEASONAL = "a season back"
-SEASONAL_MEAN = "mean in the same season"
-OWN_MEMORY = "errors times their own autocorrelation"
-CHANGE = "forecast less the last value"
-OTHER_CHANGES = "forecast less the last season's values"
+LAST = "last_error"
+RECENT = "recent_errors"
+EARLIER = "earlier_errors"
+OWN_MEAN = "mean_error"
+SEASONAL = "seasonal_error"
+CHANGE = "change"
+SEASONAL_CHANGE = "seasonal_change"
 
 #: An error counts towards its series' size up to this many times the size that 4 in 5 stay below.
 _OUTLIER = 5
 #: Past errors are clipped at this many sizes, so that no accident is carried forward.
 _REACH = 4
-_FEWEST_RECENT = 3
-#: A series' own autocorrelation is shrunk as by so many further errors that have none.
-_PRIOR_AT_LAG_1 = 3
-_PRIOR_AT_A_SEASON = 12
+FEWEST_RECENT = 3
 
 Predictors = dict[str, Any]
 
 
+class Targets(NamedTuple):
+    """Some forecasts: each one's series, its cutoff's grid point, and its step ahead."""
+
+    series: Array
+    cutoffs: Array
+    steps: Array
+
+
 @dataclass(frozen=True)
 class History:
-    """Some series' errors and actual values over their ``sizes``, by (series, time).
+    """The scaled errors and the actual values of many series, in order of series and time.
 
-    ``times`` are grid points. Of several forecasts of one time, the latest counts. ``n_recent``
-    errors make up a window.
+    ``times`` are all the grid points, and ``keys`` number each entry by its series and time. The
+    "recent" errors are the last ``n_recent``.
     """
 
+    keys: Array
+    times: Array
     errors: Array
     actual: Array
-    times: Array
-    sizes: Array
     n_recent: int
     seasons: tuple[int, ...]
 
     @classmethod
-    def of(cls, windows: Windows, actual: Array, seasons: tuple[int, ...]) -> "History":
-        """``actual`` has the values of the backtest's rows."""
-        present = windows.present
-        errors = windows.errors[:, present]
-        sizes = typical_sizes(errors)[:, None]
-        distinct, latest = _latest(windows)
-        return cls(
-            divided(errors[:, latest], sizes),
-            divided(actual[windows.rows[:, present][:, latest]], sizes),
-            distinct,
-            sizes,
-            max(len(windows.steps), _FEWEST_RECENT),
-            seasons,
-        )
+    def of(
+        cls, past: Targets, errors: Array, actual: Array, n_recent: int, seasons: tuple[int, ...]
+    ) -> "History":
+        """``past`` is in order of series and cutoff. Of a time's forecasts, the latest counts."""
+        times, ranks = np.unique((past.cutoffs + past.steps).ravel(), return_inverse=True)
+        keys = past.series.ravel() * len(times) + ranks
+        keys, from_the_end = np.unique(keys[::-1], return_index=True)
+        errors, actual = (each.ravel()[::-1][from_the_end] for each in (errors, actual))
+        return cls(keys, times, np.clip(errors, -_REACH, _REACH), actual, n_recent, seasons)
 
-    def less(self, windows: Windows, explained: Array) -> "History":
-        """Take off the errors a part that is given by (series, window, step)."""
-        part = explained[:, windows.present][:, _latest(windows)[1]]
-        return replace(self, errors=self.errors - part)
+    def known_span(self, series: Array, cutoffs: Array) -> tuple[Array, Array]:
+        """Return where each series' entries start, and where those that its cutoff knew stop."""
+        first = series * len(self.times)
+        n_known = np.searchsorted(self.times, cutoffs, side="right")
+        return np.searchsorted(self.keys, first), np.searchsorted(self.keys, first + n_known)
 
-    @cached_property
-    def _clipped(self) -> Array:
-        return np.clip(self.errors, -_REACH, _REACH)
+    def of_errors(self, targets: Targets, span: tuple[Array, Array], n_lags: int = 1) -> Predictors:
+        """Return each predictor's columns, from the errors in each target's ``span``."""
+        start, stop = span
 
-    def count_at(self, cutoffs: Array) -> Array:
-        """Return how many errors each cutoff knew."""
-        return np.searchsorted(self.times, cutoffs, side="right")
+        def lagged(lag: int) -> Array:
+            return _at(self.errors, np.where(stop - lag >= start, stop - lag, -1))
 
-    def informed(self, windows: Windows) -> Array:
-        """Mark, by (window, step), the forecasts whose cutoff knew an error."""
-        return windows.present & (self.count_at(windows.cutoffs) > 0)[:, None]
-
-    def of_errors(self, counts: Array, targets: Array, steps: Array, n_lags: int) -> Predictors:
-        """Return each predictor's columns, by (series, forecast).
-
-        A forecast is for a grid point in ``targets``, and knows the first ``counts`` errors.
-        """
-        errors = self._clipped
-        last = _at(errors, counts - 1)
         return {
-            INTERCEPT: [np.ones_like(last)],
-            OWN_MEAN: [_mean(errors, counts, len(self.times))],
-            SEASONAL: [_at(errors, self._season_back(targets, steps, s)) for s in self.seasons],
-            LAST: [last],
-            RECENT: [_mean(errors, counts, self.n_recent)],
-            EARLIER: [_at(errors, counts - lag) for lag in range(2, n_lags + 1)],
+            INTERCEPT: [np.ones(stop.shape)],
+            OWN_MEAN: [self._mean(self.errors, span, len(self.times))],
+            SEASONAL: [_at(self.errors, self._season_back(targets, s)) for s in self.seasons],
+            LAST: [lagged(1)],
+            RECENT: [self._mean(self.errors, span, self.n_recent)],
+            EARLIER: [lagged(lag) for lag in range(2, n_lags + 1)],
         }
 
-    def for_correction(
-        self, counts: Array, targets: Array, steps: Array, forecasts: Array
+    def of_values(
+        self, targets: Targets, span: tuple[Array, Array], forecasts: Array, units: Array
     ) -> Predictors:
-        """Add the predictors that let each series differ, and those that look at the forecast."""
-        known = self.of_errors(counts, targets, steps, 1)
-        near = _sums(self._autocorrelation_terms(1), counts)
-        memory = near[0] / (near[1] + _PRIOR_AT_LAG_1)
-        own, means = [known[LAST][0] * memory, known[RECENT][0] * memory], []
-        changes = [forecasts - _mean(self.actual, counts, min(self.seasons, default=self.n_recent))]
-        for season, seasonal in zip(self.seasons, known[SEASONAL], strict=True):
-            places = self._season_back(targets, steps, season)
-            far = _sums(self._autocorrelation_terms(season), counts)
-            own.append(seasonal * far[0] / (far[1] + _PRIOR_AT_A_SEASON))
-            means.append(_at(self._means_by_season(season), places))
-            changes.append((forecasts - self.actual[:, places]) * (places >= 0))
-        return known | {
-            SEASONAL_MEAN: means,
-            OWN_MEMORY: own,
-            CHANGE: [forecasts - _at(self.actual, counts - 1)],
-            OTHER_CHANGES: changes,
+        """Return how far the forecasts lie above the latest values, in their ``units``."""
+
+        def above(values: Array) -> Array:
+            return np.clip(divided(forecasts - values, units), -2 * _REACH, 2 * _REACH)
+
+        counts = (1, max((self.n_recent, *self.seasons[:1])))
+        places = [self._season_back(targets, season) for season in self.seasons]
+        return {
+            CHANGE: [above(self._mean(self.actual, span, count)) for count in counts],
+            SEASONAL_CHANGE: [above(self.actual[each]) * (each >= 0) for each in places],
         }
 
-    def _place_of(self, points: Array) -> Array:
-        places = np.minimum(np.searchsorted(self.times, points), len(self.times) - 1)
-        return np.where(self.times[places] == points, places, -1)
-
-    def _season_back(self, targets: Array, steps: Array, season: int) -> Array:
+    def _season_back(self, targets: Targets, season: int) -> Array:
         """Point to the latest time in each target's season that its cutoff knew, or else to -1."""
-        return self._place_of(targets - season * np.ceil(steps / season).astype(int))
+        wanted = targets.cutoffs + (targets.steps - 1) % season + 1 - season
+        ranks = np.minimum(np.searchsorted(self.times, wanted), len(self.times) - 1)
+        keys = targets.series * len(self.times) + ranks
+        places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where((self.times[ranks] == wanted) & (self.keys[places] == keys), places, -1)
 
-    def _autocorrelation_terms(self, lag: int) -> Array:
-        """Return each error times that ``lag`` before it, and the mean of their squares."""
-        places = self._place_of(self.times - lag)
-        later, earlier = self._clipped * (places >= 0), _at(self._clipped, places)
-        return np.array([later * earlier, (later**2 + earlier**2) / 2])
-
-    def _means_by_season(self, season: int) -> Array:
-        """Return the mean of each error and those before it in the same season."""
-        cycles, phases = np.divmod(self.times - self.times[0], season)
-        cycles = np.unique(cycles, return_inverse=True)[1]
-        table = np.zeros((len(self.errors) + 1, cycles[-1] + 1, season))
-        table[:-1, cycles, phases], table[-1, cycles, phases] = self._clipped, 1
-        sums = table.cumsum(axis=1)[:, cycles, phases]
-        return sums[:-1] / sums[-1]
-
-
-def _latest(windows: Windows) -> tuple[Array, Array]:
-    """Return the grid points that were forecast, and each one's last place among the forecasts."""
-    times = (windows.cutoffs[:, None] + windows.steps)[windows.present]
-    distinct, from_the_end = np.unique(times[::-1], return_index=True)
-    return distinct, len(times) - 1 - from_the_end
+    def _mean(self, values: Array, span: tuple[Array, Array], n_last: int) -> Array:
+        # Each series is summed alone, or a large one would round the small ones away.
+        sums = pd.Series(values).groupby(self.keys // len(self.times)).cumsum().to_numpy()
+        start, stop = span
+        first = np.maximum(stop - n_last, start)
+        total = sums[stop - 1] - np.where(first > start, sums[first - 1], 0)
+        return divided(total, stop - first)
 
 
 def _at(values: Array, places: Array) -> Array:
     """Return the values at these places, and zero where a place is negative."""
-    return values[:, np.maximum(places, 0)] * (places >= 0)
-
-
-def _sums(values: Array, counts: Array) -> Array:
-    """Sum the first ``counts`` values along the last axis."""
-    return values.cumsum(axis=-1)[..., np.maximum(counts - 1, 0)] * (counts > 0)
-
-
-def _mean(values: Array, counts: Array, n_last: int) -> Array:
-    skipped = np.maximum(counts - n_last, 0)
-    return (_sums(values, counts) - _sums(values, skipped)) / np.maximum(counts - skipped, 1)
+    return values[places] * (places >= 0)
 
 
 def typical_sizes(errors: Array) -> Array:
@@ -223,6 +178,27 @@ class ExogScaling:
         scaled = divided(columns.values - self.centres[:, series], self.spreads[:, series])
         return columns._replace(values=np.nan_to_num(scaled))
 
+    def unseen(self, past: Backtest, later: Backtest) -> Iterator[tuple[Any, Array]]:
+        """Yield each regressor with the ``later`` rows whose values are like none in the ``past``.
+
+        Those are new categories, new gaps, and numbers that lie outside the past range by more
+        than its width.
+        """
+        seen, new = (self.columns(each.exog, each.series).values for each in (past, later))
+        low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
+        far = (new < 2 * low - high) | (new > 2 * high - low)
+        column = 0
+        for name, levels in self.regressors.levels.items():
+            earlier, values = past.exog[name], later.exog[name]
+            rows = self.regressors.is_foreign(later.exog, name)
+            if earlier.notna().all() or (values.isna().all() and earlier.isna().mean() < 0.5):
+                rows = rows | values.isna().to_numpy()
+            if levels is None and earlier.nunique() == 1:
+                rows = rows | (values.notna() & ~values.isin(earlier.unique())).to_numpy()
+            if (rows := rows | far[column] if levels is None else rows).any():
+                yield name, rows
+            column += 1 if levels is None else len(levels)
+
 
 @dataclass(frozen=True)
 class KnownCovariates:
@@ -239,14 +215,14 @@ class KnownCovariates:
         scaling = ExogScaling.of(backtest.exog, backtest.series) if backtest.columns.exog else None
         return cls(clock.unique().sort_values(), Calendar.of(times), scaling)
 
-    def at_rows(
-        self, predictors: Sequence[str], backtest: Backtest, rows: Array
+    def of_windows(
+        self, predictors: Sequence[str], backtest: Backtest, windows: Windows
     ) -> Iterator[Columns]:
-        """Yield the named predictors' columns, by (column, *rows.shape).
+        """Yield the named predictors' columns, by (column, series, window, step).
 
-        ``rows`` are by series, and all series have the same times, so those of the calendar have
-        one entry for all.
+        All these series have the same times, so those of the calendar have one entry for all.
         """
+        rows = windows.rows
         if "exog" in predictors and self.scaling:
             flat = rows.ravel()
             columns = self.scaling.columns(backtest.exog.iloc[flat], backtest.series[flat])
@@ -260,21 +236,7 @@ class KnownCovariates:
             )
         for columns in by_time:
             yield columns._replace(values=columns.values.reshape(-1, *rows[:1].shape))
-
-    def of_windows(
-        self, predictors: Sequence[str], backtest: Backtest, windows: Windows
-    ) -> Iterator[Columns]:
-        """Yield them by (column, series or 1, window, step), with the forecast if it is named."""
-        yield from self.at_rows(predictors, backtest, windows.rows)
         if "forecast" in predictors:
-            forecasts = (backtest.actual[windows.rows] - windows.errors).reshape(
-                len(windows.rows), -1
-            )
-            values = high_forecasts(forecasts).reshape(1, *windows.rows.shape)
+            forecasts = (backtest.actual[rows] - windows.errors).reshape(len(rows), -1)
+            values = high_forecasts(forecasts).reshape(1, *rows.shape)
             yield Columns("forecast", "the forecast", ["where the forecast is high"], values)
-
-
-def at_forecasts(values: Array, windows: Windows, used: Array) -> Array:
-    """Return an effect by (column, series, forecast), for the forecasts that ``used`` marks."""
-    shape = (len(values), len(windows.series), int(used.sum()))
-    return np.broadcast_to(values[:, :, used], shape)

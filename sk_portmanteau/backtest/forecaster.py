@@ -1,6 +1,5 @@
 """A forecaster that backtests another, and takes the predictable part off its errors."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +18,8 @@ from ..inputs.frames import columns_like
 from ..portmanteau.estimator import PortmanteauTest, checked_test
 from ..portmanteau.predictors import is_regressor
 from .layouts import by_variable_rows
-from .validator import BacktestValidator, corrector_of, keep_corrections
+from .totals import with_totals_following
+from .validator import BacktestValidator, corrector_of, keep_corrections, loss_options
 
 _MODEL = "y_pred"
 _FEWEST_TO_FIT = 2
@@ -31,11 +31,12 @@ _Window = Retired
 
 @public
 class CorrectedForecaster(Wrapping):
-    """Backtest a forecaster, and correct its forecasts where that paid on left-out windows.
+    """Backtest a forecaster, and correct its forecasts where that helped on left-out windows.
 
     The method is `BacktestValidator.correct`'s. A panel's series learn one correction together,
     which may use the columns of ``X``. Intervals and quantiles move with the forecast. Steps past
     those of ``cv`` stay as they are, with a warning, and so do in-sample forecasts, without one.
+    In a hierarchy whose forecasts add up, the totals stay the sums of their corrected parts.
 
     If ``cv`` stops short of the last observation, windows are added that reach it. `update` adds
     such windows too, at the cost of a fit each, and learns the correction anew if
@@ -50,6 +51,10 @@ class CorrectedForecaster(Wrapping):
         for a panel, or 20 for one series.
     test : PortmanteauTest, optional
         That of the `BacktestValidator`.
+    loss : {"auto", "squared", "absolute"}, default="auto"
+        The correction aims at the mean, or with "absolute" at the median. See `BacktestValidator`.
+    weight_by : {"series", "volume"}, default="series"
+        Whether every series counts alike, or errors count in their own units.
 
     Attributes
     ----------
@@ -59,7 +64,7 @@ class CorrectedForecaster(Wrapping):
         The verdict on the backtest, before correction. None, with a warning, if it has too few
         windows to be tested; the forecasts are then left as they are.
     gain_ : float
-        The share of the mean absolute error that the correction removed on left-out windows.
+        The share of the ``loss`` that the correction removed on left-out windows.
 
     Examples
     --------
@@ -79,11 +84,19 @@ class CorrectedForecaster(Wrapping):
     gain_: float
 
     def __init__(
-        self, forecaster: BaseForecaster, cv: BaseSplitter, test: PortmanteauTest | None = None
+        self,
+        forecaster: BaseForecaster,
+        cv: BaseSplitter,
+        test: PortmanteauTest | None = None,
+        *,
+        loss: str = "auto",
+        weight_by: str = "series",
     ) -> None:
         self.forecaster = forecaster
         self.cv = cv
         self.test = test
+        self.loss = loss
+        self.weight_by = weight_by
         super().__init__()
 
     def __post_init__(self) -> None:
@@ -105,6 +118,7 @@ class CorrectedForecaster(Wrapping):
     def _fit(self, y: Any, X: Any, fh: Any) -> Self:
         self._check_forecaster()
         checked_test(self.test)
+        loss_options(self)
         if not isinstance(self.cv, BaseSplitter):
             raise TypeError(f"cv must be an sktime splitter; got {self.cv!r}")
         self._remember(y, X)
@@ -166,9 +180,13 @@ class CorrectedForecaster(Wrapping):
             forecasts, cutoffs = zip(*self._windows, strict=True)
             table = self._rows(pd.concat(forecasts), cutoffs[0].append(list(cutoffs[1:])), X, y)
             exog = [name for name in table if name.startswith("X ") and is_regressor(table[name])]
-            self.validator_ = BacktestValidator(self.test, predicted=_MODEL, exog=exog or None).fit(
-                table
-            )
+            self.validator_ = BacktestValidator(
+                self.test,
+                predicted=_MODEL,
+                exog=exog or None,
+                loss=self.loss,
+                weight_by=self.weight_by,
+            ).fit(table)
         except UntestableError as error:
             warn_caller(f"The forecasts are not corrected: {error}.", DiagnosticWarning)
             return
@@ -194,24 +212,25 @@ class CorrectedForecaster(Wrapping):
         frame = pd.DataFrame(predicted).astype(float)
         index = self._history[0].index
         last = _times_at(index, _last(index, np.arange(len(index))))
+        known = np.ones(len(frame), bool)
         if index.nlevels == 1:
             cutoffs = last[:1].repeat(len(frame))
         else:
             first_rows = ~index.droplevel(-1).duplicated()
-            cutoffs = last[first_rows][
-                index.droplevel(-1)[first_rows].get_indexer(frame.index.droplevel(-1))
-            ]
-        later = np.asarray(frame.index.get_level_values(-1) > cutoffs)
+            series = index.droplevel(-1)[first_rows].get_indexer(frame.index.droplevel(-1))
+            cutoffs, known = last[first_rows][series], series >= 0  # a reconciler adds totals
+        later = known & np.asarray(frame.index.get_level_values(-1) > cutoffs)
         if self.validator_ is None or not later.any():
             return frame
         warnings: list[str] = []
-        corrector = replace(corrector_of(self.validator_), lenient=True)
-        rows = corrector.correct(self._rows(frame[later], cutoffs[later], X), warnings)
+        rows = self._rows(frame[later], cutoffs[later], X)
+        rows = corrector_of(self.validator_).correct(rows, warnings)
         for text in warnings:
             warn_caller(text, DiagnosticWarning)
         order = columns_like(frame, pd.DataFrame(self._history[0])).columns
-        frame.loc[later, order] = rows[_MODEL].to_numpy().reshape(frame.shape[1], -1).T
-        return frame
+        corrected = frame.copy()
+        corrected.loc[later, order] = rows[_MODEL].to_numpy().reshape(frame.shape[1], -1).T
+        return with_totals_following(frame, corrected, known) if index.nlevels > 1 else corrected
 
     def _predict(self, fh: Any, X: Any) -> Any:
         predicted = super()._predict(fh, X)
@@ -238,7 +257,7 @@ class CorrectedForecaster(Wrapping):
         """A corrected forecast gets sktime's default, a normal law with the fitted variance."""
         if not self.gain_:
             return super()._predict_proba(fh, X, marginal)
-        return BaseForecaster._predict_proba(self, fh, X, marginal)
+        return BaseForecaster._predict_proba(self, fh=fh, X=X, marginal=marginal)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

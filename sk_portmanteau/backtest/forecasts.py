@@ -1,8 +1,8 @@
 """The forecasts that follow a backtest: placed after it, corrected, and written into a copy."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -15,28 +15,62 @@ from ..inputs.keys import as_known
 from ..inputs.roles import dated_columns
 from ..inputs.time_axis import moments
 from . import grid, layouts
-from .correction import Correction
+from .accidents import absurd_forecasts_warning, row_text
+from .correction import Correction, Past
+from .features import ExogScaling
 from .read import LaterForecasts, bound_values, read_forecasts
+from .regression import thinned
 from .table import Backtest
+from .totals import NO_LONGER_ADD_UP, stopped_adding_up
 from .windows import Windows, windows_of
 
 _UNKNOWN = "their series is not in the backtest"
 _NOT_NEXT = "they do not start where their series' backtest ends, at {}"
 _TOO_FAR = "the backtest has no forecasts so many steps ahead"
+#: So many results of `correct` are remembered for each model, by so many of their values.
+_RESULTS_KEPT = 20
+_VALUES_KEPT = 50
+
+
+class Published(NamedTuple):
+    """Some ``values`` that each model's latest corrections gave, to know them if they come back.
+
+    They are kept in single precision, which a file or a database is likely to preserve.
+    """
+
+    values: dict[Any, list[Array]]
+
+    def add(self, model: Hashable, before: Array, after: Array) -> None:
+        new = np.setdiff1d(_single(after), _single(before))
+        new = thinned(new[(new * 4) % 1 > 0], _VALUES_KEPT)  # a round number could be anyone's
+        others = [each for each in self.values.get(model, []) if not np.array_equal(each, new)]
+        if len(new):
+            self.values[model] = [*others, new][-_RESULTS_KEPT:]
+
+    def count_among(self, model: Hashable, forecasts: Array) -> int:
+        """Count the results of which most values are among some forecasts."""
+        results = self.values.get(model, [])
+        known = pd.Series(_single(forecasts) if results else [], dtype=np.float32)
+        return sum(2 * known[known.isin(each)].nunique() > len(each) for each in results)
+
+
+def _single(values: Array) -> Array:
+    return np.clip(values, -1e30, 1e30).astype(np.float32)
 
 
 @dataclass(frozen=True)
 class ForecastCorrector:
     """Applies the ``corrections`` of a backtest's models to any library's later forecasts.
 
-    ``models`` maps the forecasts' columns to those models. A ``lenient`` one only warns where no
-    forecast at all can be corrected.
+    ``models`` maps the forecasts' columns to those models. Without a record of what was
+    ``published`` it serves a forecaster, which answers for its regressors and its totals, and it
+    only warns where no forecast at all can be corrected.
     """
 
     past: Backtest
     corrections: dict[Any, Correction | None]
     models: dict[Any, Any]
-    lenient: bool = False
+    published: Published | None = None
 
     def correct(self, forecasts: Any, warnings: list[str]) -> Any:
         """Return a corrected copy, and add to ``warnings`` what was left as it is."""
@@ -120,22 +154,70 @@ class ForecastCorrector:
         def column(name: Hashable) -> Array:
             return changes.setdefault(name, bound_values(given[name]).copy())
 
-        reasons_by_model = []
+        results = []
         for later in read_forecasts(given, self.past, list(self.models)):
             series = _series_in(self.past, later.backtest)
             model = self.models[later.model]
-            if (correction := self.corrections[model]) is None:
+            after = self._corrected(model, later, series, warnings)
+            if after is None:
                 continue
-            after, reasons = _corrected(self.past, model, correction, later, series)
-            reasons_by_model.append((later.backtest, reasons))
+            results.append((model, later.values, after))
             for source in pd.unique(later.sources):
                 own = later.sources == source
                 column(source)[later.positions[own]] = after[own]
             for name in later.bounds:
                 column(name)[later.positions] += np.nan_to_num(after - later.values)
-        for backtest, reasons in reasons_by_model:
-            warnings += _left_alone(backtest, reasons, lenient=self.lenient)
+        for result in results if self.published else ():
+            self.published.add(*result)  # type: ignore[union-attr]
         return changes
+
+    def _corrected(
+        self, model: Hashable, forecasts: LaterForecasts, series: Array, warnings: list[str]
+    ) -> Array | None:
+        """Return one model's corrected forecasts, or None if it has no correction."""
+        past, correction, before = self.past, self.corrections[model], forecasts.values
+        later = replace(
+            forecasts.backtest, rows=forecasts.backtest.rows.assign(series=series), keys=past.keys
+        )
+        warnings += absurd_forecasts_warning(past, later, model, before)
+        uses_exog = correction is not None and "exog" in correction.stages
+        missing = [name for name in past.columns.exog if name not in later.exog]
+        if missing and uses_exog:
+            raise ValueError(
+                f"the correction needs the exog columns {missing} beside the forecasts"
+            )
+        if past.columns.exog and not missing and (uses_exog or self.published):
+            warnings += _unseen_regressors(past, later)
+        if correction is None:
+            return None
+        steps, reasons = _steps_of(past, model, forecasts.backtest, later)
+        warnings += _left_alone(forecasts.backtest, reasons, lenient=not self.published)
+        known, after = Past(past, model, correction.seasons), before.copy()
+        rows = np.flatnonzero(steps)
+        if len(rows) and known.is_ordinary.any():
+            chosen = replace(later, rows=later.rows.iloc[rows])
+            after[rows] = correction.apply(known, chosen, steps[rows], before[rows])
+        warnings += filter(None, [known.accidents.last_period_warning(past)])
+        if self.published and self.published.count_among(model, before):
+            warnings.append(
+                f"The forecasts of {model!r} were already corrected, and now are twice. Pass the "
+                "model's own forecasts."
+            )
+        if self.published and stopped_adding_up(past, forecasts.backtest, before, after):
+            warnings.append(NO_LONGER_ADD_UP.format(model))
+        return after
+
+
+def _unseen_regressors(past: Backtest, later: Backtest) -> Iterator[str]:
+    later = replace(later, rows=later.rows[later.series >= 0])
+    for name, rows in ExogScaling.of(past.exog, past.series).unseen(past, later):
+        first = int(rows.argmax())
+        value, usual = later.exog[name].iloc[[first]].tolist()[0], past.exog[name].dropna().head(1)
+        yield (
+            f"exog {name!r} has {rows.sum():,} values like none in the backtest, first {value!r} "
+            f"for the forecast {row_text(later, first)}, so their effect is unknown."
+            + "".join(f" The backtest has values such as {each!r}." for each in usual.tolist())
+        )
 
 
 def _series_in(past: Backtest, later: Backtest) -> Array:
@@ -150,28 +232,24 @@ def _series_in(past: Backtest, later: Backtest) -> Array:
     return later.series
 
 
-def _corrected(
-    past: Backtest,
-    model: Hashable,
-    correction: Correction,
-    forecasts: LaterForecasts,
-    series: Array,
+def _steps_of(
+    past: Backtest, model: Hashable, given: Backtest, later: Backtest
 ) -> tuple[Array, Array]:
-    """Return the corrected forecasts, and for each why it was left as it is, or else ""."""
-    later = replace(forecasts.backtest, rows=forecasts.backtest.rows.assign(series=series))
-    missing = [name for name in past.columns.exog if name not in later.exog]
-    if missing and "exog" in correction.effects:
-        raise ValueError(f"the correction needs the exog columns {missing} beside the forecasts")
+    """Return each later row's step ahead, or 0 with the reason why it is left as it is.
+
+    ``later`` is the ``given`` table with the past's numbers for its series.
+    """
+    series = later.series
     past = past.of_series(series)
     blocks = windows_of(past, model)
     block_of = np.full(len(past.keys) + 1, -1)  # the last is for the unknown series
     for number, windows in enumerate(blocks):
         block_of[windows.series] = number
-    after = forecasts.values.copy()
-    reasons = np.full(len(after), _UNKNOWN, object)
+    steps = np.zeros(len(series), np.int64)
+    reasons = np.full(len(series), _UNKNOWN, object)
     origins, times = moments(later.origins), moments(later.times)
     placed: dict[bytes, tuple[Array, Array]] = {}  # missing values split blocks that share a grid
-    for rows in grid.alike(forecasts.backtest.series, block_of[series], origins, times):
+    for rows in grid.alike(given.series, block_of[series], origins, times):
         if (number := block_of[series[rows[0, 0]]]) < 0:
             continue
         windows = blocks[number].only(np.searchsorted(blocks[number].series, series[rows[:, 0]]))
@@ -186,13 +264,8 @@ def _corrected(
         key = b"|".join(mark.tobytes() for mark in marks)
         if key not in placed:
             placed[key] = _steps_ahead(past, known, windows.steps, later, rows[0])
-        steps, reasons[rows] = placed[key]
-        rows = rows[:, steps > 0]
-        if rows.size:
-            after[rows] = correction.apply(
-                past, windows, later, rows, steps[steps > 0], after[rows]
-            )
-    return after, reasons
+        steps[rows], reasons[rows] = placed[key]
+    return steps, reasons
 
 
 def _rows_to_the_last_error(past: Backtest, windows: Windows) -> Array:

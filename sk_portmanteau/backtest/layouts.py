@@ -377,7 +377,9 @@ def actual_values(y: Any, labels: pd.Index, columns: Columns, axis: TimeAxis) ->
     known = values[column] if column in values else values.iloc[:, 0]
     known.index = with_known_keys(known.index, labels)
     if not known.index.is_unique:  # overlapping windows repeat their actual values
-        known = known[~pd.DataFrame({"at": list(known.index), "y": known.array}).duplicated().to_numpy()]
+        known = known[
+            ~pd.DataFrame({"at": list(known.index), "y": known.array}).duplicated().to_numpy()
+        ]
     if not known.index.is_unique:
         raise ValueError(f"y has two values for {known.index[known.index.duplicated()][0]}")
     return pd.Series(floats(known, "y"), known.index)

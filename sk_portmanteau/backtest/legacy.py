@@ -12,7 +12,7 @@ import pandas as pd
 from .._core.pickles import Retired
 from .._core.results import Failure, Result, matters
 from ..inputs.time_axis import TimeAxis
-from . import accuracy, correction, forecasts, intervals, results
+from . import accuracy, correction, forecasts, intervals, regression, results
 from .causes import BIAS, PERSISTENCE, SEASON
 from .read import read_backtest
 from .table import Backtest, Columns
@@ -43,6 +43,7 @@ for _module, _names in {
     correction: ["Ending", "LeftOutErrors", "Rule"],
     forecasts: ["Corrector"],
     intervals: ["Interval"],
+    regression: ["Regression"],
     results: ["Profile"],
 }.items():
     vars(_module).update(dict.fromkeys(_names, Retired))

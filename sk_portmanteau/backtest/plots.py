@@ -116,7 +116,7 @@ def _draw_correction(ax: Any, name: Any, errors: Gain, color: str) -> None:
     ax.plot(errors.steps, errors.before, label="before", **_style("grey", errors.steps))
     ax.plot(errors.steps, errors.after, label="after", **_style(color, errors.steps))
     title = f"Correcting {label(name, 18)}, by step"
-    ax.set(title=title, ylabel="left-out scaled error")
+    ax.set(title=title, ylabel=f"left-out scaled {errors.loss} error")
     ax.set_ylim(0, 1.15 * max(errors.before.max(), errors.after.max()))
     _step_axis(ax)
     ax.legend(fontsize="small")

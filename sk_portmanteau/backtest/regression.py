@@ -9,10 +9,11 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._core.types import Array
 from .table import Backtest
-from .windows import Windows
+from .windows import Windows, divided
 
 _MOST_FOLDS = 6
 #: Learning from more rows would add under 0.02% of the variance for each predictor.
@@ -27,9 +28,6 @@ _RARE = 0.02
 _LEAST_SIZE = 0.25
 #: The penalty counts as so many rows that show no effect.
 _RIDGE = 3.0
-#: A further penalty, for the many and nearly collinear predictors that get smoothed.
-_COLLINEAR = 0.03
-_LEAST_WEIGHT = 0.1
 #: With so many rows at each step, the horizon gets one more band each time that it doubles.
 _ROWS_FOR_A_BAND = 30
 _MOST_BANDS_AN_OCTAVE = 10
@@ -164,13 +162,22 @@ def numbered(values: Array, starts: Array) -> Array:
     return np.maximum(np.searchsorted(starts, values, side="right") - 1, 0)
 
 
-def sample_of(backtest: Backtest, model: Hashable, n_rows: int) -> Backtest:
-    """Keep an even spread of the series on which a model has errors, with about so many."""
-    known = backtest.series[~np.isnan(backtest.errors(model))]
-    series = np.unique(known)
-    return backtest.of_series(
-        thinned(series, max(n_rows * len(series) // len(known), _FEWEST_SERIES))
-    )
+def sampled_series(backtest: Backtest, model: Hashable, n_rows: int, importance: Array) -> Array:
+    """Draw series with about so many errors, and return their weights; zero for the others.
+
+    This is priority sampling (Duffield, Lund and Thorup, 2007), so the weights estimate sums of
+    ``importance``. The draw is a hash of each series' values, so its name plays no part.
+    """
+    errors = backtest.errors(model)
+    counts = backtest.by_series(errors, "count")
+    importance = importance * (counts > 0)
+    size = max(int(divided(n_rows * (counts > 0).sum(), np.nansum(counts))), _FEWEST_SERIES)
+    if (importance > 0).sum() <= size:
+        return importance
+    hashes = pd.util.hash_array(backtest.by_series(np.abs(errors) + backtest.actual, "sum"))
+    priorities = importance / ((hashes + 1.0) / 2.0**64)
+    threshold = np.sort(priorities)[-size]
+    return np.where(priorities >= threshold, np.maximum(importance, threshold), 0.0)
 
 
 def thinned(rows: Array, at_most: int) -> Array:
@@ -193,64 +200,43 @@ class LeftOut(NamedTuple):
     coefficients: Array
 
 
-def left_out(design: Design, choices: Array, smoothing: float = 0.0) -> LeftOut:
+def left_out(design: Design, choices: Array) -> LeftOut:
     """Predict each fold's errors from the other folds.
 
     Each row of ``choices`` marks a set of columns. Forecasts that share any time with the fold
     are not learnt from, since they share its surprises.
     """
-    kernel = _kernel(design.bands, smoothing)
-    rows = design.rows_by_band
-    bands = [(design.values.take(each, axis=2), design.errors.take(each, axis=1)) for each in rows]
     predictions = np.zeros((len(design.errors), len(choices), len(design.steps)))
-    coefficients = []
+    n_folds = design.folds.max() + 1
+    shape = (n_folds, len(design.bands), len(design.errors), *choices.shape)
+    coefficients = np.zeros(shape)
     earliest, latest = design.origins.min(), design.ends.max()
-    for fold in range(design.folds.max() + 1):
-        held = [design.folds[each] == fold for each in rows]
-        tested = [each[marks] for each, marks in zip(rows, held, strict=True)]
-        starts = np.array([design.origins[each].min(initial=latest) for each in tested])
-        ends = np.array([design.ends[each].max(initial=earliest) for each in tested])
-        learnt = []
-        for each, near, (values, errors) in zip(rows, kernel > 0, bands, strict=True):
-            apart = (design.ends[each] <= starts[near].min()) | (
-                design.origins[each] >= ends[near].max()
-            )
-            kept = thinned(np.flatnonzero(apart), _MOST_ROWS)
-            learnt.append((values.take(kept, axis=2), errors.take(kept, axis=1)))
-        coefficients.append(fit(learnt, choices, kernel))
-        for band, (values, _) in enumerate(bands):
-            predictions[:, :, tested[band]] = coefficients[-1][band] @ values.compress(
-                held[band], 2
-            )
-    return LeftOut(predictions, np.array(coefficients))
+    for band, rows in enumerate(design.rows_by_band):
+        values, errors = design.values.take(rows, axis=2), design.errors.take(rows, axis=1)
+        origins, ends = design.origins[rows], design.ends[rows]
+        for fold in range(n_folds):
+            held = design.folds[rows] == fold
+            start, end = origins[held].min(initial=latest), ends[held].max(initial=earliest)
+            kept = thinned(np.flatnonzero((ends <= start) | (origins >= end)), _MOST_ROWS)
+            found = fit(values.take(kept, axis=2), errors.take(kept, axis=1), choices)
+            coefficients[fold, band] = found
+            predictions[:, :, rows[held]] = found @ values.compress(held, 2)
+    return LeftOut(predictions, coefficients)
 
 
-def _kernel(bands: Array, smoothing: float) -> Array:
-    """Return the weight of each band's rows in each band's regression."""
-    if not smoothing:
-        return np.eye(len(bands))
-    weights = np.exp(-0.5 * (np.log(bands[:, None] / bands) / smoothing) ** 2)
-    return np.where(weights > _LEAST_WEIGHT, weights, 0.0)
+def fit(values: Array, errors: Array, choices: Array) -> Array:
+    """Fit by reweighted least squares. The result has shape (regression, choice, column).
 
-
-def fit(bands: Sequence[tuple[Array, Array]], choices: Array, kernel: Array) -> Array:
-    """Fit each band's values and errors, by reweighted least squares.
-
-    The result has shape (band, regression, choice, column). All choices take the rows' weights
-    from the regression on every column. A band with no rows of its own gets zeros.
+    All choices take the rows' weights from the regression on every column. No rows give zeros.
     """
-    counts = np.array([errors.shape[1] for _, errors in bands])
-    kernel = kernel * (counts > 0)[:, None]
     identity = np.eye(choices.shape[1])
-    penalty = _RIDGE / np.maximum(kernel @ counts, 1) + _COLLINEAR * (kernel.sum() > len(kernel))
-    coefficients = np.zeros((len(bands), len(bands[0][1]), choices.shape[1], 1))
+    coefficients: Array = np.zeros((len(errors), choices.shape[1], 1))
     for _ in range(_ITERATIONS):
-        sums = [_weighted_sums(*band, each) for band, each in zip(bands, coefficients, strict=True)]
-        gram, moments = (np.tensordot(kernel, each, 1) for each in zip(*sums, strict=True))
-        gram = gram * (1 + penalty[:, None, None, None] * identity) + 1e-9 * identity
+        gram, moments = _weighted_sums(values, errors, coefficients)
+        gram = gram * (1 + _RIDGE / max(errors.shape[1], 1) * identity) + 1e-9 * identity
         coefficients = np.linalg.solve(gram, moments)
-    grams = np.where(choices[:, :, None] & choices[:, None, :], gram[:, :, None], identity)
-    return np.linalg.solve(grams, moments[:, :, None] * choices[:, :, None])[..., 0]
+    grams = np.where(choices[:, :, None] & choices[:, None, :], gram[:, None], identity)
+    return np.linalg.solve(grams, moments[:, None] * choices[:, :, None])[..., 0]
 
 
 def _weighted_sums(values: Array, errors: Array, coefficients: Array) -> tuple[Array, Array]:
@@ -259,36 +245,3 @@ def _weighted_sums(values: Array, errors: Array, coefficients: Array) -> tuple[A
     bound = _HUBER * sizes.sum(axis=1, keepdims=True) / max(sizes.shape[1], 1) + 1e-12
     weighted = values * (bound / np.maximum(sizes, bound))[:, None]
     return weighted @ values.swapaxes(1, 2), weighted @ errors[:, :, None]
-
-
-@dataclass(frozen=True)
-class Regression:
-    """A regression that is ready for new rows.
-
-    ``coefficients`` are by (fit, band, column): of a fit to all folds, and of one without each.
-    ``low`` and ``high`` are the columns' range.
-    """
-
-    bands: Array
-    coefficients: Array
-    low: Array
-    high: Array
-
-    @classmethod
-    def of(cls, design: Design, choice: Array, by_fold: Array, smoothing: float) -> "Regression":
-        bands = [(design.values[..., rows], design.errors[:, rows]) for rows in design.rows_by_band]
-        whole = fit(bands, choice[None], _kernel(design.bands, smoothing))[None, :, 0, 0]
-        values = design.values[0]
-        return cls(
-            design.bands, np.vstack([whole, by_fold]), values.min(axis=1), values.max(axis=1)
-        )
-
-    def predict(self, values: Array, steps: Array) -> Array:
-        """Map (column, ..., step) to (..., step), by the fit that moves each forecast least.
-
-        So nothing that rests on one fold alone is acted on, nor anything beyond the range seen.
-        """
-        values = np.clip(np.moveaxis(values, 0, -1), self.low, self.high)
-        coefficients = self.coefficients[:, numbered(steps, self.bands)]
-        predictions = np.einsum("...sc,fsc->f...s", values, coefficients)
-        return np.clip(0.0, predictions.min(axis=0), predictions.max(axis=0))

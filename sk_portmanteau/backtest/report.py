@@ -20,10 +20,11 @@ from ..reporting.report import (
     Report,
     percent,
 )
+from . import features
 from .causes import WORDING
 
 if TYPE_CHECKING:
-    from .results import BacktestResult, ModelResult
+    from .results import BacktestResult, Gain, ModelResult
 
 
 _SERIES_SHOWN = 10
@@ -34,6 +35,24 @@ _FAR_WORSE = 1.2
 _CLEARLY_AHEAD = 1.05
 #: A share this large is worth a remark, even where the windows are too few to prove it.
 _LARGE_SHARE = 0.1
+#: So is a total that is missed by so many percent.
+_LARGE_BIAS = 10
+#: A model's excess error rests on small series if volume leaves less than this share of it.
+_BY_VOLUME = 0.25
+
+_FIND_THE_BIAS = (
+    "Its bias in the total is not steady enough to correct. Look for events that it misses, such "
+    "as promotions, and name them with exog=."
+)
+_PREDICTORS = EFFECTS | {
+    features.INTERCEPT: "a bias common to all series",
+    features.OWN_MEAN: "each series' mean error",
+    features.LAST: "the last error",
+    features.RECENT: "the recent errors",
+    features.SEASONAL: "the error a season earlier",
+    features.CHANGE: "the forecast less the latest values",
+    features.SEASONAL_CHANGE: "the forecast less the value a season earlier",
+}
 
 
 def _names(backtest: BacktestResult) -> pd.Index:
@@ -62,6 +81,7 @@ def model_table(backtest: BacktestResult) -> pd.DataFrame:
             "gain": gain.share if (gain := backtest.gain_of(name)) else 0.0,
             "relative_error": model.relative_error,
             "pvalue_vs_best": model.pvalue_vs_best,
+            "percent_bias": model.percent_bias,
         }
         for name, model in backtest.models.items()
     ]
@@ -124,20 +144,25 @@ def backtest_report(backtest: BacktestResult) -> Report:
     layout = "; ".join(backtest.layouts)
     advice = {}
     if len(ranked) > 1:
-        advice["Relative error"] = (
-            "the mean absolute error over the best model's, with every series counting alike"
-        )
+        advice["Relative error"] = f"the mean {backtest.loss} error over the best model's"
     advice["Bias"] = "actual less predicted, so a positive one means too low forecasts"
     lead = {"Most accurate": _accuracy(backtest, ranked)} if len(ranked) > 1 else {}
     lead["How much"] = _how_much(backtest, ranked.index[0])
     lead[WHAT_TO_TRY] = _what_to_try(backtest, ranked)
     if backtest.gains is not None and not backtest.models[ranked.index[0]].obstacle:
         lead["Correction"] = _correction(backtest, ranked)
+    if accidents := backtest.models[ranked.index[0]].accidents:
+        lead["Outliers"] = f"for {ranked.index[0]!r}, {accidents}."
     if covered := _intervals(backtest, ranked.index):
         lead[f"Intervals' coverage {ASIDE}"] = covered
     shown = ["relative_error", "pvalue_vs_best"] if len(ranked) > 1 else []
-    shown += ["mae", "bias", "passed", "pvalue", "n_failed", "removable_share", "gain", "reason"]
-    listings = [Listing("Models", ranked[shown].reset_index()), _by_step(backtest, ranked.index)]
+    shown += ["mae", "bias", *["percent_bias"] * bool(ranked["percent_bias"].notna().any())]
+    shown += ["passed", "pvalue", "n_failed", "removable_share", "gain", "reason"]
+    listings = [Listing("Models", ranked[shown].reset_index())]
+    contributions = _contributions(backtest, ranked.index)
+    if contributions:
+        listings.append(_contribution_listing(contributions))
+    listings.append(_by_step(backtest, ranked.index))
     if len(backtest.keys) > 1:
         listings.append(_by_series(series, ranked.index[0]))
     return Report(
@@ -152,6 +177,9 @@ def backtest_report(backtest: BacktestResult) -> Report:
         details={
             "layout": layout,
             "tolerance": backtest.tolerance,
+            "loss": backtest.loss,
+            "weight_by": "volume" if backtest.by_volume else "series",
+            "contributions": contributions,
             "by_model": model_table(backtest).reset_index().to_dict("records"),
             "by_step": step_table(backtest).reset_index().to_dict("records"),
             "by_interval": interval_table(backtest).reset_index().to_dict("records"),
@@ -179,18 +207,44 @@ def _accuracy(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     best = backtest.models[ranked.index[0]]
     verdict = "is rejected" if best.rejected else "passes" if best.passed else "was not tested"
     others = ranked.iloc[1:].dropna(subset=["relative_error", "pvalue_vs_best"])
+    volumes = np.array([backtest.models[name].relative_volume_error for name in others.index])
+    small = (volumes - 1 < _BY_VOLUME * (others["relative_error"] - 1)) & (
+        others["relative_error"] >= _CLEARLY_AHEAD
+    )
     worse = others["pvalue_vs_best"] <= backtest.threshold
     far = others["relative_error"] >= _FAR_WORSE
     groups = {
-        "Not clearly worse": others[~worse & ~far],
-        "Far less accurate, though these windows do not prove it": others[~worse & far],
-        "All others are clearly worse, the least so": others[:1] if worse.all() else others[:0],
-        "Passing, but far less accurate": others[worse & far & others["passed"]],
+        "Not clearly worse": others[~worse & ~far & ~small],
+        "Far less accurate, though these windows do not prove it": others[~worse & far & ~small],
+        "All others are clearly worse, the least so": others[: int((worse & ~small).all())],
+        "Passing, but far less accurate": others[worse & far & others["passed"] & ~small],
     }
     texts = [f"{title}: {_with_ratios(group)}." for title, group in groups.items() if len(group)]
+    if small.any():
+        place = int(np.where(small, volumes, np.inf).argmin())
+        texts.append(
+            f"{others.index[place]!r} is worse mainly on small series: it has "
+            f"{_times(others['relative_error'].iloc[place])} by series, but "
+            f"{_times(volumes[place])} by volume (weight_by='volume')."
+        )
     if apart := [repr(name) for name in ranked.index[1:] if name not in others.index]:
         texts.append(f"Too few forecasts to compare: {', '.join(apart)}.")
-    return " ".join([f"{ranked.index[0]!r}, which {verdict}.", *texts])
+    ranking = f"Ranked by {backtest.loss} error"
+    if len(backtest.keys) > 1:
+        ranking += (
+            ", weighted by volume" if backtest.by_volume else ", with every series counting alike"
+        )
+    ranking += ", since demand is sparse." if backtest.is_sparse else "."
+    return " ".join([f"{ranked.index[0]!r}, which {verdict}.", *texts, ranking])
+
+
+def _missed_by(share: float) -> str:
+    """Say how forecasts miss the actual total, by their errors' share of it."""
+    return f"{percent(abs(share))} too {'low' if share > 0 else 'high'}"
+
+
+def _misses_the_total(model: ModelResult) -> bool:
+    return abs(model.percent_bias) >= _LARGE_BIAS and model.has_a_total
 
 
 def _is_biased(model: ModelResult) -> bool:
@@ -220,12 +274,24 @@ def _how_much(backtest: BacktestResult, name: Any) -> str:
         text = f"{found}, within the tolerance of {backtest.tolerance:g}."
     elif _is_unproven(model):
         text = f"{found}, but with so few windows that may be chance (p = {model.pvalue:.2g})."
+    elif backtest.gain_of(name):
+        text = (
+            f"the test finds no clear pattern in the past errors of {name!r}, but a correction, "
+            "which has more predictors, helps."
+        )
     else:
         text = f"the errors of {name!r} cannot be predicted beyond chance"
         text += ", apart from their mean." if _is_biased(model) else "."
     if _is_biased(model):
         text += f" {name!r} is biased: its mean error is {model.bias:.3g}."
-    return text
+    # A model that passes may be shipped, whether or not it is the most accurate.
+    others = [other for other, each in backtest.models.items() if each.passed and other != name]
+    missed = [
+        f"{each!r} {_missed_by(backtest.models[each].percent_bias / 100)}"
+        for each in [name, *others]
+        if _misses_the_total(backtest.models[each])
+    ]
+    return text + (f" Bias in the total: {', '.join(missed[:_MODELS_NAMED])}." if missed else "")
 
 
 def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
@@ -246,6 +312,8 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
         advice = f"{advice} {BIAS_STEP} {BIAS_IN_THE_VERDICT}".strip()
     elif _is_biased(model) and not advice:
         advice = BIAS_STEP
+    elif _misses_the_total(model) and not (advice or gain):
+        advice = _FIND_THE_BIAS
     if gain:
         advice = "Correct its forecasts." + (f" Or mend the model: {advice}" if advice else "")
     if len(ranked) == 1:
@@ -261,22 +329,58 @@ def _correction(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     """Say what `correct` would gain, and whether another model would then lead."""
     name = ranked.index[0]
     text = (
-        f"correct(forecasts) would leave {name!r} as it is, since nothing paid on left-out windows."
+        f"correct(forecasts) would leave {name!r} as it is, since nothing clearly helped on "
+        "left-out windows."
     )
     if gain := backtest.gain_of(name):
-        used = [EFFECTS[code] for code in gain.effects] + [
-            "earlier errors and values"
-        ] * gain.history
-        text = (
-            f"correct(forecasts) cut the error of {name!r} by {percent(gain.share)} on left-out "
-            f"windows, from {' and '.join(used)}."
-        )
+        text = _gain_text(name, gain, has_a_total=backtest.models[name].has_a_total)
     after = (ranked["relative_error"] * (1 - ranked["gain"])).where(ranked["gain"] > 0).to_numpy()
     if (ahead := after < (1 - ranked["gain"].iloc[0]) / _CLEARLY_AHEAD).any():
         place = int(np.where(ahead, after, np.inf).argmin())
         lead = percent(1 - after[place] / (1 - ranked["gain"].iloc[0]))
         text += f" Corrected, {ranked.index[place]!r} would have {lead} less error than that."
     return text
+
+
+def _gain_text(name: Any, gain: Gain, *, has_a_total: bool) -> str:
+    used = [EFFECTS[code] for code in gain.effects] + ["earlier errors and values"] * gain.history
+    text = (
+        f"correct(forecasts) {'cut' if gain.share > 0 else 'raised'} the {gain.loss} error of "
+        f"{name!r} by {percent(abs(gain.share))} on left-out windows, from {' and '.join(used)}."
+    )
+    if has_a_total and not np.isnan(gain.total_change):
+        change = "raised" if gain.total_change > 0 else "lowered"
+        # Forecasts that are all zero change by no share of their total.
+        amount = f" by {percent(abs(gain.total_change))}" if gain.total_change else ""
+        text += (
+            f" It {change if amount else 'moved'} their total{amount}, from "
+            f"{_missed_by(gain.bias_before)} to {_missed_by(gain.bias_after)}."
+        )
+    if gain.share <= 0:
+        text += " It aims at the mean; loss='absolute' aims at the median."
+    return text
+
+
+def _contributions(backtest: BacktestResult, names: pd.Index) -> list[dict[str, Any]]:
+    """Return a record for each corrected model and predictor, with its part of the gain."""
+    gains = [(name, backtest.gain_of(name)) for name in names]
+    return [
+        {"model": name, "predictor": predictor, "gain": share}
+        for name, gain in gains
+        if gain and gain.contributions
+        for predictor, share in sorted(gain.contributions.items(), key=lambda item: -item[1])
+    ]
+
+
+def _contribution_listing(records: list[dict[str, Any]]) -> Listing:
+    """Give each predictor a row, and each of the first models a column."""
+    columns: dict[str, dict[str, float]] = {}
+    for record in records:
+        column = columns.setdefault(f"{record['model']} gain", {})
+        column[_PREDICTORS[record["predictor"]]] = round(record["gain"], 3) + 0.0
+    table = pd.DataFrame(columns).iloc[:, :_MODELS_NAMED].fillna(0.0)
+    table = table[(table != 0).any(axis=1)].reset_index(names="predictor")
+    return Listing("What each predictor contributed to the correction", table)
 
 
 def _intervals(backtest: BacktestResult, names: pd.Index) -> str:

@@ -29,8 +29,14 @@ class ModelResult:
     by_step
         ``mae`` and ``bias``; the ``correlation`` of each step's error with the last one before its
         window, and the ``band`` within which chance keeps that in 95% of backtests.
-    bias_pvalue, intervals
+    bias_pvalue, percent_bias, intervals
         These are not part of the verdict.
+    relative_error, relative_volume_error
+        The loss over the best model's: as the models are ranked, and in the data's own units.
+    has_a_total
+        Whether the actual values are amounts, whose sum means something; returns are not.
+    accidents
+        A clause that names the outliers, if there are any.
     cause, obstacle
         A code for what a rejection would rest on, and why the model could not be tested.
     """
@@ -41,7 +47,11 @@ class ModelResult:
     bias: float
     bias_pvalue: float
     intervals: list[dict[str, float]] = field(default_factory=list)
+    percent_bias: float = np.nan
+    has_a_total: bool = False
+    accidents: str = ""
     relative_error: float = np.nan
+    relative_volume_error: float = np.nan
     pvalue_vs_best: float = np.nan
     is_best: bool = False
     pvalue: float = np.nan
@@ -63,8 +73,10 @@ class ModelResult:
 class Gain(NamedTuple):
     """What a correction did on left-out windows.
 
-    ``share`` is that of the mean absolute scaled error which it removed, by the ``effects`` with
-    these codes and perhaps the ``history``. That error is given ``before`` and ``after``, by step.
+    ``share`` is that of the mean scaled ``loss`` which it removed, by the ``effects`` with these
+    codes and perhaps the ``history``. The ``contributions`` of the predictors add up to it. That
+    loss is given ``before`` and ``after``, by step. The biases are shares of the actual total, and
+    ``total_change`` is one of the forecasts' total. Release 0.3 saved none of the last five.
     """
 
     share: float
@@ -73,6 +85,11 @@ class Gain(NamedTuple):
     steps: Array
     before: Array
     after: Array
+    loss: str = "absolute"
+    contributions: dict[str, float] | None = None
+    bias_before: float = np.nan
+    bias_after: float = np.nan
+    total_change: float = np.nan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +97,7 @@ class BacktestResult(ReportedResult):
     """The result for each model of a backtest. ``layouts`` counts the series of each layout.
 
     ``gains`` has the models that a correction helps, and is None until corrections are learnt.
+    The models are ranked by the ``loss``, perhaps because demand ``is_sparse``.
     """
 
     keys: Any
@@ -87,6 +105,9 @@ class BacktestResult(ReportedResult):
     layouts: dict[str, int]
     bias_tested: bool
     gains: dict[Any, Gain] | None = None
+    loss: str = "absolute"
+    is_sparse: bool = False
+    by_volume: bool = False
 
     @property
     def rejected(self) -> bool:

@@ -16,6 +16,7 @@ from ..portmanteau.settings import Settings
 from . import causes
 from .features import (
     EARLIER,
+    FEWEST_RECENT,
     INTERCEPT,
     LAST,
     OWN_MEAN,
@@ -23,10 +24,10 @@ from .features import (
     SEASONAL,
     History,
     KnownCovariates,
-    at_forecasts,
+    Targets,
     typical_sizes,
 )
-from .regression import Design, left_out, numbered, outlier_bound, sample_of, winsorized
+from .regression import Design, left_out, numbered, outlier_bound, sampled_series, winsorized
 from .table import Backtest
 from .tests import seasons_for
 from .windows import Windows, divided, windows_of
@@ -114,7 +115,10 @@ def shared_regression(
     Only one counts, since a choice for each series would flatter.
     """
     n_steps = len(pd.unique(backtest.placement.steps))
-    sample = sample_of(backtest, model, _SAMPLED_ROWS_A_STEP * n_steps)
+    drawn = sampled_series(
+        backtest, model, _SAMPLED_ROWS_A_STEP * n_steps, np.ones(len(backtest.keys))
+    )
+    sample = backtest.of_series(np.flatnonzero(drawn))
     blocks = windows_of(sample, model)
     largest = max(blocks, key=lambda windows: windows.errors.size)
     seasons = seasons_for(largest, settings)
@@ -200,14 +204,24 @@ def _design(
     backtest: Backtest, windows: Windows, seasons: tuple[int, ...], n_lags: int
 ) -> Design | None:
     """Lay out the forecasts whose cutoff knew an error, if there are any."""
-    known = History.of(windows, backtest.actual, seasons)
-    used = known.informed(windows)
+    times = np.where(windows.present, windows.cutoffs[:, None] + windows.steps, np.inf)
+    used = windows.present & (windows.cutoffs >= times.min())[:, None]
     if not used.any():
         return None
-    window, step = np.nonzero(used)
-    cutoffs, steps = windows.cutoffs[window], windows.steps[step]
-    predictors = known.of_errors(known.count_at(cutoffs), cutoffs + steps, steps, n_lags)
-    errors = divided(windows.errors[:, used], known.sizes)
+
+    def targets(chosen: Array) -> Targets:
+        window, step = np.nonzero(chosen)
+        parts = windows.series[:, None], windows.cutoffs[window], windows.steps[step]
+        return Targets(*np.broadcast_arrays(*parts))
+
+    errors = windows.errors[:, windows.present]
+    errors = divided(errors, typical_sizes(errors)[:, None])
+    actual = backtest.actual[windows.rows[:, windows.present]]
+    n_recent = max(len(windows.steps), FEWEST_RECENT)
+    known = History.of(targets(windows.present), errors, actual, n_recent, seasons)
+    later = targets(used)
+    predictors = known.of_errors(later, known.known_span(later.series, later.cutoffs), n_lags)
+    errors = errors[:, used[windows.present]]
     return Design.of(windows, used, errors, predictors)
 
 
@@ -229,7 +243,9 @@ def _effect_designs(
         errors = windows.errors[:, windows.present]
         errors = divided(errors, typical_sizes(errors)[:, None])
         for effect in covariates.of_windows(settings.predictors, backtest, windows):
-            values = at_forecasts(effect.values, windows, windows.present)
+            values = np.broadcast_to(
+                effect.values[:, :, windows.present], (len(effect.values), *errors.shape)
+            )
             columns = {INTERCEPT: [np.ones_like(errors)], effect.name: values}
             design = Design.of(windows, windows.present, errors, columns)
             designs.setdefault((effect.predictor, effect.name), []).append(design)

@@ -148,11 +148,6 @@ class Backtest:
         return self.rows["actual"].to_numpy()
 
     @cached_property
-    def was_negative(self) -> Array:
-        """Marks the series that have an actual value below zero."""
-        return np.bincount(self.series[self.actual < 0], minlength=len(self.keys)) > 0
-
-    @cached_property
     def placement(self) -> Placement:
         """Where each row lies on its series' time grid."""
         return place_rows(self.origin_kind, self.series, self.origins, self.times)
@@ -170,6 +165,11 @@ class Backtest:
         """Return actual less predicted; NaN also where a later cutoff has the same origin."""
         return np.where(self.placement.steps > 0, self.actual - self.forecasts(model), np.nan)
 
+    def by_series(self, values: Array, statistic: str, rows: Any = slice(None)) -> Array:
+        """Return a statistic of each series' values, which are of some ``rows``; NaN for none."""
+        found = pd.Series(values).groupby(self.series[rows]).agg(statistic)
+        return found.reindex(range(len(self.keys))).to_numpy(float)
+
     # Parts of the table
 
     def with_rows(self, rows: pd.DataFrame, placement: Placement, **changes: Any) -> Backtest:
@@ -178,21 +178,22 @@ class Backtest:
         vars(backtest)["placement"] = placement
         return backtest
 
-    def _take(self, chosen: Any) -> Backtest:
+    def take(self, chosen: Any) -> Backtest:
+        """Keep some of the rows."""
         return self.with_rows(
             self.rows.iloc[chosen], Placement(*(each[chosen] for each in self.placement))
         )
 
     def of_series(self, series: Array) -> Backtest:
         """Keep the rows of some series. Their positions among the keys stay the same."""
-        return self._take(np.flatnonzero(np.isin(self.series, series)))
+        return self.take(np.flatnonzero(np.isin(self.series, series)))
 
     def groups(self) -> list[Backtest]:
         """Divide the series into the groups that are worked on one at a time."""
         size = max(_SERIES_IN_A_GROUP, -(-len(self.keys) // _MOST_GROUPS))
         starts = np.searchsorted(self.series, np.arange(0, len(self.keys), size))
         ends = np.r_[starts[1:], len(self.rows)]
-        return [self._take(slice(*pair)) for pair in zip(starts, ends, strict=True)]
+        return [self.take(slice(*pair)) for pair in zip(starts, ends, strict=True)]
 
     def latest(self, n_windows: int | None) -> Backtest:
         """Keep each series' latest windows."""

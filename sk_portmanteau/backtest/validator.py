@@ -1,11 +1,13 @@
 """The validator of a table of backtest forecasts that users construct."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
-from .._core.checks import integer, names
+from .._core.checks import choice, integer, names
 from .._core.estimator import warn_caller
 from .._core.exceptions import DiagnosticWarning
 from .._core.pickles import public
@@ -15,8 +17,9 @@ from ..portmanteau.estimator import PortmanteauTest, checked_test
 from ..portmanteau.settings import checked_settings
 from ..portmanteau.validator import Validator
 from . import legacy
+from .accuracy import LOSSES, WEIGHTINGS, Loss
 from .correction import Correction
-from .forecasts import ForecastCorrector
+from .forecasts import ForecastCorrector, Published
 from .read import read_backtest, updated
 from .report import interval_table, model_table, series_table, step_table
 from .results import BacktestResult
@@ -25,8 +28,6 @@ from .verdicts import diagnose_backtest
 
 #: In a large panel, even the error of a true model's estimates is significant.
 TOLERANCE = 0.01
-#: A p-value this small proves a fault, so that its correction needs less evidence of its own.
-_PROOF = 0.01
 
 
 @public
@@ -72,6 +73,14 @@ class BacktestValidator(Validator):
     max_windows : int, optional
         Keep only the latest so many cutoffs of each series, in `fit` and `update`. A series that
         has ended keeps its last ones.
+    loss : {"auto", "squared", "absolute"}, default="auto"
+        With "auto", corrections aim at the mean, so that totals come out right. Models are ranked
+        and ``gain`` is measured by the absolute error; for sparse demand, by the squared error.
+        "squared" uses the squared error throughout. "absolute" uses the absolute error
+        throughout, and so aims at the median.
+    weight_by : {"series", "volume"}, default="series"
+        Whether every series counts alike in the ranking and the corrections, or errors count in
+        their own units, as in WAPE. It does not change the verdict.
 
     Attributes
     ----------
@@ -82,11 +91,12 @@ class BacktestValidator(Validator):
     by_model_ : DataFrame
         ``passed``, ``pvalue``, ``n_failed`` (series), ``mae``, ``bias`` and ``reason`` of each
         model. ``removable_share`` is the share of the squared error that earlier errors predicted
-        on left-out windows. ``relative_error`` is the mean absolute scaled error over the most
-        accurate model's, and ``pvalue_vs_best`` tests that the two are equal. ``gain`` is the
-        share of the mean absolute scaled error that `correct` removed on left-out windows; 0 where
-        it leaves the model alone. The corrections are learnt when this table, a report or
-        `correct` first needs them.
+        on left-out windows. ``relative_error`` is the mean scaled ``loss`` over the most accurate
+        model's, and ``pvalue_vs_best`` tests that the two are equal. ``percent_bias`` is the sum
+        of the errors in percent of the actual total, and is positive for too low forecasts.
+        ``gain`` is the share of the loss that `correct` removed on left-out windows; 0 where it
+        leaves the model alone, and negative if mending a large bias raised the absolute error.
+        The corrections are learnt when this table, a report or `correct` first needs them.
     by_series_ : DataFrame
         A row for each model and series, with false discoveries controlled within a model. A
         series with too few windows to test alone has no p-value and is not marked as passed; it
@@ -131,6 +141,8 @@ class BacktestValidator(Validator):
         model_column: Any = None,
         window_start: Any = None,
         max_windows: int | None = None,
+        loss: str = "auto",
+        weight_by: str = "series",
     ) -> None:
         self.test = test
         self.actual = actual
@@ -143,6 +155,8 @@ class BacktestValidator(Validator):
         self.model_column = model_column
         self.window_start = window_start
         self.max_windows = max_windows
+        self.loss = loss
+        self.weight_by = weight_by
         super().__init__()
 
     def fit(self, X: Any = None, y: Any = None, **others: Any) -> Self:
@@ -168,7 +182,8 @@ class BacktestValidator(Validator):
         """Add rows to the backtest, and test it again.
 
         Rows that it already has take the new values, so a retry changes nothing, and late or
-        restated actual values replace the earlier ones. A blank replaces nothing.
+        restated actual values replace the earlier ones. A blank replaces nothing. Pass the models'
+        uncorrected forecasts, not what `correct` returned.
 
         Parameters
         ----------
@@ -212,6 +227,7 @@ class BacktestValidator(Validator):
     def _read(self, X: Any, y: Any) -> Backtest:
         refuse_foreign(X)
         inner_test(self)  # a wrong setting should not wait for a large table
+        loss_options(self)
         return self._latest(read_backtest(X, y, self._columns()))
 
     def _latest(self, backtest: Backtest) -> Backtest:
@@ -226,18 +242,38 @@ class BacktestValidator(Validator):
                 "the table holds all that a backtest needs: call fit(frame) alone, and name any "
                 "regressors' columns with BacktestValidator(exog=...)"
             )
-        return diagnose_backtest(self._read(X, y), inner_test(self))
+        return self._result_of(self._read(X, y))
+
+    def _result_of(self, backtest: Backtest) -> BacktestResult:
+        return diagnose_backtest(backtest, inner_test(self), Loss.of(backtest, *loss_options(self)))
 
     def _fit_to(self, backtest: Backtest, warnings: Sequence[str] = ()) -> Self:
-        result = diagnose_backtest(backtest, inner_test(self))
+        result = self._result_of(backtest)
+        published = getattr(self, "_published", {})
+        warnings = [*warnings, *self._already_corrected(backtest, Published(published))]
         self._adopt(result.amended(warnings=(*warnings, *result.warnings)))
         #: The table, and what a validator of an earlier release has in its place until it is read.
         self._backtest: Backtest | None = backtest
         self._unread: dict[str, Any] | None = None
+        self._published: dict[Any, list[Any]] = published
         self._corrections: dict[Any, Correction | None] | None = None
         for text in self._result.warnings:
             warn_caller(text, DiagnosticWarning)
         return self
+
+    def _already_corrected(self, backtest: Backtest, published: Published) -> Iterator[str]:
+        """Name the models whose new rows hold what `correct` returned."""
+        for name in (name for name in backtest.models if name in published.values):
+            earlier = self._table()
+            known = earlier.forecasts(name) if name in earlier.models else np.empty(0)
+            if published.count_among(name, backtest.forecasts(name)) > published.count_among(
+                name, known
+            ):
+                yield (
+                    f"The new forecasts of {name!r} were already corrected by correct(), so the "
+                    "next correction will be too small. Call update() with the model's own "
+                    "forecasts for those rows."
+                )
 
     def _attributes(self, diagnosis: BacktestResult) -> dict[str, Any]:
         return {"_tables": {}}
@@ -288,15 +324,11 @@ class BacktestValidator(Validator):
         if self._corrections is None:
             if self._unread is not None and self._result.gains is not None:
                 warn_caller(legacy.LEARNT_ANEW, DiagnosticWarning)
-            settings = checked_settings(inner_test(self))
-            proof = max(_PROOF, 1 / (settings.n_replicates + 1))
+            table, seasons = self._table(), checked_settings(inner_test(self)).seasons
+            loss = Loss.of(table, *loss_options(self))
             self._keep_corrections(
                 {
-                    name: None
-                    if model.obstacle
-                    else Correction.fit(
-                        self._table(), name, settings.seasons, proven=model.pvalue <= proof
-                    )
+                    name: None if model.obstacle else Correction.fit(table, name, seasons, loss)
                     for name, model in self._result.models.items()
                 }
             )
@@ -330,7 +362,7 @@ class BacktestValidator(Validator):
         if isinstance(saved, BacktestResult):  # by release 0.2 or 0.3
             for name in ("by_model_", "by_series_", "by_step_", "by_interval_"):
                 self.__dict__.pop(name, None)
-            self._unread = legacy.unread_table(self._X, self._y)
+            self._unread, self._published = legacy.unread_table(self._X, self._y), {}
             self._X, self._backtest, self._corrections = self._unread["X"], None, None
         else:
             self._result = BacktestResult.from_data(saved)
@@ -344,8 +376,11 @@ class BacktestValidator(Validator):
     def correct(self, forecasts: Any) -> Any:
         """Take the predictable part of their errors off the forecasts that follow the backtest.
 
-        A model whose correction did not pay on left-out windows is returned as it is. Intervals
-        move with their forecast, and a series that was never negative gets no negative forecast.
+        A model whose correction did not help on left-out windows is returned as it is. Intervals
+        move with their forecast. A series that was always positive keeps a positive forecast, and
+        one that has died is not raised. Each series is corrected alone, so the forecasts of a
+        hierarchy must be reconciled again; a warning says so.
+
         Unknown series, steps past the backtest's horizon and forecasts from another cutoff stay
         as they are, with a warning; if that leaves nothing to correct, it is a ``ValueError``.
 
@@ -374,7 +409,8 @@ class BacktestValidator(Validator):
         [10.0, 10.0]
         """
         warnings: list[str] = []
-        corrected = corrector_of(self).correct(forecasts, warnings)
+        corrector = replace(corrector_of(self), published=Published(self._published))
+        corrected = corrector.correct(forecasts, warnings)
         for text in dict.fromkeys(warnings):
             warn_caller(text, DiagnosticWarning)
         return corrected
@@ -389,6 +425,13 @@ def inner_test(validator: BacktestValidator) -> PortmanteauTest:
     """Return a checked copy of the test that gives a validator its settings."""
     default = PortmanteauTest(tolerance=TOLERANCE)
     return checked_test(default if validator.test is None else validator.test)
+
+
+def loss_options(estimator: Any) -> tuple[str, str]:
+    """Return an estimator's checked ``loss`` and ``weight_by``."""
+    return choice("loss", estimator.loss, LOSSES), choice(
+        "weight_by", estimator.weight_by, WEIGHTINGS
+    )
 
 
 def diagnose_forecasts(validator: BacktestValidator, table: Any) -> BacktestResult:

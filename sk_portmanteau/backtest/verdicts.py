@@ -27,6 +27,7 @@ from ..portmanteau.panel import SMALL_PANEL
 from ..portmanteau.settings import Settings, checked_settings
 from ..portmanteau.validator import unused_parameters, without_effect
 from . import accuracy, shares, tests
+from .accidents import Accidents, accident_warnings
 from .features import KnownCovariates
 from .intervals import coverages, interval_counts
 from .layouts import SHOW_THE_ERROR
@@ -38,6 +39,8 @@ from .windows import Windows, windows_of
 
 #: Beyond so many series, those that clearly pass stop early, and so have coarser p-values.
 _LARGE_PANEL = 1_000
+#: Accidents can hide a fault if they hold this share of the squared error.
+_CAN_HIDE = 0.25
 _NO_FORECASTS = Failure("it has no forecasts")
 _ONE_ORIGIN = (
     "Cutoffs between the same two observations are one origin, and the last one's forecasts count."
@@ -63,37 +66,42 @@ class _Plan:
     settings: Settings
     covariates: KnownCovariates
     n_series: int
+    loss: accuracy.Loss
 
 
-def diagnose_backtest(backtest: Backtest, test: PortmanteauTest) -> BacktestResult:
+def diagnose_backtest(
+    backtest: Backtest, test: PortmanteauTest, loss: accuracy.Loss
+) -> BacktestResult:
     """Test every model, and compare them."""
     n_series = len(backtest.keys)
     settings = checked_settings(test)
     settings = replace(settings, horizon=1, model_df=None, large_panel=n_series > _LARGE_PANEL)
     for text in resolution_warnings(settings.n_replicates, level_of_lags(settings)):
         raise ValueError(text)  # a pass would mean nothing
-    plan = _Plan(settings, KnownCovariates.of(backtest), n_series)
+    plan = _Plan(settings, KnownCovariates.of(backtest), n_series, loss)
     workers = workers_of(test, test.progress)
-    groups = backtest.groups()
-
-    found = list(workers.run(partial(_first_pass, plan), groups, "groups of series"))
-    evidence = {name: _merged([each[name] for each in found], n_series) for name in backtest.models}
-    tested = {
-        name: _tested(backtest, groups, name, each, plan, workers)
-        for name, each in evidence.items()
-    }
-    failures = [each.overall for each in tested.values() if isinstance(each.overall, Failure)]
-    if len(failures) == len(tested):
-        raise UntestableError(failures[0].reason)
-    squares, standings = _measured(backtest, groups, evidence, tested, plan, workers)
-    models = {
-        name: _model_result(evidence[name], tested[name], squares[name], standings[name], settings)
-        for name in evidence
-    }
+    evidence, tested, models = _judged(backtest, plan, workers)
+    accidents = {name: Accidents.of(backtest, name) for name in models}
+    has_a_total = bool(2 * np.nansum(backtest.actual) > np.nansum(np.abs(backtest.actual)))
+    about_accidents = list(accident_warnings(backtest, accidents))
+    for name, each in accidents.items():
+        model = replace(
+            models[name],
+            percent_bias=accuracy.percent_bias(backtest, name),
+            has_a_total=has_a_total,
+            accidents=each.description(backtest, name),
+        )
+        if again := _rejection_without(each, backtest, name, model, plan, workers):
+            about_accidents.append(
+                f"{name!r} would pass only because {model.accidents}. It is rejected on the "
+                "other errors."
+            )
+        models[name] = again or model
 
     blocks = max((each for each in evidence.values()), key=lambda each: each.n_errors).blocks
     pvalues = np.array([model.pvalue for model in models.values()])
     values = np.array([model.removable_share for model in models.values()])
+    scaling = plan.covariates.scaling
     passed = {name: model.passed for name, model in models.items()}
     return BacktestResult(
         pvalue=float(np.nanmin(pvalues)),
@@ -108,12 +116,71 @@ def diagnose_backtest(backtest: Backtest, test: PortmanteauTest) -> BacktestResu
             *_unused(test, settings, evidence),
             *doubt_warnings(backtest.roles, passed),
             *_warnings(backtest.keys, evidence, tested),
+            *about_accidents,
+            *(scaling.regressors.warnings(backtest.exog) if scaling else ()),
         ),
         notes=(*backtest.notes, *_notes(backtest)),
         keys=backtest.keys,
         models=models,
         layouts=_layouts(blocks),
         bias_tested=settings.bias,
+        loss=loss.name,
+        is_sparse=loss.is_sparse,
+        by_volume=loss.by_volume,
+    )
+
+
+def _judged(
+    backtest: Backtest, plan: _Plan, workers: Workers
+) -> tuple[dict[Any, "_Evidence"], dict[Any, "_Tested"], dict[Any, ModelResult]]:
+    """Run both passes."""
+    groups = backtest.groups()
+    found = list(workers.run(partial(_first_pass, plan), groups, "groups of series"))
+    evidence = {
+        name: _merged([each[name] for each in found], plan.n_series) for name in backtest.models
+    }
+    tested = {
+        name: _tested(backtest, groups, name, each, plan, workers)
+        for name, each in evidence.items()
+    }
+    failures = [each.overall for each in tested.values() if isinstance(each.overall, Failure)]
+    if len(failures) == len(tested):
+        raise UntestableError(failures[0].reason)
+    squares, standings = _measured(backtest, groups, evidence, tested, plan, workers)
+    models = {
+        name: _model_result(each, tested[name], squares[name], standings[name], plan.settings)
+        for name, each in evidence.items()
+    }
+    return evidence, tested, models
+
+
+def _rejection_without(
+    accidents: Accidents,
+    backtest: Backtest,
+    name: Hashable,
+    model: ModelResult,
+    plan: _Plan,
+    workers: Workers,
+) -> ModelResult | None:
+    """Test a model that passed again, if its accidents are large enough to have hidden a fault."""
+    if not model.passed or accidents.share < _CAN_HIDE:
+        return None
+    own = backtest.models[name]
+    forecasts = np.where(accidents.rows, np.nan, backtest.forecasts(name))
+    rows = backtest.rows.assign(**{own.column: forecasts})
+    try:
+        others = backtest.with_rows(rows, backtest.placement, models={name: own})
+        again = _judged(others, plan, workers)[2][name]
+    except UntestableError:
+        return None
+    if not again.rejected:
+        return None
+    sizes = {column: model.by_series[column] for column in ("mae", "bias", "n_cutoffs")}
+    verdict = ("pvalue", "removable_share", "cause", "significant", "rejected")
+    return replace(
+        model,
+        by_series=again.by_series.assign(**sizes),
+        **{field: getattr(again, field) for field in verdict},
     )
 
 
@@ -318,9 +385,8 @@ def _measured(
     may_lead = accuracy.contenders(np.array([evidence[name].n_errors for name in names]))
     units = np.ones(plan.n_series)
     if len(names) > 1:
-        leading = (evidence[name].by_series.to_numpy() for name in compress(names, may_lead))
-        sizes = np.transpose([accuracy.mean_errors(each)["mae"] for each in leading])
-        units = accuracy.units_of(pd.DataFrame(sizes), backtest)
+        leading = [evidence[name].by_series for name in compress(names, may_lead)]
+        units = accuracy.units_of(leading, backtest, plan.loss)
     task = partial(_second_pass, plan, regressions, names, units)
     by_group, losses = zip(*workers.run(task, groups, "groups of series"), strict=True)
     squares = {name: shares.Squares.joined(each[name] for each in by_group) for name in regressions}
@@ -335,7 +401,7 @@ def _second_pass(
         name: shares.squares_by_series(group, name, shared, alone, plan.covariates, plan.settings)
         for name, (shared, alone) in regressions.items()
     }
-    return squares, accuracy.loss_sums(group, names, units)
+    return squares, accuracy.loss_sums(group, names, units, plan.loss)
 
 
 def _model_result(

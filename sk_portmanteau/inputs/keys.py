@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 #: A whole number gets a decimal point as soon as its column has had a missing value.
+TOTAL = "__total"
 _WHOLE = re.compile(r"(-?\d+)\.0+")
 #: A date gets a time of day in every format that has a type for it.
 _MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[T ]00:00:00(\.0+)?")
@@ -23,7 +24,7 @@ def key_text(key: Hashable) -> str:
 
 def is_total(key: Hashable) -> bool:
     """Whether a key is sktime's name for a sum of a hierarchy's series."""
-    return "__total" in (key if isinstance(key, tuple) else (key,))
+    return TOTAL in (key if isinstance(key, tuple) else (key,))
 
 
 def as_known(keys: pd.Index, known: pd.Index | None = None) -> pd.Index:

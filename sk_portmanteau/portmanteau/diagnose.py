@@ -44,6 +44,7 @@ from .explanation import NORMAL_BAND, lag_fields, removable_shares, with_influen
 from .horizon import diagnose_ahead
 from .innovations import DistributionSummary, innovations, within_strata
 from .limits import Limits
+from .predictors import Regressors
 from .prepared import PreparedTest, notes_of, prepare
 from .results import SeriesResult
 from .rows import BiasRow, Measure, Measured
@@ -499,6 +500,8 @@ def _with_predictors(
     columns = columns_of(settings.predictors, adapted.index, adapted.forecasts, adapted.exog)
     effects = effects_of(result.residuals, list(columns), settings.horizon - 1)
     warnings = untested_warnings(settings.predictors, {effect.predictor for effect in effects})
+    if "exog" in settings.predictors and adapted.exog is not None:
+        warnings += tuple(Regressors.of(adapted.exog).warnings(adapted.exog))
     result = replace(result, warnings=(*result.warnings, *warnings))
     if not effects:
         return result

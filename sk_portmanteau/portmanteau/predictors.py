@@ -4,6 +4,7 @@ The test, the advice and the correction of forecasts all take them from here.
 """
 
 from calendar import day_name, month_name
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -38,6 +39,8 @@ CODES = {name: code for code, name in EFFECTS.items()}
 _CYCLES = 1.9
 _SPLITS = np.arange(1, 10) / 10
 _MOST_LEVELS = 50
+#: A regressor's value is absurd at this many times the 99th percentile of the others' deviations.
+_ABSURD = 10
 
 
 class Columns(NamedTuple):
@@ -131,21 +134,28 @@ def high_forecasts(forecasts: Array) -> Array:
 
 @dataclass(frozen=True)
 class Regressors:
-    """How a table's columns become numbers. ``levels`` has those of each column of categories."""
+    """How a table's columns become numbers. ``levels`` has those of each column of categories.
+
+    A number outside its column's ``limits`` counts as missing, or it alone would set the slope.
+    """
 
     levels: dict[Any, list[Any] | None]
+    limits: dict[Any, tuple[float, float]]
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Regressors":
         levels: dict[Any, list[Any] | None] = {}
+        limits = {}
         for name, column in frame.infer_objects().items():
             if not is_regressor(column):
                 raise ValueError(
                     f"exog {name!r} holds neither numbers nor up to {_MOST_LEVELS} categories"
                 )
-            numeric = column.dtype.kind in "biuf"
-            levels[name] = None if numeric else sorted(column.dropna().unique(), key=str)
-        return cls(levels)
+            if column.dtype.kind in "biuf":
+                levels[name], limits[name] = None, _limits(_numbers(column, name))
+            else:
+                levels[name] = sorted(column.dropna().unique(), key=str)
+        return cls(levels, limits)
 
     def columns(self, frame: pd.DataFrame) -> Columns:
         """Return a column for each regressor or category; NaN where a number is missing."""
@@ -153,11 +163,36 @@ class Regressors:
         for name, levels in self.levels.items():
             if levels is None:
                 labels.append(f"where {name!r} is high")
-                values.append(_numbers(frame[name], name))
+                numbers = _numbers(frame[name], name)
+                values.append(np.where(self.is_foreign(frame, name), np.nan, numbers))
             for level in levels or ():
                 labels.append(f"where {name!r} is {level}")
                 values.append(frame[name].isin([level]).to_numpy(float))
         return Columns("exog", REGRESSORS, labels, np.reshape(values, (-1, len(frame))))
+
+    def is_foreign(self, frame: pd.DataFrame, name: Any) -> Array:
+        """Mark a column's absurd numbers, or its unknown categories."""
+        if (levels := self.levels[name]) is not None:
+            return (frame[name].notna() & ~frame[name].isin(levels)).to_numpy()
+        numbers, (low, high) = _numbers(frame[name], name), self.limits[name]
+        return (numbers < low) | (numbers > high)
+
+    def warnings(self, frame: pd.DataFrame) -> Iterator[str]:
+        """Name the absurd numbers of the table that these were learnt from."""
+        for name in self.limits:
+            if (absurd := self.is_foreign(frame, name)).any():
+                yield (
+                    f"exog {name!r} has {absurd.sum():,} values far from all others, such as "
+                    f"{float(frame[name][absurd].iloc[0]):.6g}; they count as missing."
+                )
+
+
+def _limits(numbers: Array) -> tuple[float, float]:
+    numbers = numbers[~np.isnan(numbers)]
+    centre = float(np.median(numbers)) if len(numbers) else 0.0
+    deviations = np.abs(numbers[numbers != centre] - centre)
+    reach = _ABSURD * np.quantile(deviations, 0.99, method="lower") if len(deviations) else np.inf
+    return centre - float(reach), centre + float(reach)
 
 
 def is_regressor(column: pd.Series) -> bool:
