@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._core.types import Array
 from .._core.wording import quoted, some_of, when
+from .sparse import Sales
 from .table import Backtest
 from .windows import divided
 
@@ -45,12 +46,13 @@ class Accidents(NamedTuple):
         known = ~np.isnan(errors)
         if not known.any():
             return cls(known, known, known, 0.0)
+        sales = Sales.of(backtest)
         medians = backtest.by_series(errors, "median")
-        scaled = divided(errors, np.fmax(medians, _least_units(backtest))[series])
+        scaled = divided(errors, np.fmax(medians, _least_units(backtest, sales))[series])
         bound = _OUTLIER * max(np.quantile(scaled[known], 0.95, method="lower"), 1)
         outliers = scaled > bound
         values = np.fmax(np.abs(backtest.forecasts(model)), np.abs(backtest.actual))
-        absurd = known & (values > _largest_plausible(backtest, ~outliers)[series])
+        absurd = known & (values > _largest_plausible(backtest, sales, ~outliers)[series])
         period = _odd_period(backtest, scaled, known)
         outliers = (outliers & ~period) | absurd
         squares = np.minimum(scaled, 1e100) ** 2
@@ -101,7 +103,7 @@ def absurd_forecasts_warning(
 ) -> Iterator[str]:
     """Name the largest of the ``later`` forecasts that are far beyond their series' past."""
     # The last entry is for the unknown series.
-    limits = np.r_[_largest_plausible(past, np.ones(len(past.rows), bool)), np.inf]
+    limits = np.r_[_largest_plausible(past, Sales.of(past), np.ones(len(past.rows), bool)), np.inf]
     absurd = np.abs(forecasts) > limits[later.series]
     if absurd.any():
         worst = int(np.where(absurd, np.abs(forecasts), 0).argmax())
@@ -112,25 +114,21 @@ def absurd_forecasts_warning(
         )
 
 
-def _mostly_zero(backtest: Backtest) -> Array:
-    signs = np.abs(np.sign(backtest.actual))
-    return backtest.by_series(signs, "mean") <= 0.5
+def _least_units(backtest: Backtest, sales: Sales) -> Array:
+    """Return a usual sale for the sparse series, in which a sale is no accident."""
+    sizes = np.abs(np.where(backtest.actual == 0, np.nan, backtest.actual))
+    if not (sales.is_sparse.any() and sales.n_sales.any()):
+        return np.zeros(len(backtest.keys))
+    own = np.where(sales.n_sales > 1, backtest.by_series(sizes, "min"), 0)
+    is_rare = 2 * sales.n_sales <= sales.n_times
+    return sales.is_sparse * np.maximum(own, is_rare * np.nanmedian(sizes))
 
 
-def _least_units(backtest: Backtest) -> Array:
-    """Return a usual sale for the series that are mostly zero, in which a sale is no accident."""
-    sparse = _mostly_zero(backtest)
-    sales = np.abs(np.where(backtest.actual == 0, np.nan, backtest.actual))
-    if not sparse.any() or np.isnan(sales).all():
-        return np.zeros(len(sparse))
-    return sparse * np.fmax(backtest.by_series(sales, "min"), np.nanmedian(sales))
-
-
-def _largest_plausible(backtest: Backtest, ordinary: Array) -> Array:
+def _largest_plausible(backtest: Backtest, sales: Sales, ordinary: Array) -> Array:
     """Return the size beyond which a value is absurd in each series, by its ``ordinary`` rows."""
     largest = backtest.by_series(np.where(ordinary, np.abs(backtest.actual), np.nan), "max")
     # A series that seldom sells has not shown how much it can.
-    largest = np.where(_mostly_zero(backtest), np.nanmax(largest, initial=0), largest)
+    largest = np.where(sales.is_sparse, np.nanmax(largest, initial=0), largest)
     return _ABSURD * np.where(largest > 0, largest, np.inf)
 
 

@@ -9,6 +9,7 @@ from scipy.special import stdtr, stdtrit
 
 from .._core.types import Array
 from .regression import block_starts, numbered
+from .sparse import Sales
 from .table import Backtest
 from .tests import Block
 from .windows import Windows, divided
@@ -25,8 +26,8 @@ _SUMS = ["size", "error", "count", "square"]
 _SHORT_BLOCKS = 48
 _LITTLE_MEMORY = 0.25
 _LITTLE_EXCESS = 3
-#: Demand is sparse from this mean interval between sales on (Syntetos, Boylan and Croston, 2005).
-_SPARSE_INTERVAL = 1.32
+#: In a sparse series, an error counts up to this many of its usual sales.
+_MOST_SALES = 10
 
 LOSSES = ("auto", "absolute", "squared")
 WEIGHTINGS = ("series", "volume")
@@ -43,20 +44,13 @@ class Loss(NamedTuple):
     @classmethod
     def of(cls, backtest: Backtest, loss: str, weight_by: str) -> "Loss":
         """Settle "auto". The absolute error rewards the median, which sparse demand has at zero."""
-        is_sparse = loss == "auto" and _is_sparse(backtest)
+        is_sparse = loss == "auto" and Sales.of(backtest).is_sparse_panel
         name = "squared" if is_sparse or loss == "squared" else "absolute"
         return cls(name, loss == "absolute", weight_by == "volume", is_sparse)
 
     @property
     def power(self) -> int:
         return 2 if self.name == "squared" else 1
-
-
-def _is_sparse(backtest: Backtest) -> bool:
-    """Series that never sold say nothing about the others."""
-    actual = backtest.actual
-    actual = actual[(backtest.by_series(actual, "max") > 0)[backtest.series] & ~np.isnan(actual)]
-    return bool(len(actual) and (actual == 0).sum() >= (_SPARSE_INTERVAL - 1) * (actual != 0).sum())
 
 
 # One model's errors
@@ -140,14 +134,21 @@ def contenders(counts: Array) -> Array:
     return 2 * counts > counts.max()
 
 
-def units_of(by_series: Sequence[pd.DataFrame], backtest: Backtest, loss: Loss) -> Array:
+class Units(NamedTuple):
+    """The loss that counts as one in each series. Sparse ones take it from any ``sales``."""
+
+    by_series: Array
+    sales: Sales | None = None
+
+
+def units_of(by_series: Sequence[pd.DataFrame], backtest: Backtest, loss: Loss) -> Units:
     """Return each series' unit: the median of the models' mean losses on it, from `error_sums`.
 
     So every series counts alike, and no model sets the unit for the others. A series whose actual
     values never vary has no scaled error.
     """
     if loss.by_volume:
-        return np.ones(len(backtest.keys))
+        return Units(np.ones(len(backtest.keys)))
     total = "square" if loss.power == 2 else "size"
     sizes = pd.concat([sums[total] / sums["count"] for sums in by_series], axis=1)
     units, largest = sizes.median(axis=1), sizes.max(axis=1)
@@ -158,10 +159,11 @@ def units_of(by_series: Sequence[pd.DataFrame], backtest: Backtest, loss: Loss) 
     )
     actual = pd.Series(backtest.actual).groupby(backtest.series)
     varies = (actual.max() > actual.min()).to_numpy()
-    return units.where(varies | ~varies.any(), 0).fillna(0).to_numpy()
+    units = units.where(varies | ~varies.any(), 0).fillna(0).to_numpy()
+    return Units(units, Sales.of(backtest) if loss.power == 2 and len(units) > 1 else None)
 
 
-def loss_sums(group: Backtest, names: Sequence[Any], units: Array, loss: Loss) -> Array:
+def loss_sums(group: Backtest, names: Sequence[Any], units: Units, loss: Loss) -> Array:
     """Sum the losses of forecasts with one origin, time and set of models.
 
     The columns are the origin, the time, the count, each model's sum of scaled losses or NaN, and
@@ -169,7 +171,11 @@ def loss_sums(group: Backtest, names: Sequence[Any], units: Array, loss: Loss) -
     """
     with np.errstate(over="ignore"):
         own = np.abs([group.errors(name) for name in names]) ** loss.power
-    losses = divided(own, units[group.series])
+    losses = divided(own, units.by_series[group.series])
+    if units.sales:
+        sparse = units.sales.units(group.series, group.actual)
+        limits = _MOST_SALES * units.sales.reach[group.series]
+        losses = np.where(sparse > 0, np.minimum(divided(own, sparse**2), limits**2), losses)
     keys = [group.placement.starts, group.placement.ends, *np.packbits(np.isnan(losses), axis=0)]
     cells = np.zeros(len(group.rows), np.int64)
     for key in keys:

@@ -14,20 +14,18 @@ import pandas as pd
 
 from .._core.types import Array
 from ..portmanteau.predictors import CODES, EFFECTS, Calendar, Regressors
-from .accidents import Accidents
 from .accuracy import Loss
 from .features import (
     CHANGE,
-    FEWEST_RECENT,
     INTERCEPT,
     LAST,
     OWN_MEAN,
     SEASONAL,
+    TOTAL,
     ExogScaling,
-    History,
     KnownCovariates,
-    Targets,
 )
+from .past import Past
 from .regression import block_starts, numbered, sampled_series
 from .results import Gain
 from .table import Backtest
@@ -49,15 +47,15 @@ _KNEE_FOR_MEAN = 10.0
 _KNEE_FOR_MEDIAN = 0.05
 _MOST_ITERATIONS = 20
 
-#: The shares of a prediction that may be applied, and the gain that this needs: as a share of the
-#: loss, and in standard errors over the folds.
+#: The shares of a prediction that may be applied.
 _SHARES = (0.25, 0.5, 0.75, 1.0)
+#: A stage must gain this share of the loss, as much as so many windows of one series lose, and so
+#: many standard errors over the folds.
 _LEAST_GAIN = 0.01
+_WINDOWS_GAINED = 3
 _STANDARD_ERRORS = 2.0
-#: A correction may raise the absolute error if it takes the total this much nearer to the actual.
+#: A bias matters from this share of the total on, even if the loss hardly shows it.
 _LARGE_BIAS = 0.05
-#: A series has died if its last run of zeros had less than this chance.
-_DEAD = 0.01
 
 
 class Stage(NamedTuple):
@@ -77,12 +75,14 @@ class Stage(NamedTuple):
 class Correction:
     """The ``stages`` that reduced a model's error: by an effect's code, and last its history.
 
-    ``by_factor`` says that positive series are corrected in proportion to their forecasts.
+    ``by_factor`` says that positive series are corrected in proportion to their forecasts. Those
+    of sparse series are multiplied by ``sparse_factor`` at the end.
     """
 
     gain: Gain
     stages: dict[str, Stage]
     by_factor: bool
+    sparse_factor: float
     seasons: tuple[int, ...]
     mean_log_step: float
     covariates: KnownCovariates
@@ -100,22 +100,25 @@ class Correction:
         if training.n_folds < 2:
             return None
         modes = (False, True) if past.is_positive.any() else (False,)
-        learnt = min(map(training.learn, modes), key=lambda each: training.losses(each.shift).sum())
-        if not learnt.stages:
+        learnt = min(map(training.learn, modes), key=training.rank)
+        if not learnt.parts:
             return None
         gain = training.gain(learnt)
-        if gain.share <= 0 and abs(gain.bias_before) - abs(gain.bias_after) < _LARGE_BIAS:
+        # Going from the median to the mean may raise the absolute error, and never the squared one.
+        mends_total = abs(gain.bias_before) - abs(gain.bias_after) >= _LARGE_BIAS
+        if gain.share <= 0 and not (mends_total and loss.power == 1):
             return None
         return cls(
             gain,
             learnt.stages,
             learnt.by_factor,
+            learnt.sparse_factor,
             seasons,
             training.mean_log_step,
             training.covariates,
         )
 
-    def apply(self, past: "Past", later: Backtest, steps: Array, forecasts: Array) -> Array:
+    def apply(self, past: Past, later: Backtest, steps: Array, forecasts: Array) -> Array:
         """Correct the ``forecasts`` of some ``later`` rows, which follow their series' ``past``."""
         rows = past.following(later.series, steps, forecasts)
         units = past.units(rows, by_factor=self.by_factor)
@@ -126,9 +129,11 @@ class Correction:
             explained = past.units(earlier, by_factor=self.by_factor)
             explained *= self._from_effects(past.backtest.take(own))
             history = past.history(own, explained, by_factor=self.by_factor)
-            columns = history_columns(history, rows, units, self.mean_log_step)[1]
+            columns = past.predictors(history, rows, units, self.mean_log_step)[1]
             shift += units * self.stages[HISTORY].predict(columns)
-        return np.clip(forecasts + shift, *past.bounds(rows))
+        bounds = past.bounds(rows)
+        factors = np.where(past.sales.is_sparse[later.series], self.sparse_factor, 1)
+        return np.clip(factors * np.clip(forecasts + shift, *bounds), *bounds)
 
     def _from_effects(self, backtest: Backtest) -> Array:
         predicted = np.zeros(len(backtest.rows))
@@ -161,131 +166,6 @@ class Correction:
         return cls(**(data | records))
 
 
-# What training and prediction share
-
-
-class Forecasts(NamedTuple):
-    """Past or later forecasts. Each knew the errors up to the grid point ``known_until``."""
-
-    targets: Targets
-    known_until: Array
-    values: Array
-
-
-class Past:
-    """What one model's backtest says of each series. Accidents play no part in it."""
-
-    def __init__(self, backtest: Backtest, model: Hashable, seasons: tuple[int, ...]) -> None:
-        self.backtest = backtest
-        self.model = model
-        self.seasons = seasons
-        self.forecasts = backtest.forecasts(model)
-        self.errors = backtest.errors(model)
-        self.accidents = Accidents.of(backtest, model)
-        self.is_known = ~np.isnan(self.errors)
-        self.is_ordinary = self.is_known & ~self.accidents.rows
-        self.n_recent = max(len(pd.unique(backtest.placement.steps[self.is_known])), FEWEST_RECENT)
-
-    @cached_property
-    def sizes(self) -> Array:
-        return self._sizes_of(self.errors)
-
-    @cached_property
-    def _relative_sizes(self) -> Array:
-        return self._sizes_of(divided(self.errors, self.forecasts))
-
-    def _sizes_of(self, errors: Array) -> Array:
-        """Return each series' mean size. The largest counts as the second, lest a spike set it."""
-        series, sizes = self.backtest.series[self.is_ordinary], np.abs(errors[self.is_ordinary])
-        largest = pd.Series(sizes).groupby(series).idxmax().to_numpy()
-        sizes[largest] = 0
-        sizes[largest] = pd.Series(sizes).groupby(series).max()
-        return np.nan_to_num(self.backtest.by_series(sizes, "mean", self.is_ordinary))
-
-    def _least(self, values: Array) -> Array:
-        return self.backtest.by_series(values[self.is_ordinary], "min", self.is_ordinary)
-
-    @cached_property
-    def _least_actual(self) -> Array:
-        return self._least(self.backtest.actual)
-
-    @cached_property
-    def is_positive(self) -> Array:
-        return (self._least_actual > 0) & (self._least(self.forecasts) > 0)
-
-    def at(self, rows: Array) -> Forecasts:
-        """Return the forecasts in some rows of the backtest."""
-        placed = self.backtest.placement
-        targets = Targets(self.backtest.series[rows], placed.origins[rows], placed.steps[rows])
-        return Forecasts(targets, targets.cutoffs, self.forecasts[rows])
-
-    def following(self, series: Array, steps: Array, values: Array) -> Forecasts:
-        """Return forecasts that were made at their series' last time."""
-        known = np.flatnonzero(self.is_known)
-        past = self.at(known).targets
-        times = past.cutoffs + past.steps
-        ends = self.backtest.by_series(times, "max", known)[series].astype(np.int64)
-        # Where windows have gaps between them, skip the latest steps, as training did.
-        every = History.of(past, times, times, 0, ())
-        start, stop = every.known_span(past.series, past.cutoffs)
-        waits = np.where(stop > start, past.cutoffs - every.actual[stop - 1], np.nan)
-        waits = np.nan_to_num(self.backtest.by_series(waits, "median", known)).astype(np.int64)
-        return Forecasts(Targets(series, ends, steps), ends - waits[series], values)
-
-    def units(self, rows: Forecasts, *, by_factor: bool) -> Array:
-        """Return the size that each forecast's error is expected to have."""
-        series = rows.targets.series
-        if not by_factor:
-            return self.sizes[series]
-        relative = self._relative_sizes[series] * np.maximum(rows.values, 0)
-        return np.where(self.is_positive[series], relative, self.sizes[series])
-
-    def history(self, rows: Array, explained: Array, *, by_factor: bool) -> History:
-        """Return the errors and values of some rows, less what the effects have ``explained``."""
-        earlier = self.at(rows)
-        errors = divided(self.errors[rows] - explained, self.units(earlier, by_factor=by_factor))
-        actual = self.backtest.actual[rows] - explained
-        return History.of(earlier.targets, errors, actual, self.n_recent, self.seasons)
-
-    @cached_property
-    def plain_history(self) -> History:
-        rows = np.flatnonzero(self.is_ordinary)
-        return self.history(rows, np.zeros(len(rows)), by_factor=False)
-
-    def bounds(self, rows: Forecasts) -> tuple[Array, Array]:
-        """Return how low and how high a correction may take each forecast.
-
-        A series that was never negative is not taken below half of its least value, and one that
-        has died is not raised. A forecast that is lower already stays where it is.
-        """
-        least = self._least_actual[rows.targets.series]
-        low = np.where(least >= 0, np.minimum(rows.values, least / 2), -np.inf)
-        history = self.plain_history
-        start, stop = history.known_span(rows.targets.series, rows.known_until)
-        sold = np.r_[0, np.cumsum(history.actual != 0)]
-        last_sale = np.maximum(np.searchsorted(sold, sold[stop]), start)
-        rate = (sold[stop] - sold[start]) / (last_sale - start + 1)
-        zeros = stop - last_sale
-        has_died = (zeros >= self.n_recent) & ((1 - rate) ** zeros < _DEAD)
-        return low, np.where(has_died, rows.values, np.inf)
-
-
-def history_columns(
-    history: History, rows: Forecasts, units: Array, mean_log_step: float
-) -> tuple[Array, Array]:
-    """Return the predictors' names, and their values by (row, column).
-
-    Each comes twice: alone, and times the step's logarithm, so that it may fade or grow.
-    """
-    span = history.known_span(rows.targets.series, rows.known_until)
-    known = history.of_errors(rows.targets, span)
-    known |= history.of_values(rows.targets, span, rows.values, units)
-    names = [name for name, columns in known.items() for _ in columns]
-    values = np.column_stack([column for columns in known.values() for column in columns])
-    log_steps = np.log(rows.targets.steps) - mean_log_step
-    return np.array(names * 2), np.hstack([values, values * log_steps[:, None]])
-
-
 def _effect_columns(
     covariates: KnownCovariates, backtest: Backtest, codes: Any
 ) -> Iterator[tuple[str, Array]]:
@@ -307,6 +187,7 @@ class _Learnt(NamedTuple):
     stages: dict[str, Stage]
     parts: dict[str, Array]
     shift: Array
+    sparse_factor: float = 1.0
 
 
 class _Training:
@@ -332,12 +213,17 @@ class _Training:
         places = self.sample[self.used]
         self.rows = past.at(places)
         self.errors = past.errors[places]
-        self.sizes = past.sizes[self.rows.targets.series]
-        self.weights = by_series[self.rows.targets.series]
+        series, self.sizes = self.rows.targets.series, self.rows.sizes
+        self.weights = by_series[series] / importance[series]  # it stands for so many series
+        # Absurd values are no part of any total.
+        self.in_total = self.weights * ~past.accidents.absurd[places]
+        if loss.by_volume:
+            self.weights *= (self.sizes / past.sizes.max()) ** loss.power
+        self.limits = _KNEE_FOR_MEAN * past.sales.reach[series]
         self.starts, self.ends = backtest.placement.starts[places], backtest.placement.ends[places]
         self.folds = numbered(self.starts, block_starts(self.starts, _MOST_FOLDS))
         self.n_folds = self.folds.max(initial=-1) + 1
-        self.knee = _KNEE_FOR_MEDIAN if loss.aims_at_median else _KNEE_FOR_MEAN
+        self.knees = np.full(len(places), _KNEE_FOR_MEDIAN) if loss.aims_at_median else self.limits
 
     @cached_property
     def mean_log_step(self) -> float:
@@ -374,8 +260,9 @@ class _Training:
         explained[used] = learnt.shift  # where there is one, the prediction that was left out
         ordinary = past.is_ordinary[self.sample]
         history = past.history(self.sample[ordinary], explained[ordinary], by_factor=by_factor)
-        names, columns = history_columns(history, self.rows, units[used], self.mean_log_step)
-        return self._with_stage(learnt, HISTORY, names, columns, units[used])
+        names, columns = past.predictors(history, self.rows, units[used], self.mean_log_step)
+        learnt = self._with_stage(learnt, HISTORY, names, columns, units[used])
+        return learnt if self.loss.aims_at_median else self._with_total(learnt)
 
     def _with_stage(
         self, learnt: _Learnt, code: str, names: Array, columns: Array, units: Array
@@ -387,7 +274,7 @@ class _Training:
         values = columns - centres
         errors = divided(self.errors - learnt.shift, units)
         weights = self.weights * np.minimum(units / self.sizes, 3) ** (2 - self.loss.aims_at_median)
-        weights /= weights.mean()
+        weights = divided(weights * (self._room[0] < self._room[1]), weights.mean())
         penalty = _HISTORY_PENALTY if is_history else _EFFECT_PENALTY
         choices = [np.ones(len(names), bool)]
         if is_history and len(np.unique(self.rows.targets.series)) < _FEW_SERIES:
@@ -395,8 +282,8 @@ class _Training:
 
         def fitted(rows: Any, choice: Array) -> Array:
             coefficients = np.zeros(len(choice))
-            chosen = values[rows][:, choice], errors[rows], weights[rows]
-            coefficients[choice] = huber_ridge(*chosen, self.knee, penalty)
+            chosen = values[rows][:, choice], errors[rows], weights[rows], self.knees[rows]
+            coefficients[choice] = huber_ridge(*chosen, penalty)
             return coefficients
 
         before, best, largest = self.losses(learnt.shift), learnt, 0.0
@@ -416,23 +303,68 @@ class _Training:
 
     def _best_share(self, before: Array, shift: Array, predicted: Array) -> tuple[float, float]:
         """Return the largest gain that is clear, and the share of the prediction that gives it."""
-        least = _LEAST_GAIN * np.minimum(before, self.weights * self._huber(_KNEE_FOR_MEAN)).sum()
+        least = self._least_gain * np.minimum(before, self.weights * self._huber(self.limits)).sum()
         found = [(0.0, 0.0)]
         for share in _SHARES:
-            gains = np.bincount(self.folds, before - self.losses(shift + share * predicted))
-            standard_error = gains.std(ddof=1) * np.sqrt(len(gains))
-            if gains.sum() > max(least, _STANDARD_ERRORS * standard_error):
+            gains = before - self.losses(shift + share * predicted)
+            if gains.sum() > max(least, _STANDARD_ERRORS * self._standard_error(gains)):
                 found.append((gains.sum(), share))
         return max(found)
+
+    @cached_property
+    def _least_gain(self) -> float:
+        n_windows = len(
+            np.unique(np.c_[self.rows.targets.series, self.rows.targets.cutoffs], axis=0)
+        )
+        return max(_LEAST_GAIN, _WINDOWS_GAINED / n_windows)
+
+    def _standard_error(self, terms: Array) -> float:
+        """Return that of a sum over the rows, by how it varies between the folds."""
+        sums = np.bincount(self.folds, terms)
+        return float(sums.std(ddof=1) * np.sqrt(len(sums)))
+
+    def _with_total(self, learnt: _Learnt) -> _Learnt:
+        """Scale the forecasts of sparse series to their total demand, if they clearly miss it.
+
+        Such a bias is a small part of the squared error, so the regression leaves much of it.
+        """
+        is_sparse = self.past.sales.is_sparse[self.rows.targets.series]
+        weights = self.in_total * is_sparse
+        forecasts = self.rows.values + np.clip(learnt.shift, *self._room)
+        errors = self.rows.values + self.errors - forecasts
+        change = float(divided(weights @ errors, weights @ forecasts))
+        noise = divided(self._standard_error(weights * errors), abs(weights @ forecasts))
+        # A small change can do little harm, so it needs less evidence.
+        if abs(change) <= max(_LARGE_BIAS, _STANDARD_ERRORS * noise - _LARGE_BIAS):
+            return learnt
+        part = forecasts * is_sparse
+        for apart, held in self.splits:
+            part[held] *= divided(weights * apart @ errors, weights * apart @ forecasts)
+        shift = forecasts + part - self.rows.values
+        return learnt._replace(
+            sparse_factor=1 + change, parts=learnt.parts | {TOTAL: part}, shift=shift
+        )
 
     @cached_property
     def _room(self) -> tuple[Array, Array]:
         low, high = self.past.bounds(self.rows)
         return low - self.rows.values, high - self.rows.values
 
-    def _huber(self, errors: Any) -> Array:
+    def rank(self, learnt: _Learnt) -> tuple[bool, float]:
+        """Order some corrections: those that keep the total first, and then by their loss."""
+        tolerated = max(abs(self._bias(np.zeros(len(self.errors)))), 2 * _LARGE_BIAS)
+        spoils_total = abs(self._bias(learnt.shift)) > tolerated and not self.loss.aims_at_median
+        return spoils_total, float(self.losses(learnt.shift).sum())
+
+    def _bias(self, shift: Array) -> float:
+        """Return the share of the actual total by which the shifted forecasts fall short."""
+        left = self.in_total @ (self.errors - np.clip(shift, *self._room))
+        return float(divided(left, self.in_total @ np.abs(self.rows.values + self.errors)))
+
+    def _huber(self, errors: Array) -> Array:
         size = np.abs(errors)
-        return np.where(size < self.knee, size**2, self.knee * (2 * size - self.knee))
+        within = np.minimum(size, self.knees)
+        return within * (2 * size - within)
 
     def losses(self, shift: Array) -> Array:
         """Return each row's weighted loss after a shift."""
@@ -443,49 +375,48 @@ class _Training:
         """Sum up what the left-out predictions did, by the loss that the report uses."""
         shift = np.clip(learnt.shift, *self._room)
         # What a correction leaves of an outlier is clipped, or that would hide every other gain.
-        left = np.clip((self.errors - shift) / self.sizes, -_KNEE_FOR_MEAN, _KNEE_FOR_MEAN)
+        left = np.clip((self.errors - shift) / self.sizes, -self.limits, self.limits)
         before, after = (
             self.weights * np.abs(each) ** self.loss.power
             for each in (left + shift / self.sizes, left)
         )
         gains = (before - after) / before.sum()
-        per_unit = gains / np.where(learnt.shift == 0, np.inf, learnt.shift)
+        whole = sum(learnt.parts.values())
+        per_unit = gains / np.where(whole == 0, np.inf, whole)
         steps, places, counts = np.unique(
             self.rows.targets.steps, return_inverse=True, return_counts=True
         )
         scale = counts * self.weights.mean()
-        # Each sampled series stands for some others. Absurd values are no part of any total.
-        stands_for = self.weights / self.sizes ** (self.loss.power * self.loss.by_volume)
-        stands_for *= ~self.past.accidents.absurd[self.sample[self.used]]
-        actual = stands_for @ np.abs(self.rows.values + self.errors)
         return Gain(
             share=float(gains.sum()),
             effects=tuple(code for code in learnt.stages if code != HISTORY),
-            history=HISTORY in learnt.stages,
+            history=HISTORY in learnt.stages or TOTAL in learnt.parts,
             steps=steps,
             before=np.bincount(places, before) / scale,
             after=np.bincount(places, after) / scale,
             loss=self.loss.name,
             contributions={name: float(per_unit @ part) for name, part in learnt.parts.items()},
-            bias_before=float(divided(stands_for @ self.errors, actual)),
-            bias_after=float(divided(stands_for @ (self.errors - shift), actual)),
-            total_change=float(divided(stands_for @ shift, stands_for @ np.abs(self.rows.values))),
+            bias_before=self._bias(np.zeros(len(shift))),
+            bias_after=self._bias(shift),
+            total_change=float(
+                divided(self.in_total @ shift, self.in_total @ np.abs(self.rows.values))
+            ),
         )
 
 
 def huber_ridge(
-    values: Array, errors: Array, weights: Array, knee: float, penalty: tuple[float, float]
+    values: Array, errors: Array, weights: Array, knees: Array, penalty: tuple[float, float]
 ) -> Array:
-    """Minimize Huber's (1964) loss of ``errors`` less ``values @ b``, with a ridge penalty on b.
+    """Minimize Huber's (1964) loss of ``errors - values @ b``, with a ridge penalty on b.
 
-    Residuals within the ``knee`` count by their square, so a wide one gives least squares that no
+    Residuals within their ``knees`` count by their square, so a wide one gives least squares that no
     accident can upset, and a narrow one gives the median.
     """
     ridge = (penalty[0] + penalty[1] * len(errors)) * np.eye(values.shape[1])
     coefficients: Array = np.zeros(values.shape[1])
     residuals, last = errors, None
     for _ in range(_MOST_ITERATIONS):
-        factors = max(knee, 1) / np.maximum(np.abs(residuals), knee)
+        factors = np.maximum(knees, 1) / np.maximum(np.abs(residuals), knees)
         if last is not None and np.allclose(factors, last, rtol=0.01):
             break
         weighted = values.T * (weights * factors)

@@ -26,11 +26,12 @@ OWN_MEAN = "mean_error"
 SEASONAL = "seasonal_error"
 CHANGE = "change"
 SEASONAL_CHANGE = "seasonal_change"
+TOTAL = "total"
 
 #: An error counts towards its series' size up to this many times the size that 4 in 5 stay below.
 _OUTLIER = 5
 #: Past errors are clipped at this many sizes, so that no accident is carried forward.
-_REACH = 4
+REACH = 4
 FEWEST_RECENT = 3
 
 Predictors = dict[str, Any]
@@ -68,7 +69,7 @@ class History:
         keys = past.series.ravel() * len(times) + ranks
         keys, from_the_end = np.unique(keys[::-1], return_index=True)
         errors, actual = (each.ravel()[::-1][from_the_end] for each in (errors, actual))
-        return cls(keys, times, np.clip(errors, -_REACH, _REACH), actual, n_recent, seasons)
+        return cls(keys, times, errors, actual, n_recent, seasons)
 
     def known_span(self, series: Array, cutoffs: Array) -> tuple[Array, Array]:
         """Return where each series' entries start, and where those that its cutoff knew stop."""
@@ -93,18 +94,14 @@ class History:
         }
 
     def of_values(
-        self, targets: Targets, span: tuple[Array, Array], forecasts: Array, units: Array
+        self, targets: Targets, span: tuple[Array, Array], forecasts: Array
     ) -> Predictors:
-        """Return how far the forecasts lie above the latest values, in their ``units``."""
-
-        def above(values: Array) -> Array:
-            return np.clip(divided(forecasts - values, units), -2 * _REACH, 2 * _REACH)
-
+        """Return how far the forecasts lie above the latest values."""
         counts = (1, max((self.n_recent, *self.seasons[:1])))
         places = [self._season_back(targets, season) for season in self.seasons]
         return {
-            CHANGE: [above(self._mean(self.actual, span, count)) for count in counts],
-            SEASONAL_CHANGE: [above(self.actual[each]) * (each >= 0) for each in places],
+            CHANGE: [forecasts - self._mean(self.actual, span, count) for count in counts],
+            SEASONAL_CHANGE: [(forecasts - self.actual[each]) * (each >= 0) for each in places],
         }
 
     def _season_back(self, targets: Targets, season: int) -> Array:

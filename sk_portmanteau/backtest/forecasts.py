@@ -16,8 +16,9 @@ from ..inputs.roles import dated_columns
 from ..inputs.time_axis import moments
 from . import grid, layouts
 from .accidents import absurd_forecasts_warning, row_text
-from .correction import Correction, Past
+from .correction import Correction
 from .features import ExogScaling
+from .past import Past
 from .read import LaterForecasts, bound_values, read_forecasts
 from .regression import thinned
 from .table import Backtest

@@ -46,6 +46,7 @@ _FIND_THE_BIAS = (
 )
 _PREDICTORS = EFFECTS | {
     features.INTERCEPT: "a bias common to all series",
+    features.TOTAL: "the bias in the total of sparse demand",
     features.OWN_MEAN: "each series' mean error",
     features.LAST: "the last error",
     features.RECENT: "the recent errors",
@@ -318,6 +319,17 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
         advice = "Correct its forecasts." + (f" Or mend the model: {advice}" if advice else "")
     if len(ranked) == 1:
         return advice or "Nothing; judge the model by its accuracy."
+    unbiased = [
+        other
+        for other in ranked.index[1:]
+        if backtest.models[other].passed and abs(backtest.models[other].percent_bias) < _LARGE_BIAS
+    ]
+    if _misses_the_total(model) and unbiased and backtest.loss == "absolute":
+        return (
+            f"The absolute error rewards the median, so {name!r} leads although it misses the "
+            f"total. If totals matter, rank with loss='squared': {unbiased[0]!r} passes, and comes "
+            "near the total."
+        )
     if model.rejected:
         return f"Keep {name!r}, and improve it. {advice}"
     if not backtest.passed:

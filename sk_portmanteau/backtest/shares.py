@@ -20,6 +20,7 @@ from .features import (
     INTERCEPT,
     LAST,
     OWN_MEAN,
+    REACH,
     RECENT,
     SEASONAL,
     History,
@@ -218,7 +219,8 @@ def _design(
     errors = divided(errors, typical_sizes(errors)[:, None])
     actual = backtest.actual[windows.rows[:, windows.present]]
     n_recent = max(len(windows.steps), FEWEST_RECENT)
-    known = History.of(targets(windows.present), errors, actual, n_recent, seasons)
+    clipped = np.clip(errors, -REACH, REACH)
+    known = History.of(targets(windows.present), clipped, actual, n_recent, seasons)
     later = targets(used)
     predictors = known.of_errors(later, known.known_span(later.series, later.cutoffs), n_lags)
     errors = errors[:, used[windows.present]]

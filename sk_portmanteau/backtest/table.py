@@ -148,6 +148,11 @@ class Backtest:
         return self.rows["actual"].to_numpy()
 
     @cached_property
+    def is_first_of_its_time(self) -> Array:
+        """Marks one row for each series and time, of which overlapping windows have several."""
+        return ~self.rows.duplicated(["series", "time"]).to_numpy()
+
+    @cached_property
     def placement(self) -> Placement:
         """Where each row lies on its series' time grid."""
         return place_rows(self.origin_kind, self.series, self.origins, self.times)

@@ -38,7 +38,7 @@ def stopped_adding_up(past: Backtest, later: Backtest, before: Array, after: Arr
         if broken.isin(groups[is_named]).any():
             return True
         earlier = distinct.get_indexer(pd.Series([n[:depth] for n in _name_parts(past.keys)]))
-        once = ~past.rows.duplicated(["series", "time"]).to_numpy()
+        once = past.is_first_of_its_time
         gaps = _gaps(earlier[past.series[once]], past.times[once], past.actual[once])
         if broken.isin(gaps.index[gaps <= _ROUNDING]).any():
             return True

@@ -383,7 +383,7 @@ def _measured(
     }
     names = [name for name, each in evidence.items() if each.blocks]
     may_lead = accuracy.contenders(np.array([evidence[name].n_errors for name in names]))
-    units = np.ones(plan.n_series)
+    units = accuracy.Units(np.ones(plan.n_series))
     if len(names) > 1:
         leading = [evidence[name].by_series for name in compress(names, may_lead)]
         units = accuracy.units_of(leading, backtest, plan.loss)
@@ -395,7 +395,11 @@ def _measured(
 
 
 def _second_pass(
-    plan: _Plan, regressions: dict[Any, Any], names: list[Any], units: Array, group: Backtest
+    plan: _Plan,
+    regressions: dict[Any, Any],
+    names: list[Any],
+    units: accuracy.Units,
+    group: Backtest,
 ) -> tuple[dict[Any, shares.Squares], Array]:
     squares = {
         name: shares.squares_by_series(group, name, shared, alone, plan.covariates, plan.settings)

@@ -12,7 +12,6 @@ from support import quick
 from sk_portmanteau import BacktestValidator
 from sk_portmanteau.backtest.features import History
 from sk_portmanteau.backtest.read import read_backtest
-
 from sk_portmanteau.backtest.table import Columns
 from sk_portmanteau.backtest.validator import corrector_of
 from sk_portmanteau.backtest.windows import windows_of

@@ -1,0 +1,197 @@
+"""What a model's backtest says of each series, for the forecasts within it and those that follow.
+
+Training and prediction take their units, predictors and bounds from the same methods.
+"""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.types import Array
+from .accidents import Accidents
+from .features import FEWEST_RECENT, INTERCEPT, REACH, History, Targets
+from .sparse import Sales
+from .table import Backtest
+from .windows import divided
+
+#: A series has died if its last run of zeros had less than this chance.
+_DEAD = 0.01
+#: A model's zeros are right if the values there are below this share of their series' mean.
+_RIGHT_ZEROS = 0.1
+
+
+class Forecasts(NamedTuple):
+    """Past or later forecasts, and the ``sizes`` that their errors are expected to have.
+
+    Each knew the errors up to the grid point ``known_until``.
+    """
+
+    targets: Targets
+    known_until: Array
+    values: Array
+    sizes: Array
+
+
+class Past:
+    """One model's backtest, without its accidents."""
+
+    def __init__(self, backtest: Backtest, model: Hashable, seasons: tuple[int, ...]) -> None:
+        self.backtest = backtest
+        self.model = model
+        self.seasons = seasons
+        self.forecasts = backtest.forecasts(model)
+        self.errors = backtest.errors(model)
+        self.accidents = Accidents.of(backtest, model)
+        self.is_known = ~np.isnan(self.errors)
+        self.is_ordinary = self.is_known & ~self.accidents.rows
+        self.sales = Sales.of(backtest, ~self.accidents.rows)
+        self.n_recent = max(len(pd.unique(backtest.placement.steps[self.is_known])), FEWEST_RECENT)
+
+    # The sizes of errors
+
+    def _by_series(self, values: Array, statistic: str) -> Array:
+        return self.backtest.by_series(values[self.is_ordinary], statistic, self.is_ordinary)
+
+    def _mean_sizes(self, errors: Array) -> Array:
+        """Return each series' mean size. The largest counts as the second, lest a spike set it."""
+        series, sizes = self.backtest.series[self.is_ordinary], np.abs(errors[self.is_ordinary])
+        largest = pd.Series(sizes).groupby(series).idxmax().to_numpy(np.int64)
+        sizes[largest] = 0
+        sizes[largest] = pd.Series(sizes).groupby(series).max()
+        return np.nan_to_num(self.backtest.by_series(sizes, "mean", self.is_ordinary))
+
+    def _sparse_sizes(self, series: Array, left_out: Array) -> Array:
+        return self.sales.units(series, left_out) * self._error_per_sparse_unit
+
+    @cached_property
+    def _error_per_sparse_unit(self) -> float:
+        """Far below one where the zeros can be foreseen, as those of the night can."""
+        rows = self.is_ordinary
+        units = self.sales.units(self.backtest.series[rows], self.backtest.actual[rows])
+        scaled = divided(self.errors[rows], units)[units > 0]
+        return float(np.sqrt(np.mean(scaled**2))) if len(scaled) else 0.0
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Each series' size. A sparse one's only sale is left out, lest a spike set it."""
+        sales = self.sales
+        only_sale = np.sqrt(sales.squares) * (sales.n_sales == 1)
+        sparse = self._sparse_sizes(np.arange(len(only_sale)), only_sale)
+        return np.where(sales.is_sparse, sparse, self._mean_sizes(self.errors))
+
+    @cached_property
+    def _relative_sizes(self) -> Array:
+        return self._mean_sizes(divided(self.errors, self.forecasts))
+
+    @cached_property
+    def _least_actual(self) -> Array:
+        return self._by_series(self.backtest.actual, "min")
+
+    @cached_property
+    def is_positive(self) -> Array:
+        return (self._least_actual > 0) & (self._by_series(self.forecasts, "min") > 0)
+
+    def units(self, rows: Forecasts, *, by_factor: bool) -> Array:
+        """Return the sizes, which ``by_factor`` follow the forecasts of a positive series."""
+        if not by_factor:
+            return rows.sizes
+        series = rows.targets.series
+        relative = self._relative_sizes[series] * np.maximum(rows.values, 0)
+        return np.where(self.is_positive[series], relative, rows.sizes)
+
+    # The forecasts
+
+    def at(self, rows: Array) -> Forecasts:
+        """Return the forecasts in some rows of the backtest."""
+        placed, series = self.backtest.placement, self.backtest.series[rows]
+        targets = Targets(series, placed.origins[rows], placed.steps[rows])
+        sizes = self._sparse_sizes(series, self.backtest.actual[rows] * self.is_ordinary[rows])
+        sizes = np.where(sizes > 0, sizes, self.sizes[series])
+        return Forecasts(targets, targets.cutoffs, self.forecasts[rows], sizes)
+
+    def following(self, series: Array, steps: Array, values: Array) -> Forecasts:
+        """Return forecasts that were made at their series' last time."""
+        known = np.flatnonzero(self.is_known)
+        past = self.at(known).targets
+        times = past.cutoffs + past.steps
+        ends = self.backtest.by_series(times, "max", known)[series].astype(np.int64)
+        # Where windows have gaps between them, skip the latest steps, as training did.
+        every = History.of(past, times, times, 0, ())
+        start, stop = every.known_span(past.series, past.cutoffs)
+        waits = np.where(stop > start, past.cutoffs - every.actual[stop - 1], np.nan)
+        waits = np.nan_to_num(self.backtest.by_series(waits, "median", known)).astype(np.int64)
+        targets = Targets(series, ends, steps)
+        return Forecasts(targets, ends - waits[series], values, self.sizes[series])
+
+    # What they knew
+
+    def history(self, rows: Array, explained: Array, *, by_factor: bool) -> History:
+        """Return the errors and values of some rows, less what the effects have ``explained``."""
+        earlier = self.at(rows)
+        series = earlier.targets.series
+        units = self.units(earlier._replace(sizes=self.sizes[series]), by_factor=by_factor)
+        reach = REACH * self.sales.reach[series]
+        errors = np.clip(divided(self.errors[rows] - explained, units), -reach, reach)
+        actual = self.backtest.actual[rows] - explained
+        return History.of(earlier.targets, errors, actual, self.n_recent, self.seasons)
+
+    @cached_property
+    def plain_history(self) -> History:
+        rows = np.flatnonzero(self.is_ordinary)
+        return self.history(rows, np.zeros(len(rows)), by_factor=False)
+
+    def predictors(
+        self, history: History, rows: Forecasts, units: Array, mean_log_step: float
+    ) -> tuple[Array, Array]:
+        """Return the predictors' codes, and their values by (row, column), in the rows' units.
+
+        Each comes twice: alone, and times the step's logarithm, so that it may fade or grow.
+        """
+        series = rows.targets.series
+        span = history.known_span(series, rows.known_until)
+        rescaling = divided(self.sizes[series], rows.sizes)
+        reach = 2 * REACH * self.sales.reach[series]
+        found = [
+            (code, column if code == INTERCEPT else column * rescaling)
+            for code, columns in history.of_errors(rows.targets, span).items()
+            for column in columns
+        ]
+        found += [
+            (code, np.clip(divided(column, units), -reach, reach))
+            for code, columns in history.of_values(rows.targets, span, rows.values).items()
+            for column in columns
+        ]
+        codes, columns = zip(*found, strict=True)
+        values = np.column_stack(columns)
+        log_steps = np.log(rows.targets.steps) - mean_log_step
+        return np.array(codes * 2), np.hstack([values, values * log_steps[:, None]])
+
+    def bounds(self, rows: Forecasts) -> tuple[Array, Array]:
+        """Return how low and how high a correction may take each forecast.
+
+        A series that was never negative is not taken below half of its least value, unless the
+        forecast is lower already. One that has stopped selling is not raised. Neither is a forecast
+        of zero, if its series never sold or the model's zeros have been right, as at night.
+        """
+        least = self._least_actual[rows.targets.series]
+        low = np.where(least >= 0, np.minimum(rows.values, least / 2), -np.inf)
+        history = self.plain_history
+        start, stop = history.known_span(rows.targets.series, rows.known_until)
+        sold = np.r_[0, np.cumsum(history.actual != 0)]
+        last_sale = np.maximum(np.searchsorted(sold, sold[stop]), start)
+        rate = (sold[stop] - sold[start]) / (last_sale - start + 1)
+        zeros = stop - last_sale
+        is_dead = np.where(rate > 0, (1 - rate) ** zeros < _DEAD, rows.values <= 0)
+        stays = (is_dead & (zeros >= self.n_recent)) | ((rows.values == 0) & self._zeros_are_right)
+        return low, np.where(stays, rows.values, np.inf)
+
+    @cached_property
+    def _zeros_are_right(self) -> bool:
+        actual = np.abs(self.backtest.actual)
+        shares = divided(actual, self._by_series(actual, "mean")[self.backtest.series])
+        has_sold = self.sales.n_sales[self.backtest.series] > 0
+        at_zeros = shares[self.is_ordinary & (self.forecasts == 0) & has_sold]
+        return bool(len(at_zeros) and at_zeros.mean() < _RIGHT_ZEROS)
