@@ -78,7 +78,8 @@ class Accidents(NamedTuple):
             return ""
         return (
             f"At the end of the backtest, {_period_text(backtest, self.period)}. Check that those "
-            "actual values are complete. No correction is learnt from them or carries them forward."
+            "actual values are complete and those forecasts intact. No correction learns from "
+            "these errors or carries them forward."
         )
 
 

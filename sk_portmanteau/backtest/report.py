@@ -295,6 +295,14 @@ def _how_much(backtest: BacktestResult, name: Any) -> str:
     return text + (f" Bias in the total: {', '.join(missed[:_MODELS_NAMED])}." if missed else "")
 
 
+def _rests_on_effects(gain: Gain) -> bool:
+    """Whether the calendar and the regressors give most of a correction's gain."""
+    parts = gain.contributions or {}
+    return bool(gain.effects) and (
+        not gain.history or 2 * sum(parts.get(code, 0) for code in gain.effects) > gain.share > 0
+    )
+
+
 def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     name = ranked.index[0]
     model = backtest.models[name]
@@ -302,7 +310,7 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     if model.obstacle:
         return "See the warning below."
     gain = backtest.gain_of(name)
-    if gain and not gain.history:
+    if gain and _rests_on_effects(gain):
         # Earlier errors then only stand in for these, and the cause that they show would mislead.
         advice = ADVICE["exog" if "exog" in gain.effects else "calendar"]
     if _is_unproven(model):
