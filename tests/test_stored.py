@@ -21,6 +21,8 @@ STORED = ROOT / "tests" / "data"
 PICKLES = sorted(STORED.glob("release_*/*.pickle"))
 #: Wording and version may change between releases; numbers and verdicts may not.
 FREE_FIELDS = {"package_version", "next_step", "mean_fit_time", "mean_pred_time"}
+#: These corrections aimed at the median. They now aim at the mean.
+LEARNT_ANEW = ("corrected", "backtest_corrected", "backtest_effects")
 
 every_pickle = pytest.mark.parametrize("path", PICKLES, ids=lambda p: f"{p.parent.name}/{p.stem}")
 
@@ -44,7 +46,9 @@ def report(path):
         assert repr(sklearn.base.clone(stored)) == repr(stored)
     from data.store import behaviour
     record = behaviour(path.stem, stored)
-    assert behaviour(path.stem, pickle.loads(pickle.dumps(stored))) == record
+    # A correction of 0.3 is learnt anew on first use, and is in the report from then on.
+    now = behaviour(path.stem, stored) if "backtest" in path.stem else record
+    assert behaviour(path.stem, pickle.loads(pickle.dumps(stored))) == now
     return record
 
 for line in sys.stdin:
@@ -98,6 +102,8 @@ def test_a_stored_object_prints_reports_and_forecasts_as_it_did(path, behaviour_
     # 0.2 took overlapping errors for independent ones.
     if (path.parent.name, path.stem) == ("release_0_2", "portmanteau_ahead"):
         assert now["report"]["bias_standard_errors"] < then["report"].pop("bias_standard_errors")
+    if path.parent.name == "release_0_3" and path.stem.startswith(LEARNT_ANEW):
+        assert now["forecast"] == pytest.approx(then.pop("forecast"), rel=0.03)
     if "summary" in then:
         assert then.pop("summary").splitlines()[0] in now["summary"]
     assert_contains(now, then)

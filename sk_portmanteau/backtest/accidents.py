@@ -1,4 +1,4 @@
-"""Finds the accidents of a backtest: absurd cells, and one period far outside all others.
+"""Finds the accidents of a backtest: absurd cells, and periods far outside all others.
 
 They are named in the report, and kept from deciding what happens to the rest of the panel.
 """
@@ -20,11 +20,16 @@ from .windows import divided
 _OUTLIER = 10
 #: A value is absurd at this many times the largest ordinary one of its series.
 _ABSURD = 20
-#: In an odd period, a fifth of the errors are this many times as large as at any other time, and
-#: so many times their series' median.
-_ODD_GAP = 2
-_ODD_SIZE = 5
+#: So is one that far beyond all its forecasts, if this share of the series' values are.
+_RESCALED = 0.2
+#: Odd times stand out this many times as far as any other. They form at most so many periods.
+_ODD_GAP = 2.5
+_MOST_PERIODS = 2
 _FEWEST_TIMES = 8
+#: In units of its median error, one series must stand out by the first figure. The mean of many
+#: needs less, down to the second.
+_ODD_SIZE = 5
+_ODD_MEAN = 0.25
 
 
 class Accidents(NamedTuple):
@@ -42,18 +47,18 @@ class Accidents(NamedTuple):
 
     @classmethod
     def of(cls, backtest: Backtest, model: Hashable) -> "Accidents":
-        errors, series = np.abs(backtest.errors(model)), backtest.series
+        errors, series = backtest.errors(model), backtest.series
         known = ~np.isnan(errors)
         if not known.any():
             return cls(known, known, known, 0.0)
         sales = Sales.of(backtest)
-        medians = backtest.by_series(errors, "median")
-        scaled = divided(errors, np.fmax(medians, _least_units(backtest, sales))[series])
+        medians = backtest.by_series(np.abs(errors), "median")
+        signed = divided(errors, np.fmax(medians, _least_units(backtest, sales))[series])
+        scaled = np.abs(signed)
         bound = _OUTLIER * max(np.quantile(scaled[known], 0.95, method="lower"), 1)
         outliers = scaled > bound
-        values = np.fmax(np.abs(backtest.forecasts(model)), np.abs(backtest.actual))
-        absurd = known & (values > _largest_plausible(backtest, sales, ~outliers)[series])
-        period = _odd_period(backtest, scaled, known)
+        absurd = known & _is_absurd(backtest, backtest.forecasts(model), sales, ~outliers)
+        period = _odd_period(backtest, np.clip(signed, -bound, bound), known)
         outliers = (outliers & ~period) | absurd
         squares = np.minimum(scaled, 1e100) ** 2
         share = divided(squares[outliers | period].sum(), squares[known].sum())
@@ -133,30 +138,71 @@ def _largest_plausible(backtest: Backtest, sales: Sales, ordinary: Array) -> Arr
     return _ABSURD * np.where(largest > 0, largest, np.inf)
 
 
-def _odd_period(backtest: Backtest, scaled: Array, known: Array) -> Array:
-    """Mark the few times whose errors stand clear of all others, if they lie within two windows.
+def _is_absurd(backtest: Backtest, forecasts: Array, sales: Sales, ordinary: Array) -> Array:
+    """Mark the values far beyond their series' others. A peak that was foreseen is none."""
+    series, actual = backtest.series, backtest.actual
+    smaller, larger = np.sort(np.abs([forecasts, actual]), axis=0)
+    beyond = larger > _largest_plausible(backtest, sales, ordinary)[series]
+    # Many actual values may be in another unit, and so seem ordinary.
+    is_positive = backtest.by_series(np.minimum(forecasts, actual), "min") > 0
+    limits = np.where(is_positive, _ABSURD * backtest.by_series(forecasts, "max"), np.inf)
+    rescaled = actual > limits[series]
+    rescaled &= (backtest.by_series(rescaled, "mean") > _RESCALED)[series]
+    return (beyond | rescaled) & (larger > _ODD_SIZE * smaller)
 
-    The second window may be spoilt by the first. Times that recur are a pattern, and no accident.
-    """
+
+def _odd_period(backtest: Backtest, scaled: Array, known: Array) -> Array:
+    """Mark the few times that stand clear of all others, by their errors' mean or their size."""
     times = backtest.placement.ends
     by_time = pd.Series(scaled[known]).groupby(times[known])
     counts = by_time.size()
-    levels = by_time.quantile(0.8)[counts >= counts.median() / 2]
-    if len(levels) < _FEWEST_TIMES:
+    counts = counts[counts >= counts.median() / 2]
+    if len(counts) < _FEWEST_TIMES:
         return np.zeros(len(times), bool)
-    order = np.argsort(-levels.to_numpy(), kind="stable")
-    ranked = levels.to_numpy()[order]
-    spans = np.maximum.accumulate(order) - np.minimum.accumulate(order) + 1
-    longest = min(2 * len(pd.unique(backtest.placement.steps[known])), len(levels) // 3)
-    clear = (ranked[:-1] > np.maximum(_ODD_GAP * ranked[1:], _ODD_SIZE)) & (spans[:-1] <= longest)
-    count = np.flatnonzero(clear).max(initial=-1) + 1
-    return known & np.isin(times, levels.index[order[:count]])
+    means = by_time.mean()[counts.index]
+    sizes = pd.Series(np.abs(scaled[known])).groupby(times[known]).quantile(0.8)[counts.index]
+    n_series = counts.median() * backtest.is_first_of_its_time.mean()
+    least_mean = max(_ODD_SIZE / np.sqrt(n_series), _ODD_MEAN)
+    horizon = len(pd.unique(backtest.placement.steps[known]))
+    seasons = backtest.placement.seasons[known.argmax()]
+    odd = np.union1d(
+        _odd_times((means - means.median()).abs().to_numpy(), least_mean, horizon, seasons),
+        _odd_times(sizes.to_numpy(), _ODD_SIZE, horizon, seasons),
+    )
+    return known & np.isin(times, counts.index[odd])
+
+
+def _odd_times(levels: Array, least: float, horizon: int, seasons: tuple[int, ...]) -> Array:
+    """Return the places of the highest levels, if a gap sets them apart and they are no pattern.
+
+    A period may last two windows, since the first may spoil the second.
+    """
+    order = np.argsort(-levels, kind="stable")
+    ranked = levels[order]
+    is_clear = ranked[:-1] > np.maximum(_ODD_GAP * ranked[1:], least)
+    for count in np.flatnonzero(is_clear[: len(levels) // 3])[::-1] + 1:
+        places = np.sort(order[:count])
+        periods = np.split(places, np.flatnonzero(np.diff(places) > 2) + 1)
+        distance = periods[-1][0] - periods[0][0]
+        if (
+            len(periods) <= _MOST_PERIODS
+            and max(map(np.ptp, periods)) < 2 * horizon
+            and distance not in seasons
+        ):
+            return places
+    return order[:0]
 
 
 def _period_text(backtest: Backtest, rows: Array) -> str:
-    first, last = (when(each) for each in (backtest.times[rows].min(), backtest.times[rows].max()))
-    times = f"at {first}" if first == last else f"from {first} to {last}"
-    return f"the errors {times} are far larger than all others"
+    every = backtest.times.unique().sort_values()
+    places = np.flatnonzero(every.isin(backtest.times[rows]))
+    texts = [
+        f"from {when(every[each[0]])} to {when(every[each[-1]])}"
+        if len(each) > 1
+        else f"at {when(every[each[0]])}"
+        for each in np.split(places, np.flatnonzero(np.diff(places) > 2) + 1)
+    ]
+    return f"the errors {' and '.join(texts)} are far outside all others"
 
 
 def row_text(backtest: Backtest, row: int) -> str:

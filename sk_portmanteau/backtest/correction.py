@@ -7,6 +7,7 @@ own history. Each of these stages is kept only if it clearly helps on windows th
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,12 +51,17 @@ _MOST_ITERATIONS = 20
 #: The shares of a prediction that may be applied.
 _SHARES = (0.25, 0.5, 0.75, 1.0)
 #: A stage must gain this share of the loss, as much as so many windows of one series lose, and so
-#: many standard errors over the folds.
+#: many standard errors over the folds. A gain as large as the last figure may rest on a few folds.
 _LEAST_GAIN = 0.01
 _WINDOWS_GAINED = 3
 _STANDARD_ERRORS = 2.0
+_PLAIN_GAIN = 0.5
+#: An effect of the calendar is tried if an analysis of variance finds it at this level.
+_CALENDAR_LEVEL = 0.01
 #: A bias matters from this share of the total on, even if the loss hardly shows it.
 _LARGE_BIAS = 0.05
+#: In the total of sparse demand, no series counts for more than that at this quantile of size.
+_LARGE_SERIES = 0.9
 
 
 class Stage(NamedTuple):
@@ -203,7 +209,7 @@ class _Training:
         backtest = past.backtest
         importance = (past.sizes > 0) * 1.0
         if loss.by_volume and importance.any():
-            importance = (past.sizes / past.sizes.max()) ** loss.power
+            importance = (past.volumes / past.volumes.max()) ** loss.power
         by_series = sampled_series(backtest, past.model, _MOST_ROWS, importance)
         sample = np.flatnonzero(past.is_known & (by_series[backtest.series] > 0))
         self.sample = sample[~past.accidents.period[sample]]
@@ -217,8 +223,9 @@ class _Training:
         self.weights = by_series[series] / importance[series]  # it stands for so many series
         # Absurd values are no part of any total.
         self.in_total = self.weights * ~past.accidents.absurd[places]
+        self.is_outlier = past.accidents.outliers[places]
         if loss.by_volume:
-            self.weights *= (self.sizes / past.sizes.max()) ** loss.power
+            self.weights *= importance[series] * (self.sizes / past.sizes[series]) ** loss.power
         self.limits = _KNEE_FOR_MEAN * past.sales.reach[series]
         self.starts, self.ends = backtest.placement.starts[places], backtest.placement.ends[places]
         self.folds = numbered(self.starts, block_starts(self.starts, _MOST_FOLDS))
@@ -253,6 +260,8 @@ class _Training:
         for code, columns in _effect_columns(
             self.covariates, past.backtest.take(self.sample), codes
         ):
+            if code != "exog" and not self._follows_calendar(learnt, columns[used]):
+                continue
             names = np.full(columns.shape[1], code)
             learnt = self._with_stage(learnt, code, names, columns[used], units[used])
             if code in learnt.stages:
@@ -264,6 +273,19 @@ class _Training:
         learnt = self._with_stage(learnt, HISTORY, names, columns, units[used])
         return learnt if self.loss.aims_at_median else self._with_total(learnt)
 
+    def _follows_calendar(self, learnt: _Learnt, columns: Array) -> bool:
+        """Series share shocks, so an effect must show in the mean error at each time."""
+        from scipy.stats import f_oneway
+
+        _, firsts, times = np.unique(self.ends, return_index=True, return_inverse=True)
+        errors = np.clip((self.errors - learnt.shift) / self.sizes, -self.limits, self.limits)
+        means = np.bincount(times, self.weights * errors) / np.bincount(times, self.weights)
+        categories = columns[firsts] @ np.arange(1, columns.shape[1] + 1)
+        groups = [means[categories == each] for each in np.unique(categories)]
+        if not 1 < len(groups) < len(means) or not np.ptp(means):
+            return False
+        return bool(f_oneway(*groups).pvalue < _CALENDAR_LEVEL)
+
     def _with_stage(
         self, learnt: _Learnt, code: str, names: Array, columns: Array, units: Array
     ) -> _Learnt:
@@ -274,7 +296,9 @@ class _Training:
         values = columns - centres
         errors = divided(self.errors - learnt.shift, units)
         weights = self.weights * np.minimum(units / self.sizes, 3) ** (2 - self.loss.aims_at_median)
-        weights = divided(weights * (self._room[0] < self._room[1]), weights.mean())
+        # Only an effect can explain an outlier, and a forecast that is held has nothing to teach.
+        counted = ~(self.is_outlier & is_history)
+        weights = divided(weights * counted * (self._room[0] < self._room[1]), weights.mean())
         penalty = _HISTORY_PENALTY if is_history else _EFFECT_PENALTY
         choices = [np.ones(len(names), bool)]
         if is_history and len(np.unique(self.rows.targets.series)) < _FEW_SERIES:
@@ -288,10 +312,10 @@ class _Training:
 
         before, best, largest = self.losses(learnt.shift), learnt, 0.0
         for choice in choices:
-            terms = values * units[:, None]
+            terms = values * (units * counted)[:, None]
             for apart, held in self.splits:
                 terms[held] *= fitted(apart, choice)
-            gain, share = self._best_share(before, learnt.shift, terms.sum(axis=1))
+            gain, share = self._best_share(code, before, learnt.shift, terms.sum(axis=1))
             if gain > largest:
                 coefficients = share * fitted(slice(None), choice)
                 stage = Stage(coefficients, centres, columns.min(axis=0), columns.max(axis=0))
@@ -301,21 +325,27 @@ class _Training:
                 best, largest = _Learnt(learnt.by_factor, stages, learnt.parts | parts, shift), gain
         return best
 
-    def _best_share(self, before: Array, shift: Array, predicted: Array) -> tuple[float, float]:
-        """Return the largest gain that is clear, and the share of the prediction that gives it."""
-        least = self._least_gain * np.minimum(before, self.weights * self._huber(self.limits)).sum()
-        found = [(0.0, 0.0)]
-        for share in _SHARES:
-            gains = before - self.losses(shift + share * predicted)
-            if gains.sum() > max(least, _STANDARD_ERRORS * self._standard_error(gains)):
-                found.append((gains.sum(), share))
-        return max(found)
+    def _best_share(
+        self, code: str, before: Array, shift: Array, predicted: Array
+    ) -> tuple[float, float]:
+        """Return the largest gain that is clear, and the share of the prediction that gives it.
+
+        An effect may fall in a few folds only. The calendar has had its test, and a regressor needs
+        a clear gain at any one share.
+        """
+        loss = before[~self.is_outlier].sum()
+        by_row = [before - self.losses(shift + share * predicted) for share in _SHARES]
+        gains = np.sum(by_row, axis=1)
+        is_clear = gains > _STANDARD_ERRORS * np.array(list(map(self._standard_error, by_row)))
+        is_clear = (is_clear | (gains > _PLAIN_GAIN * loss)) & (gains > self._least_gain * loss)
+        if code != HISTORY:
+            is_clear = (code != "exog" or is_clear.any()) & (gains > _LEAST_GAIN * loss)
+        return max([(0.0, 0.0), *compress(zip(gains, _SHARES, strict=True), is_clear)])
 
     @cached_property
     def _least_gain(self) -> float:
-        n_windows = len(
-            np.unique(np.c_[self.rows.targets.series, self.rows.targets.cutoffs], axis=0)
-        )
+        series, cutoffs, _ = self.rows.targets
+        n_windows = 1 + np.count_nonzero(np.diff(series) | np.diff(cutoffs))
         return max(_LEAST_GAIN, _WINDOWS_GAINED / n_windows)
 
     def _standard_error(self, terms: Array) -> float:
@@ -329,11 +359,16 @@ class _Training:
         Such a bias is a small part of the squared error, so the regression leaves much of it.
         """
         is_sparse = self.past.sales.is_sparse[self.rows.targets.series]
-        weights = self.in_total * is_sparse
+        if not is_sparse.any():
+            return learnt
         forecasts = self.rows.values + np.clip(learnt.shift, *self._room)
         errors = self.rows.values + self.errors - forecasts
+        # Neither one large series nor one wild error may set the factor of all the others.
+        largest = np.quantile(self.sizes[is_sparse], _LARGE_SERIES, method="lower")
+        weights = self.in_total * is_sparse * np.minimum(largest / self.sizes, 1)
+        weights *= (np.abs(errors) <= self.limits * self.sizes) & ~(self.is_outlier & (errors < 0))
         change = float(divided(weights @ errors, weights @ forecasts))
-        noise = divided(self._standard_error(weights * errors), abs(weights @ forecasts))
+        noise = self._standard_error(weights * errors) / (abs(float(weights @ forecasts)) or np.inf)
         # A small change can do little harm, so it needs less evidence.
         if abs(change) <= max(_LARGE_BIAS, _STANDARD_ERRORS * noise - _LARGE_BIAS):
             return learnt
@@ -389,7 +424,7 @@ class _Training:
         scale = counts * self.weights.mean()
         return Gain(
             share=float(gains.sum()),
-            effects=tuple(code for code in learnt.stages if code != HISTORY),
+            effects=tuple(code for code in learnt.stages if code in EFFECTS),
             history=HISTORY in learnt.stages or TOTAL in learnt.parts,
             steps=steps,
             before=np.bincount(places, before) / scale,
@@ -409,7 +444,7 @@ def huber_ridge(
 ) -> Array:
     """Minimize Huber's (1964) loss of ``errors - values @ b``, with a ridge penalty on b.
 
-    Residuals within their ``knees`` count by their square, so a wide one gives least squares that no
+    Residuals within their ``knees`` count by their square. A wide one gives least squares that no
     accident can upset, and a narrow one gives the median.
     """
     ridge = (penalty[0] + penalty[1] * len(errors)) * np.eye(values.shape[1])

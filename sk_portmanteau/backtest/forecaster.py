@@ -15,10 +15,11 @@ from ..adapters.sktime.compositions import without_tests
 from ..adapters.wrapping import Wrapping
 from ..inputs.for_sktime import matched_to
 from ..inputs.frames import columns_like
+from ..inputs.keys import is_total
 from ..portmanteau.estimator import PortmanteauTest, checked_test
 from ..portmanteau.predictors import is_regressor
 from .layouts import by_variable_rows
-from .totals import with_totals_following
+from .totals import NO_LONGER_ADD_UP, with_totals_following
 from .validator import BacktestValidator, corrector_of, keep_corrections, loss_options
 
 _MODEL = "y_pred"
@@ -224,7 +225,9 @@ class CorrectedForecaster(Wrapping):
             return frame
         warnings: list[str] = []
         rows = self._rows(frame[later], cutoffs[later], X)
-        rows = corrector_of(self.validator_).correct(rows, warnings)
+        rows = corrector_of(self.validator_, checks_only=not self.gain_).correct(rows, warnings)
+        if any(map(is_total, frame.index)):  # sktime's own totals are kept, below
+            warnings = [text for text in warnings if text != NO_LONGER_ADD_UP.format(_MODEL)]
         for text in warnings:
             warn_caller(text, DiagnosticWarning)
         order = columns_like(frame, pd.DataFrame(self._history[0])).columns
@@ -234,9 +237,9 @@ class CorrectedForecaster(Wrapping):
 
     def _predict(self, fh: Any, X: Any) -> Any:
         predicted = super()._predict(fh, X)
+        corrected = self._corrected(predicted, X)  # which also warns of absurd forecasts
         if not self.gain_:
             return predicted
-        corrected = self._corrected(predicted, X)
         return corrected if predicted.ndim == 2 else corrected.iloc[:, 0].rename(predicted.name)
 
     def _moved(self, bounds: pd.DataFrame, fh: Any, X: Any) -> pd.DataFrame:

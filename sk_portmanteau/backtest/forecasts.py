@@ -27,36 +27,51 @@ from .windows import Windows, windows_of
 
 _UNKNOWN = "their series is not in the backtest"
 _NOT_NEXT = "they do not start where their series' backtest ends, at {}"
+_TWICE = "The forecasts of {!r} were already corrected, and now are twice. Pass the model's own."
 _TOO_FAR = "the backtest has no forecasts so many steps ahead"
 #: So many results of `correct` are remembered for each model, by so many of their values.
-_RESULTS_KEPT = 20
-_VALUES_KEPT = 50
+_RESULTS_KEPT = 10
+_VALUES_KEPT = 100
+#: So many forecasts repeat a result if they lie within this share of its change. Fewer could do so
+#: by chance, and must be exact.
+_FEWEST_ROUNDED = 5
+_ROUNDED = 0.25
+_EXACT = 1e-4
 
 
 class Published(NamedTuple):
-    """Some ``values`` that each model's latest corrections gave, to know them if they come back.
+    """Samples of what each model's latest corrections returned, to know them if they come back.
 
-    They are kept in single precision, which a file or a database is likely to preserve.
+    Each of the ``results`` has the ``series``, the ``time``, and the forecast ``before`` and
+    ``after``.
     """
 
-    values: dict[Any, list[Array]]
+    results: dict[Any, list[pd.DataFrame]]
 
-    def add(self, model: Hashable, before: Array, after: Array) -> None:
-        new = np.setdiff1d(_single(after), _single(before))
-        new = thinned(new[(new * 4) % 1 > 0], _VALUES_KEPT)  # a round number could be anyone's
-        others = [each for each in self.values.get(model, []) if not np.array_equal(each, new)]
+    def add(self, model: Hashable, later: Backtest, before: Array, after: Array) -> None:
+        rows = thinned(np.flatnonzero(np.abs(after - before) > 0), _VALUES_KEPT)
+        new = _labelled(later, rows).assign(before=before[rows], after=after[rows])
+        others = [each for each in self.results.get(model, []) if not each.equals(new)]
         if len(new):
-            self.values[model] = [*others, new][-_RESULTS_KEPT:]
+            self.results[model] = [*others, new][-_RESULTS_KEPT:]
 
-    def count_among(self, model: Hashable, forecasts: Array) -> int:
-        """Count the results of which most values are among some forecasts."""
-        results = self.values.get(model, [])
-        known = pd.Series(_single(forecasts) if results else [], dtype=np.float32)
-        return sum(2 * known[known.isin(each)].nunique() > len(each) for each in results)
+    def count_among(self, model: Hashable, table: Backtest, forecasts: Array) -> int:
+        """Count the results that some forecasts repeat, as nearly as rounding would leave them."""
+        count = 0
+        for result in self.results.get(model, []):
+            rows = np.flatnonzero(np.isin(moments(table.times), result["time"]))
+            both = result.merge(_labelled(table, rows).assign(given=forecasts[rows]))
+            # Of a time's forecasts from several cutoffs, the nearest counts.
+            both["miss"] = (both["given"] - both["after"]).abs()
+            both = both.sort_values("miss").drop_duplicates(["series", "time"]).dropna()
+            near = _ROUNDED if len(both) >= _FEWEST_ROUNDED else _EXACT
+            count += both["miss"].sum() < near * (both["after"] - both["before"]).abs().sum()
+        return count
 
 
-def _single(values: Array) -> Array:
-    return np.clip(values, -1e30, 1e30).astype(np.float32)
+def _labelled(table: Backtest, rows: Array) -> pd.DataFrame:
+    keys = table.keys[table.series[rows]].to_flat_index().map(str)
+    return pd.DataFrame({"series": keys.to_numpy(object), "time": moments(table.times)[rows]})
 
 
 @dataclass(frozen=True)
@@ -64,7 +79,7 @@ class ForecastCorrector:
     """Applies the ``corrections`` of a backtest's models to any library's later forecasts.
 
     ``models`` maps the forecasts' columns to those models. Without a record of what was
-    ``published`` it serves a forecaster, which answers for its regressors and its totals, and it
+    ``published`` it serves a forecaster, which has all of ``X`` as regressors, and it
     only warns where no forecast at all can be corrected.
     """
 
@@ -155,21 +170,17 @@ class ForecastCorrector:
         def column(name: Hashable) -> Array:
             return changes.setdefault(name, bound_values(given[name]).copy())
 
-        results = []
         for later in read_forecasts(given, self.past, list(self.models)):
             series = _series_in(self.past, later.backtest)
             model = self.models[later.model]
             after = self._corrected(model, later, series, warnings)
             if after is None:
                 continue
-            results.append((model, later.values, after))
             for source in pd.unique(later.sources):
                 own = later.sources == source
                 column(source)[later.positions[own]] = after[own]
             for name in later.bounds:
                 column(name)[later.positions] += np.nan_to_num(after - later.values)
-        for result in results if self.published else ():
-            self.published.add(*result)  # type: ignore[union-attr]
         return changes
 
     def _corrected(
@@ -199,12 +210,11 @@ class ForecastCorrector:
             chosen = replace(later, rows=later.rows.iloc[rows])
             after[rows] = correction.apply(known, chosen, steps[rows], before[rows])
         warnings += filter(None, [known.accidents.last_period_warning(past)])
-        if self.published and self.published.count_among(model, before):
-            warnings.append(
-                f"The forecasts of {model!r} were already corrected, and now are twice. Pass the "
-                "model's own forecasts."
-            )
-        if self.published and stopped_adding_up(past, forecasts.backtest, before, after):
+        if self.published:
+            if self.published.count_among(model, later, before):
+                warnings.append(_TWICE.format(model))
+            self.published.add(model, later, before, after)
+        if stopped_adding_up(past, forecasts.backtest, before, after):
             warnings.append(NO_LONGER_ADD_UP.format(model))
         return after
 

@@ -64,13 +64,21 @@ class Past:
         return np.nan_to_num(self.backtest.by_series(sizes, "mean", self.is_ordinary))
 
     def _sparse_sizes(self, series: Array, left_out: Array) -> Array:
-        return self.sales.units(series, left_out) * self._error_per_sparse_unit
+        return self._sparse_units(series, left_out) * self._error_per_sparse_unit
+
+    def _sparse_units(self, series: Array, left_out: Array) -> Array:
+        """An item that has stopped selling may still have large forecasts."""
+        return np.maximum(self.sales.units(series, left_out), self._mean_forecasts[series])
+
+    @cached_property
+    def _mean_forecasts(self) -> Array:
+        return self._mean_sizes(self.forecasts)
 
     @cached_property
     def _error_per_sparse_unit(self) -> float:
         """Far below one where the zeros can be foreseen, as those of the night can."""
         rows = self.is_ordinary
-        units = self.sales.units(self.backtest.series[rows], self.backtest.actual[rows])
+        units = self._sparse_units(self.backtest.series[rows], self.backtest.actual[rows])
         scaled = divided(self.errors[rows], units)[units > 0]
         return float(np.sqrt(np.mean(scaled**2))) if len(scaled) else 0.0
 
@@ -81,6 +89,12 @@ class Past:
         only_sale = np.sqrt(sales.squares) * (sales.n_sales == 1)
         sparse = self._sparse_sizes(np.arange(len(only_sale)), only_sale)
         return np.where(sales.is_sparse, sparse, self._mean_sizes(self.errors))
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The sizes, but a positive series whose errors exceed its own level is merely broken."""
+        level = np.minimum(self._mean_forecasts, self._mean_sizes(self.backtest.actual))
+        return np.where(self.is_positive, np.minimum(self.sizes, level), self.sizes)
 
     @cached_property
     def _relative_sizes(self) -> Array:
@@ -140,7 +154,8 @@ class Past:
 
     @cached_property
     def plain_history(self) -> History:
-        rows = np.flatnonzero(self.is_ordinary)
+        """It keeps the outliers, since the first zeros of an item that has died are such."""
+        rows = np.flatnonzero(self.is_known & ~self.accidents.period & ~self.accidents.absurd)
         return self.history(rows, np.zeros(len(rows)), by_factor=False)
 
     def predictors(
@@ -184,8 +199,14 @@ class Past:
         last_sale = np.maximum(np.searchsorted(sold, sold[stop]), start)
         rate = (sold[stop] - sold[start]) / (last_sale - start + 1)
         zeros = stop - last_sale
-        is_dead = np.where(rate > 0, (1 - rate) ** zeros < _DEAD, rows.values <= 0)
-        stays = (is_dead & (zeros >= self.n_recent)) | ((rows.values == 0) & self._zeros_are_right)
+        # Nights and weekends are no death, so the run must be far longer than any between sales.
+        sales = np.flatnonzero(history.actual)
+        series = history.keys[sales] // max(len(history.times), 1)
+        gaps = pd.Series(sales).groupby(series).diff().fillna(1).groupby(series).cummax()
+        longest = np.r_[0, gaps][sold[stop]]
+        has_stopped = ((1 - rate) ** zeros < _DEAD) & (zeros >= 2 * longest)
+        is_dead = np.where(rate > 0, has_stopped, (rows.values <= 0) & (zeros >= FEWEST_RECENT))
+        stays = is_dead | ((rows.values == 0) & self._zeros_are_right)
         return low, np.where(stays, rows.values, np.inf)
 
     @cached_property

@@ -353,7 +353,7 @@ def _correction(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
         "left-out windows."
     )
     if gain := backtest.gain_of(name):
-        text = _gain_text(name, gain, has_a_total=backtest.models[name].has_a_total)
+        text = _gain_text(name, gain, backtest.models[name])
     after = (ranked["relative_error"] * (1 - ranked["gain"])).where(ranked["gain"] > 0).to_numpy()
     if (ahead := after < (1 - ranked["gain"].iloc[0]) / _CLEARLY_AHEAD).any():
         place = int(np.where(ahead, after, np.inf).argmin())
@@ -362,19 +362,19 @@ def _correction(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     return text
 
 
-def _gain_text(name: Any, gain: Gain, *, has_a_total: bool) -> str:
+def _gain_text(name: Any, gain: Gain, model: ModelResult) -> str:
     used = [EFFECTS[code] for code in gain.effects] + ["earlier errors and values"] * gain.history
     text = (
         f"correct(forecasts) {'cut' if gain.share > 0 else 'raised'} the {gain.loss} error of "
         f"{name!r} by {percent(abs(gain.share))} on left-out windows, from {' and '.join(used)}."
     )
-    if has_a_total and not np.isnan(gain.total_change):
-        change = "raised" if gain.total_change > 0 else "lowered"
+    if model.has_a_total and not np.isnan(gain.total_change):
+        change = "raised" if gain.bias_after < gain.bias_before else "lowered"
         # Forecasts that are all zero change by no share of their total.
         amount = f" by {percent(abs(gain.total_change))}" if gain.total_change else ""
         text += (
-            f" It {change if amount else 'moved'} their total{amount}, from "
-            f"{_missed_by(gain.bias_before)} to {_missed_by(gain.bias_after)}."
+            f" It {change} their total{amount}, which was then {_missed_by(gain.bias_after)}"
+            f"{', outliers aside' if model.accidents else ''}."
         )
     if gain.share <= 0:
         text += " It aims at the mean; loss='absolute' aims at the median."

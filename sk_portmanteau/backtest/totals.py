@@ -16,20 +16,43 @@ NO_LONGER_ADD_UP = (
 )
 #: Rounded parts may miss their total by this share.
 _ROUNDING = 1e-3
+_MOST_SERIES = 500
 
 
 def stopped_adding_up(past: Backtest, later: Backtest, before: Array, after: Array) -> bool:
     """Whether some ``later`` series held the sum of others ``before``, and do not ``after``.
 
-    All series are looked at together, and then those whose names begin alike. Unless one is named
-    a total, their actual values must have added up too, or it may be chance.
+    Unless one is named a total, their actual values must have added up too, or it may be chance.
     """
     if len(later.keys) < 3:
         return False
+    return _by_names(past, later, before, after) or _by_values(past, later, before, after)
+
+
+def _by_values(past: Backtest, later: Backtest, before: Array, after: Array) -> bool:
+    """Find any sums that the actual values obey. That needs more times than series."""
+    if len(past.keys) > min(past.times.nunique(), _MOST_SERIES):
+        return False
+    actual = past.actual_values().unstack(-1).T.dropna()
+    first, second = (pd.Series(each, later.labels).unstack(-1).T for each in (before, after))
+    names = actual.columns.intersection(first.columns)
+    changes = np.diff(actual[names].to_numpy(), axis=0)
+    if not 3 <= len(names) <= len(changes) - 3:
+        return False
+    _, lengths, directions = np.linalg.svd(changes, full_matrices=False)
+    sums = directions[lengths < _ROUNDING * np.median(lengths)].T
+    missed, now = (np.abs(each[names].to_numpy() @ sums).max(axis=0) for each in (first, second))
+    size = np.abs(first[names].to_numpy()).max(axis=0) @ np.abs(sums)
+    return bool(((missed <= _ROUNDING * size) & (now > 10 * missed + 1e-9 * size)).any())
+
+
+def _by_names(past: Backtest, later: Backtest, before: Array, after: Array) -> bool:
+    """Look at all series together, and then at those whose names begin or end alike."""
     names = _name_parts(later.keys)
     is_named = np.array(["total" in str(key).lower() for key in later.keys])
-    for depth in range(max(map(len, names))):
-        groups, distinct = pd.factorize(pd.Series([name[:depth] for name in names]))
+    depths = range(1, max(map(len, names)))
+    for part in [slice(0), *map(slice, depths), *(slice(depth, None) for depth in depths)]:
+        groups, distinct = pd.factorize(pd.Series([name[part] for name in names]))
         gaps = _gaps(groups[later.series], later.times, before)
         if not (gaps <= _ROUNDING).any():
             continue
@@ -37,7 +60,7 @@ def stopped_adding_up(past: Backtest, later: Backtest, before: Array, after: Arr
         broken = gaps.index[(gaps <= _ROUNDING) & broken]
         if broken.isin(groups[is_named]).any():
             return True
-        earlier = distinct.get_indexer(pd.Series([n[:depth] for n in _name_parts(past.keys)]))
+        earlier = distinct.get_indexer(pd.Series([name[part] for name in _name_parts(past.keys)]))
         once = past.is_first_of_its_time
         gaps = _gaps(earlier[past.series[once]], past.times[once], past.actual[once])
         if broken.isin(gaps.index[gaps <= _ROUNDING]).any():
@@ -81,6 +104,6 @@ def with_totals_following(before: pd.DataFrame, after: pd.DataFrame, known: Arra
         labels = kept.iloc[rows].set_index(list(kept)).index
         total, moved = np.hsplit(sums.reindex(labels).to_numpy(), 2)
         own = before.to_numpy()[rows]
-        follows = np.isclose(total, own, rtol=1e-6) | (~known[rows, None] & ~np.isnan(moved))
+        follows = np.isclose(total, own, rtol=_ROUNDING) | (~known[rows, None] & ~np.isnan(moved))
         values[rows] = np.where(follows, own + moved, values[rows])
     return pd.DataFrame(values, after.index, after.columns)

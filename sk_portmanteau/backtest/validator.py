@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from .._core.checks import choice, integer, names
@@ -263,12 +262,13 @@ class BacktestValidator(Validator):
 
     def _already_corrected(self, backtest: Backtest, published: Published) -> Iterator[str]:
         """Name the models whose new rows hold what `correct` returned."""
-        for name in (name for name in backtest.models if name in published.values):
-            earlier = self._table()
-            known = earlier.forecasts(name) if name in earlier.models else np.empty(0)
-            if published.count_among(name, backtest.forecasts(name)) > published.count_among(
-                name, known
-            ):
+        for name in (name for name in backtest.models if name in published.results):
+            now, *earlier = (
+                published.count_among(name, table, table.forecasts(name))
+                for table in (backtest, self._table())
+                if name in table.models
+            )
+            if now > sum(earlier):
                 yield (
                     f"The new forecasts of {name!r} were already corrected by correct(), so the "
                     "next correction will be too small. Call update() with the model's own "
@@ -439,11 +439,12 @@ def diagnose_forecasts(validator: BacktestValidator, table: Any) -> BacktestResu
     return validator._diagnose(table, None, None, None)
 
 
-def corrector_of(validator: BacktestValidator) -> ForecastCorrector:
-    """Return what applies a fitted validator's corrections."""
+def corrector_of(validator: BacktestValidator, *, checks_only: bool = False) -> ForecastCorrector:
+    """Return what applies a fitted validator's corrections, or only checks later forecasts."""
     validator.check_is_fitted()
-    corrections = validator._learnt_corrections()
-    return ForecastCorrector(validator._table(), corrections, {name: name for name in corrections})
+    models = {name: name for name in validator._result.models}
+    corrections = dict.fromkeys(models) if checks_only else validator._learnt_corrections()
+    return ForecastCorrector(validator._table(), corrections, models)
 
 
 def keep_corrections(earlier: BacktestValidator, validator: BacktestValidator) -> None:

@@ -6,16 +6,15 @@ import pytest
 from scipy.signal import lfilter
 from scipy.stats import ttest_1samp
 from sklearn.linear_model import HuberRegressor
-from sktime.datasets import load_airline
 from sktime.forecasting.model_evaluation import evaluate
 from sktime.forecasting.naive import NaiveForecaster
-from sktime.forecasting.theta import ThetaForecaster
 from sktime.performance_metrics.forecasting import MeanAbsoluteError
 from sktime.performance_metrics.forecasting.probabilistic import EmpiricalCoverage, PinballLoss
 from sktime.split import ExpandingWindowSplitter
 from support import series
 
 from sk_portmanteau import BacktestValidator, PortmanteauTest
+from sk_portmanteau.backtest.accuracy import diebold_mariano
 from sk_portmanteau.backtest.regression import fit
 from sk_portmanteau.cli.main import main
 
@@ -102,7 +101,7 @@ def test_the_regression_is_hubers():
     )
     expected = HuberRegressor(fit_intercept=False).fit(values[0].T, errors[0]).coef_
     np.testing.assert_allclose(
-        fit([(values, errors)], np.ones((1, 2), bool), np.eye(1))[0, 0, 0], expected, atol=0.04
+        fit(values, errors, np.ones((1, 2), bool))[0, 0], expected, atol=0.04
     )
 
 
@@ -192,9 +191,8 @@ def test_a_model_with_one_window_does_not_lead_and_names_stay_as_given(names):
     table["part"] = table["part"].where(table["cutoff"] == DAYS[0])
     table.columns = pd.Index([*table.columns[:4], *names], tupleize_cols=False)
     line = BacktestValidator().fit(table).summary().splitlines()[1]
-    assert (
-        line
-        == f"Most accurate: {names[0]}, which passes. Too few forecasts to compare: {names[1]}."
+    assert line.startswith(
+        f"Most accurate: {names[0]}, which passes. Too few forecasts to compare: {names[1]}."
     )
 
 
@@ -303,9 +301,36 @@ def test_windows_of_unequal_length_hold_the_level():
     assert (BacktestValidator().fit(panel).by_series_["pvalue"] <= 0.05).mean() <= 0.08
 
 
-def test_the_advice_names_the_calendar_if_that_alone_was_worth_correcting():
-    cv = ExpandingWindowSplitter(fh=range(1, 13), initial_window=36, step_length=3)
-    backtest = evaluate(ThetaForecaster(sp=12), cv, load_airline()[:-12], return_data=True)
-    advice, correction = BacktestValidator().fit(backtest).summary().splitlines()[2:4]
-    assert correction.endswith("from the month of the year.")
+def test_the_advice_names_the_calendar_if_that_was_most_worth_correcting():
+    table = table_of(model=noise(20, 12, 7) + WEEK[:7])
+    advice, correction = BacktestValidator().fit(table).summary().splitlines()[2:4]
+    assert "from the day of the week" in correction
     assert "Give the model the calendar" in advice
+
+
+@pytest.mark.parametrize(("windows", "horizon"), [(3, 30), (6, 15), (90, 1)])
+def test_ninety_days_prove_a_large_excess_error_and_hold_the_level(windows, horizon):
+    ends = np.arange(1.0, 91)
+    origins = (ends - 1) // horizon * horizon
+
+    def rejected(ratio, memory):
+        errors = np.abs(lfilter([1], [1, -memory], noise(300, 2, 90)))
+        pvalues = [diebold_mariano(ratio * a - b, origins, ends, np.ones(90)) for a, b in errors]
+        return np.mean(np.array(pvalues) <= 0.025)
+
+    assert rejected(1.7, 0) > 0.9
+    assert max(rejected(1, 0), rejected(1, 0.6)) < 0.05
+
+
+def test_a_model_that_is_worse_only_on_tiny_series_is_not_called_clearly_worse():
+    units = np.where(np.arange(40) < 4, 10, 0.001)[:, None, None]
+    first, second = units * noise(40, 8, 5), units * noise(40, 8, 5, seed=1)
+    table = table_of(first=first, second=second * np.where(units > 1, 0.7, 1.4))
+    line = BacktestValidator().fit(table).summary().splitlines()[1]
+    assert line.startswith("Most accurate: 'first'")
+    assert "clearly worse" not in line
+    assert "'second' is worse mainly on small series" in line
+    by_volume = BacktestValidator(weight_by="volume").fit(table).by_model_
+    np.testing.assert_allclose(
+        by_volume["relative_error"], by_volume["mae"] / by_volume["mae"].min()
+    )

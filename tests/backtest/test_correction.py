@@ -10,10 +10,14 @@ import pandas as pd
 import polars as pl
 import pytest
 from scipy.signal import lfilter
+from sklearn.linear_model import LinearRegression
+from sktime.forecasting.compose import YfromX
 from sktime.forecasting.model_evaluation import evaluate
 from sktime.forecasting.naive import NaiveForecaster
+from sktime.forecasting.reconcile import ReconcilerForecaster
 from sktime.forecasting.trend import PolynomialTrendForecaster
 from sktime.split import ExpandingWindowSplitter
+from sktime.transformations.hierarchical.aggregate import Aggregator
 from support import ROOT
 
 from sk_portmanteau import (
@@ -97,7 +101,10 @@ def test_the_gain_is_what_later_forecasts_gain():
     validator = BacktestValidator().fit(past)
     gained = 1 - mean_size(actual - validator.correct(later)["flat"]) / mean_size(actual - 50)
     assert 0.8 * gained < validator.by_model_.loc["flat", "gain"] < 1.05 * gained
-    assert "cut the error of 'flat' by" in BacktestValidator(predicted="flat").fit(past).summary()
+    assert (
+        "cut the absolute error of 'flat' by"
+        in BacktestValidator(predicted="flat").fit(past).summary()
+    )
     assert "would leave 'sound' as it is" in validator.summary()
 
 
@@ -139,26 +146,6 @@ def test_nothing_from_after_a_cutoff_is_used():
     assert BacktestValidator(predicted="flat").fit(past).by_model_["gain"].tolist() == [0]
 
 
-@pytest.mark.parametrize("spacing", [1, 4, 9])
-def test_no_predictor_changes_with_the_values_after_its_cutoff(spacing, monkeypatch):
-    from sk_portmanteau.backtest import correction, features
-
-    designs = []
-    monkeypatch.setattr(features, "typical_sizes", lambda errors: np.ones(len(errors)))
-    monkeypatch.setattr(
-        correction._Judge, "stage", lambda _, design, *a, **k: designs.append(design)
-    )
-    past = tables(5, 12, spacing)[0].drop(columns="sound")
-    cutoff = np.sort(past["cutoff"].unique())[8]
-    found = []
-    for table in (past, past.assign(y=past["y"] + 9 * (past["ds"] > cutoff))):
-        BacktestValidator().fit(table).summary()
-        known = designs[-1].origins <= pd.Timestamp(cutoff).as_unit("us").value // 1000
-        found.append(designs[-1].values[..., known])
-    assert found[0].any()
-    np.testing.assert_array_equal(*found)
-
-
 def test_intervals_move_with_their_forecast():
     later = LATER.assign(**{"flat-lo-80": 48.0, "flat-hi-80": 53.0, "sound-lo-80": 1.0})
     found = VALIDATOR.correct(later)
@@ -184,7 +171,8 @@ def test_a_holiday_in_the_last_window_does_no_harm():
     y = 50 + noise(30, 60) + noise(1, 60, seed=1)
     y[:, 33:35] -= 15
     past, later, actual = tables(y=y)
-    found = BacktestValidator(predicted="flat").fit(past).correct(later)["flat"]
+    with pytest.warns(DiagnosticWarning, match="from 2024-02-03 to 2024-02-04"):
+        found = BacktestValidator(predicted="flat").fit(past).correct(later)["flat"]
     assert mean_size(actual - found) <= 1.02 * mean_size(actual - 50)
 
 
@@ -400,6 +388,44 @@ def test_it_uses_regressors_that_its_forecaster_ignores():
     y = 10 + 5 * X["y"] + 0.3 * noise(62)
     model = CorrectedForecaster(NaiveForecaster("mean"), END_TO_END).fit(y[:60], X[:60])
     np.testing.assert_allclose(model.predict([1, 2], X[60:]), y[60:], atol=1)
+
+
+def test_its_distribution_is_centred_on_the_corrected_forecast():
+    model = CorrectedForecaster(NaiveForecaster("mean"), END_TO_END).fit(WALKS[1])
+    np.testing.assert_allclose(np.ravel(model.predict_proba([1, 2]).mean()), model.predict([1, 2]))
+
+
+@pytest.mark.parametrize("has_totals", [False, True])
+def test_its_totals_stay_the_sums_of_their_parts(has_totals):
+    index = pd.MultiIndex.from_product([["a", "b"], ["x", "y"], range(40)], names=["r", "s", "t"])
+    y = pd.DataFrame({"y": (50 + (1 + 2 * noise(4, 40)).cumsum(axis=1)).ravel()}, index)
+    inner = NaiveForecaster("mean")
+    if has_totals:
+        y = Aggregator().fit_transform(y)
+    else:
+        inner = ReconcilerForecaster(inner, method="bu")
+    model = CorrectedForecaster(inner, ExpandingWindowSplitter([1, 2], 28, 2)).fit(y)
+    found = model.predict([1, 2])
+    parts = found.query("s != '__total'")
+    pd.testing.assert_frame_equal(found, Aggregator().fit_transform(parts), check_like=True)
+    assert (found > model.forecaster_.predict([1, 2]) + 5).all(axis=None)
+
+
+def test_it_warns_of_an_absurd_forecast_though_it_corrects_nothing():
+    X = pd.DataFrame({"price": noise(62, seed=1)}, WALKS.index)
+    y = 50 + 5 * X["price"] + noise(62)
+    model = CorrectedForecaster(YfromX(LinearRegression()), END_TO_END).fit(y[:60], X[:60])
+    assert model.gain_ == 0
+    with pytest.warns(DiagnosticWarning, match="far beyond the series' values"):
+        model.predict([1, 2], X[60:] + 9999)
+
+
+def test_it_passes_its_loss_on_and_checks_it_before_any_fit():
+    model = CorrectedForecaster(mean_model(), END_TO_END, loss="squared", weight_by="volume")
+    report = model.fit(WALKS[1]).validator_.to_dict()
+    assert (report["loss"], report["weight_by"]) == ("squared", "volume")
+    with pytest.raises(ValueError, match="loss must be one of"):
+        CorrectedForecaster(mean_model(), 5, loss="mape").fit(WALKS[1])
 
 
 def test_too_few_windows_leave_it_uncorrected_with_a_warning():

@@ -109,6 +109,7 @@ def test_what_is_plainly_no_forecast_is_left_out_with_a_note(columns):
         {"from_sql": (0 * GOOD + 100).map(Decimal)},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*far beyond the series")
 def test_a_poor_model_is_still_a_model(columns):
     assert models(TABLE.assign(**columns)) == ["good", *columns]
 
@@ -123,6 +124,7 @@ def test_a_poor_model_is_still_a_model(columns):
         ({"price_adjusted": 100.0}, False),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*far beyond the series")
 def test_a_doubt_that_could_change_the_verdict_warns_and_says_what_settles_it(columns, is_left_out):
     table = TABLE.assign(**columns)
     with pytest.warns(DiagnosticWarning, match=r"predicted=\['good'\]") as caught:

@@ -47,6 +47,7 @@ ORIGINS = {
 
 @pytest.mark.parametrize("origin", ORIGINS)
 @pytest.mark.parametrize("spacing", [3, 2])
+@pytest.mark.filterwarnings("ignore:At the end of the backtest")  # of the wrong rows, rightly
 def test_retries_and_late_or_restated_actuals_end_as_one_fit_does(origin, spacing):
     dropped, options = ORIGINS[origin]
     whole = backtest(spacing=spacing)
@@ -87,7 +88,8 @@ def test_a_failed_update_and_a_later_edit_of_the_table_change_nothing():
 def test_a_column_keeps_the_role_that_it_had_in_the_fit():
     table = backtest()
     fitted = validator().fit(table[table["fold"] < 8])
-    assert len(fitted.update(table[table["fold"] == 8].assign(ar=1e6)).by_model_) == 2
+    with pytest.warns(DiagnosticWarning, match="far beyond|far outside"):
+        assert len(fitted.update(table[table["fold"] == 8].assign(ar=1e6)).by_model_) == 2
 
 
 def test_new_series_and_models_join():
