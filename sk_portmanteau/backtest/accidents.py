@@ -30,6 +30,8 @@ _FEWEST_TIMES = 8
 #: needs less, down to the second.
 _ODD_SIZE = 5
 _ODD_MEAN = 0.25
+#: A forecast may rightly allow for this many times the spikes that a backtest happens to have.
+_MORE_SPIKES = 4
 
 
 class Accidents(NamedTuple):
@@ -37,23 +39,25 @@ class Accidents(NamedTuple):
 
     ``outliers`` are single errors. Some of them have an ``absurd`` forecast or actual value, which
     no ordinary event explains. The odd ``period`` is common to the series. Together they hold
-    this ``share`` of the squared error, with each series in its own unit.
+    this ``share`` of the squared error, with each series in its own one of the ``units``.
     """
 
     outliers: Array
     absurd: Array
     period: Array
     share: float
+    units: Array
 
     @classmethod
     def of(cls, backtest: Backtest, model: Hashable) -> "Accidents":
         errors, series = backtest.errors(model), backtest.series
         known = ~np.isnan(errors)
         if not known.any():
-            return cls(known, known, known, 0.0)
+            return cls(known, known, known, 0.0, np.zeros(len(backtest.keys)))
         sales = Sales.of(backtest)
         medians = backtest.by_series(np.abs(errors), "median")
-        signed = divided(errors, np.fmax(medians, _least_units(backtest, sales))[series])
+        units = np.fmax(medians, _least_units(backtest, sales))
+        signed = divided(errors, units[series])
         scaled = np.abs(signed)
         bound = _OUTLIER * max(np.quantile(scaled[known], 0.95, method="lower"), 1)
         outliers = scaled > bound
@@ -62,11 +66,25 @@ class Accidents(NamedTuple):
         outliers = (outliers & ~period) | absurd
         squares = np.minimum(scaled, 1e100) ** 2
         share = divided(squares[outliers | period].sum(), squares[known].sum())
-        return cls(outliers, absurd, period, float(share))
+        return cls(outliers, absurd, period, float(share), units)
 
     @property
     def rows(self) -> Array:
         return self.outliers | self.period
+
+    def forecasts_without(self, backtest: Backtest, model: Hashable) -> Array:
+        """Return the forecasts for a test of the other errors; NaN at the accidents.
+
+        A sound forecast of the mean allows for spikes, and so looks biased without them. Such a
+        bias is taken off, as far as the spikes could account for it.
+        """
+        units = self.units[backtest.series]
+        scaled = divided(backtest.errors(model), units)
+        others = scaled[~self.rows & ~np.isnan(scaled)]
+        n = max(len(others), 1)
+        allowed = -_MORE_SPIKES * scaled[self.rows & ~self.absurd].sum() / n
+        bias = np.clip(others.sum() / n, min(allowed, 0), max(allowed, 0))
+        return np.where(self.rows, np.nan, backtest.forecasts(model) + bias * units)
 
     def description(self, backtest: Backtest, model: Hashable) -> str:
         """Name the odd period and the largest outlier, in a clause; nothing if there are none."""

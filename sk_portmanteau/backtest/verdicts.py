@@ -166,8 +166,7 @@ def _rejection_without(
     if not model.passed or accidents.share < _CAN_HIDE:
         return None
     own = backtest.models[name]
-    forecasts = np.where(accidents.rows, np.nan, backtest.forecasts(name))
-    rows = backtest.rows.assign(**{own.column: forecasts})
+    rows = backtest.rows.assign(**{own.column: accidents.forecasts_without(backtest, name)})
     try:
         others = backtest.with_rows(rows, backtest.placement, models={name: own})
         again = _judged(others, plan, workers)[2][name]

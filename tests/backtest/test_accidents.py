@@ -101,6 +101,16 @@ def test_large_errors_that_recur_are_a_pattern_and_are_learnt():
     assert mean_error(validator.correct(later)) < 0.2 * mean_error(later)
 
 
+@pytest.mark.filterwarnings("ignore::sk_portmanteau.DiagnosticWarning")
+def test_without_its_spikes_a_true_mean_is_not_taken_for_biased_but_another_bias_shows():
+    noise = np.random.default_rng(0).normal(100, 1, (10, 50, 50))
+    noise[..., [9, 30]] += 21
+    assert sum(not fitted(backtest_of(y, m=101.0)[0]).passed_ for y in noise) <= 1
+    assert not fitted(backtest_of(noise[0], m=99.0)[0]).passed_
+    noise[0, 0, 5] = 1e6
+    assert not fitted(backtest_of(noise[0], m=110.0)[0]).passed_
+
+
 def test_an_earlier_bad_day_does_not_hide_the_last_one():
     past = PAST.assign(y=PAST["y"].mask(PAST["ds"].isin(DAYS[[11, 42]]), 0))
     with pytest.warns(DiagnosticWarning, match="at 2024-01-12 and at 2024-02-12|would pass only"):
