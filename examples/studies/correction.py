@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from harness import Study, markdown
 from real_panels import N_WINDOWS, PANELS, backtest, history
+from simple_panels import KINDS, simple_backtest
+from simple_panels import MODELS as SIMPLE_MODELS
 
 from sk_portmanteau import BacktestValidator
 
@@ -98,6 +100,44 @@ def promises(study):
     )
 
 
+def later_forecasts(table, n_learnt):
+    """Yield each model's forecasts of the last four windows, before and after correction."""
+    window = table["cutoff"].rank(method="dense") - 1
+    validator = BacktestValidator(
+        predicted=SIMPLE_MODELS, exog=[*table.filter(["promotion"])] or None
+    )
+    for end in range(n_learnt, n_learnt + 4):
+        later = table[window == end]
+        validator.fit(table[window.between(end - n_learnt, end - 1)])
+        corrected = validator.correct(later.drop(columns=["y", "cutoff"]))
+        for model in SIMPLE_MODELS:
+            yield later[["y", "scale"]].assign(
+                model=model, before=later[model], after=corrected[model]
+            )
+
+
+def other_kinds(study):
+    rows = {}
+    for name, (load, season, horizon, alone) in KINDS.items():
+        n_learnt = 20 if alone else LEARNT
+        table = simple_backtest(*load(), season, horizon, n_learnt + 4)
+        tables = [each for _, each in table.groupby("unique_id")] if alone else [table]
+        found = pd.concat(part for each in tables for part in later_forecasts(each, n_learnt))
+        forecasts = found[["before", "after"]]
+        errors = forecasts.sub(found["y"], axis=0).div(found["scale"], axis=0)
+        absolute, squared = (
+            (errors.abs() ** power).groupby(found["model"]).apply(change) for power in (1, 2)
+        )
+        totals = found.groupby("model")[["y", "before", "after"]].sum()
+        missed = 100 * (totals[["before", "after"]].div(totals["y"], axis=0) - 1).abs().max()
+        rows[name] = {
+            "Absolute error (%)": f"{absolute.mean():+.1f} (worst {absolute.max():+.1f})",
+            "Squared error (%)": f"{squared.mean():+.1f} (worst {squared.max():+.1f})",
+            "Total missed by, at worst (%)": "{:.1f} → {:.1f}".format(*missed),
+        }
+    return markdown(pd.DataFrame(rows).T.rename_axis("Data"))
+
+
 def boosted_errors(name, folder):
     """Return the errors when sktime adds an autoregression of the in-sample residuals."""
     from sktime.forecasting.auto_reg import AutoREG
@@ -143,4 +183,6 @@ def baseline(study):
 
 
 if __name__ == "__main__":
-    Study(__doc__, "evidence/correction.md").run(by_panel, by_model, promises, baseline)
+    Study(__doc__, "evidence/correction.md").run(
+        by_panel, by_model, promises, other_kinds, baseline
+    )

@@ -50,6 +50,13 @@ class Accidents(NamedTuple):
 
     @classmethod
     def of(cls, backtest: Backtest, model: Hashable) -> "Accidents":
+        if (cls, model) not in backtest.found:
+            backtest.found[cls, model] = cls._find(backtest, model)
+        accidents: Accidents = backtest.found[cls, model]
+        return accidents
+
+    @classmethod
+    def _find(cls, backtest: Backtest, model: Hashable) -> "Accidents":
         errors, series = backtest.errors(model), backtest.series
         known = ~np.isnan(errors)
         if not known.any():

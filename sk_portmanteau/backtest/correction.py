@@ -7,7 +7,7 @@ own history. Each of these stages is kept only if it clearly helps on windows th
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
+from itertools import chain, compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,8 @@ _ALONE = (INTERCEPT, OWN_MEAN, LAST, SEASONAL, CHANGE)
 _KNEE_FOR_MEAN = 10.0
 _KNEE_FOR_MEDIAN = 0.05
 _MOST_ITERATIONS = 20
+#: Where errors follow the forecast, no row weighs more than one this many times its series' usual.
+_HEAVIEST = 3
 
 #: The shares of a prediction that may be applied.
 _SHARES = (0.25, 0.5, 0.75, 1.0)
@@ -106,7 +108,7 @@ class Correction:
         if training.n_folds < 2:
             return None
         modes = (False, True) if past.is_positive.any() else (False,)
-        learnt = min(map(training.learn, modes), key=training.rank)
+        learnt = min(chain.from_iterable(map(training.learn, modes)), key=training.rank)
         if not learnt.parts:
             return None
         gain = training.gain(learnt)
@@ -250,12 +252,16 @@ class _Training:
             found.setdefault((fold, apart.tobytes()), (apart, held))[1][held] = True
         return list(found.values())
 
-    def learn(self, by_factor: bool) -> _Learnt:
-        """Try each effect of the calendar and the regressors, and then the history."""
+    def learn(self, by_factor: bool) -> Iterator[_Learnt]:
+        """Yield a correction by the history alone, and one with the effects that help, if any do.
+
+        The history can stand in for the calendar, and lets each series have a pattern of its own.
+        """
         past, used = self.past, self.used
         learnt = _Learnt(by_factor, {}, {}, np.zeros(len(self.errors)))
         units = past.units(past.at(self.sample), by_factor=by_factor)
         explained = np.zeros(len(units))
+        yield self._with_history(learnt, units, explained)
         codes = EFFECTS.keys() - {"weekend"}  # the days of the week stand in for it
         for code, columns in _effect_columns(
             self.covariates, past.backtest.take(self.sample), codes
@@ -266,7 +272,13 @@ class _Training:
             learnt = self._with_stage(learnt, code, names, columns[used], units[used])
             if code in learnt.stages:
                 explained += units * learnt.stages[code].predict(columns)
-        explained[used] = learnt.shift  # where there is one, the prediction that was left out
+        if learnt.stages:
+            explained[used] = learnt.shift  # where there is one, the prediction that was left out
+            yield self._with_history(learnt, units, explained)
+
+    def _with_history(self, learnt: _Learnt, units: Array, explained: Array) -> _Learnt:
+        """Predict what the effects leave of the errors, from what they left of earlier ones."""
+        past, used, by_factor = self.past, self.used, learnt.by_factor
         ordinary = past.is_ordinary[self.sample]
         history = past.history(self.sample[ordinary], explained[ordinary], by_factor=by_factor)
         names, columns = past.predictors(history, self.rows, units[used], self.mean_log_step)
@@ -295,7 +307,8 @@ class _Training:
         centres = columns.mean(axis=0) * (not is_history)
         values = columns - centres
         errors = divided(self.errors - learnt.shift, units)
-        weights = self.weights * np.minimum(units / self.sizes, 3) ** (2 - self.loss.aims_at_median)
+        ratios = np.minimum(units / self.sizes, _HEAVIEST)
+        weights = self.weights * ratios ** (1 if self.loss.aims_at_median else 2)
         # Only an effect can explain an outlier, and a forecast that is held has nothing to teach.
         counted = ~(self.is_outlier & is_history)
         weights = divided(weights * counted * (self._room[0] < self._room[1]), weights.mean())

@@ -153,6 +153,11 @@ class Backtest:
         return ~self.rows.duplicated(["series", "time"]).to_numpy()
 
     @cached_property
+    def found(self) -> dict[Any, Any]:
+        """Holds what other modules have worked out from these rows, and need more than once."""
+        return {}
+
+    @cached_property
     def placement(self) -> Placement:
         """Where each row lies on its series' time grid."""
         return place_rows(self.origin_kind, self.series, self.origins, self.times)
