@@ -106,7 +106,10 @@ def _draw_gains(ax: Any, ranked: pd.DataFrame, colors: list[str]) -> None:
     errors, what = _relative_errors(ranked)
     before = ax.barh(places, errors, color=GREY, height=0.6)
     ax.barh(places, errors * (1 - ranked["gain"]), color=colors, height=0.6)
-    texts = [f"{percent(gain)} less" if gain else "left alone" for gain in ranked["gain"]]
+    texts = [
+        f"{percent(abs(gain))} {'less' if gain > 0 else 'more'}" if gain else "left alone"
+        for gain in ranked["gain"]
+    ]
     ax.bar_label(before, texts, padding=4, fontsize="small")
     _model_axis(ax, ranked.index)
     ax.set(title="Before (grey) and after correction", xlabel=what)

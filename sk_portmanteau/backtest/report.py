@@ -45,7 +45,7 @@ _FIND_THE_BIAS = (
     "as promotions, and name them with exog=."
 )
 _PREDICTORS = EFFECTS | {
-    features.INTERCEPT: "a bias common to all series",
+    features.INTERCEPT: "a constant bias",
     features.TOTAL: "the bias in the total of sparse demand",
     features.OWN_MEAN: "each series' mean error",
     features.LAST: "the last error",
@@ -295,12 +295,10 @@ def _how_much(backtest: BacktestResult, name: Any) -> str:
     return text + (f" Bias in the total: {', '.join(missed[:_MODELS_NAMED])}." if missed else "")
 
 
-def _rests_on_effects(gain: Gain) -> bool:
-    """Whether the calendar and the regressors give most of a correction's gain."""
+def _rests_on(gain: Gain, codes: tuple[str, ...]) -> bool:
+    """Whether some predictors give most of a correction's gain."""
     parts = gain.contributions or {}
-    return bool(gain.effects) and (
-        not gain.history or 2 * sum(parts.get(code, 0) for code in gain.effects) > gain.share > 0
-    )
+    return 2 * sum(parts.get(code, 0) for code in codes) > gain.share > 0
 
 
 def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
@@ -310,15 +308,17 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     if model.obstacle:
         return "See the warning below."
     gain = backtest.gain_of(name)
-    if gain and _rests_on_effects(gain):
+    if gain and (not gain.history or _rests_on(gain, gain.effects)):
         # Earlier errors then only stand in for these, and the cause that they show would mislead.
         advice = ADVICE["exog" if "exog" in gain.effects else "calendar"]
+    elif gain and len(backtest.keys) == 1 and _rests_on(gain, (features.INTERCEPT,)):
+        advice = BIAS_STEP  # which the test of one series leaves out
     if _is_unproven(model):
         advice = f"Backtest on more windows. If the share holds: {advice}"
     elif not model.rejected:
         advice = ""
     if _is_biased(model) and len(backtest.keys) == 1 and not backtest.bias_tested:
-        advice = f"{advice} {BIAS_STEP} {BIAS_IN_THE_VERDICT}".strip()
+        advice = f"{advice.removesuffix(BIAS_STEP)} {BIAS_STEP} {BIAS_IN_THE_VERDICT}".strip()
     elif _is_biased(model) and not advice:
         advice = BIAS_STEP
     elif _misses_the_total(model) and not (advice or gain):
