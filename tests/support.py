@@ -17,12 +17,13 @@ ROOT = Path(__file__).resolve().parents[1]
 AIRLINE = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, 12)}
 
 
-def published(name):
-    """Read one of the papers' data sets, which the project does not ship."""
+def published(name, ending="csv"):
+    """Read a public data set, which the project does not ship."""
     folder = Path(os.environ.get("SK_PORTMANTEAU_DATA", ROOT.parent / "shared" / "data"))
-    if not (folder / f"{name}.csv").exists():
-        pytest.skip(f"{name}.csv not found; set SK_PORTMANTEAU_DATA")
-    return pd.read_csv(folder / f"{name}.csv")
+    path = folder / f"{name}.{ending}"
+    if not path.exists():
+        pytest.skip(f"{name}.{ending} not found; set SK_PORTMANTEAU_DATA")
+    return getattr(pd, f"read_{ending}")(path)
 
 
 def log_airline():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from backtest.panels import DAYS, at_cutoff, backtest_of, mean_error, persistent
-from support import quick
+from support import published, quick
 
 from sk_portmanteau import BacktestValidator, DiagnosticWarning
 
@@ -60,6 +60,19 @@ def test_a_forecast_of_the_median_of_skewed_demand_is_raised_to_the_mean(loss, a
     assert np.sign(validator.by_model_["gain"].item()) == sign
     assert "It raised their total by 5" in lead(validator)
     assert fitted(past, loss="absolute").correct(later)["m"].mean() == pytest.approx(1, rel=0.03)
+
+
+def test_real_spare_parts_are_corrected_to_within_15_percent_of_their_demand():
+    table = published("backtests/carparts", "parquet")
+    window = table["cutoff"].rank(method="dense") - 1
+    models = ["Croston", "ADIDA"]
+    found = pd.concat(
+        fitted(table[window.between(end - 6, end - 1)], predicted=models).correct(
+            table[window == end]
+        )
+        for end in range(6, 12)
+    )
+    np.testing.assert_allclose(found[models].sum(), found["y"].sum(), rtol=0.15)
 
 
 def test_a_biased_leader_is_not_advised_over_a_model_that_passes():
