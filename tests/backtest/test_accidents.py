@@ -23,6 +23,12 @@ def fitted(past, **options):
     return BacktestValidator(quick(tolerance=0.01), predicted="m", **options).fit(past)
 
 
+def quietly(past):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DiagnosticWarning)
+        return fitted(past)
+
+
 PAST, LATER = backtest_of(persistent(), m=100.0)
 CORRECTED = fitted(PAST).correct(LATER)
 
@@ -76,11 +82,10 @@ def test_an_odd_week_neither_passes_a_faulty_model_nor_stops_its_correction(week
     assert mean_error(validator.correct(LATER)) < (mean_error(CORRECTED) + mean_error(LATER)) / 2
 
 
-@pytest.mark.filterwarnings("ignore:'m' would pass only because")
 def test_an_odd_week_does_not_reject_sound_models():
     noise = np.random.default_rng(0).normal(100, 3, (20, 30, 50))
     noise[..., 15:22] += 30
-    assert sum(not fitted(backtest_of(y, m=100.0)[0]).passed_ for y in noise) <= 2
+    assert sum(not quietly(backtest_of(y, m=100.0)[0]).passed_ for y in noise) <= 2
 
 
 @pytest.mark.parametrize("n_days", [1, 3])
@@ -101,14 +106,13 @@ def test_large_errors_that_recur_are_a_pattern_and_are_learnt():
     assert mean_error(validator.correct(later)) < 0.2 * mean_error(later)
 
 
-@pytest.mark.filterwarnings("ignore::sk_portmanteau.DiagnosticWarning")
 def test_without_its_spikes_a_true_mean_is_not_taken_for_biased_but_another_bias_shows():
     noise = np.random.default_rng(0).normal(100, 1, (10, 50, 50))
     noise[..., [9, 30]] += 21
-    assert sum(not fitted(backtest_of(y, m=101.0)[0]).passed_ for y in noise) <= 1
-    assert not fitted(backtest_of(noise[0], m=99.0)[0]).passed_
+    assert sum(not quietly(backtest_of(y, m=101.0)[0]).passed_ for y in noise) <= 1
+    assert not quietly(backtest_of(noise[0], m=99.0)[0]).passed_
     noise[0, 0, 5] = 1e6
-    assert not fitted(backtest_of(noise[0], m=110.0)[0]).passed_
+    assert not quietly(backtest_of(noise[0], m=110.0)[0]).passed_
 
 
 def test_an_earlier_bad_day_does_not_hide_the_last_one():
@@ -140,7 +144,6 @@ def test_by_volume_a_series_in_another_unit_does_not_stop_the_others(factor):
     assert mean_error(found[7:]) < 1.1 * mean_error(CORRECTED[7:])
 
 
-@pytest.mark.filterwarnings("ignore::sk_portmanteau.DiagnosticWarning")
 def test_one_series_or_forecast_does_not_rescale_other_sparse_series():
     past, later = backtest_of(np.random.default_rng(0).poisson(0.3, (200, 50)) * 1.0, m=0.4)
     large = past.assign(
@@ -148,7 +151,7 @@ def test_one_series_or_forecast_does_not_rescale_other_sparse_series():
     )
     large.loc[[3, 9], "y"] = 1000
     for table in (past, large, past.assign(m=past["m"].mask(past.index == 20, 60))):
-        assert fitted(table).correct(later)["m"][7:].mean() == pytest.approx(0.3, rel=0.07)
+        assert quietly(table).correct(later)["m"][7:].mean() == pytest.approx(0.3, rel=0.07)
 
 
 def test_a_peak_that_was_foreseen_is_not_absurd():

@@ -302,7 +302,8 @@ def test_windows_of_unequal_length_hold_the_level():
 
 
 def test_the_advice_names_the_calendar_if_that_was_most_worth_correcting():
-    table = table_of(model=noise(20, 12, 7) + WEEK[:7])
+    table = table_of(model=noise(20, 12, 7) + WEEK[:7] / 4)
+    table = table.assign(y=200 - table["model"], model=100.0)
     advice, correction = BacktestValidator().fit(table).summary().splitlines()[2:4]
     assert "from the day of the week" in correction
     assert "Give the model the calendar" in advice

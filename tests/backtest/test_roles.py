@@ -17,7 +17,10 @@ from support import quick, series
 
 from sk_portmanteau import BacktestValidator, DiagnosticWarning, PortmanteauTest
 
-pytestmark = pytest.mark.filterwarnings("error::sk_portmanteau.DiagnosticWarning")
+# Some columns here are meant to be absurd.
+pytestmark = pytest.mark.filterwarnings(
+    "error::sk_portmanteau.DiagnosticWarning", "ignore:.*far beyond the series"
+)
 
 RNG = np.random.default_rng(3)
 DAYS = pd.date_range("2024-01-01", periods=45)
@@ -109,7 +112,6 @@ def test_what_is_plainly_no_forecast_is_left_out_with_a_note(columns):
         {"from_sql": (0 * GOOD + 100).map(Decimal)},
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*far beyond the series")
 def test_a_poor_model_is_still_a_model(columns):
     assert models(TABLE.assign(**columns)) == ["good", *columns]
 
@@ -124,7 +126,6 @@ def test_a_poor_model_is_still_a_model(columns):
         ({"price_adjusted": 100.0}, False),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*far beyond the series")
 def test_a_doubt_that_could_change_the_verdict_warns_and_says_what_settles_it(columns, is_left_out):
     table = TABLE.assign(**columns)
     with pytest.warns(DiagnosticWarning, match=r"predicted=\['good'\]") as caught:

@@ -2,6 +2,7 @@
 
 import pickle
 import pickletools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,6 @@ ORIGINS = {
 
 @pytest.mark.parametrize("origin", ORIGINS)
 @pytest.mark.parametrize("spacing", [3, 2])
-@pytest.mark.filterwarnings("ignore:At the end of the backtest")  # of the wrong rows, rightly
 def test_retries_and_late_or_restated_actuals_end_as_one_fit_does(origin, spacing):
     dropped, options = ORIGINS[origin]
     whole = backtest(spacing=spacing)
@@ -60,7 +60,11 @@ def test_retries_and_late_or_restated_actuals_end_as_one_fit_does(origin, spacin
         new.assign(y=new["y"].where(whole["h"] == 1)),
         new.assign(y=new["y"] - 1, ar=0.0),
     ):
-        found = validator(**options).fit(table[~last]).update(first).update(new)
+        found = validator(**options).fit(table[~last])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "At the end of the backtest")  # of the wrong rows
+            found.update(first)
+        found.update(new)
         assert_same(found, expected)
         assert found.update(new).update(new[whole["h"][last] == 2]).summary() == expected.summary()
 
