@@ -358,7 +358,7 @@ class _Training:
     @cached_property
     def _least_gain(self) -> float:
         series, cutoffs, _ = self.rows.targets
-        n_windows = 1 + np.count_nonzero(np.diff(series) | np.diff(cutoffs))
+        n_windows = len(pd.MultiIndex.from_arrays([series, cutoffs]).unique())
         return max(_LEAST_GAIN, _WINDOWS_GAINED / n_windows)
 
     def _standard_error(self, terms: Array) -> float:

@@ -64,12 +64,13 @@ class History:
     def of(
         cls, past: Targets, errors: Array, actual: Array, n_recent: int, seasons: tuple[int, ...]
     ) -> "History":
-        """``past`` is in order of series and cutoff. Of a time's forecasts, the latest counts."""
+        """Of several forecasts of one time, the latest counts."""
         times, ranks = np.unique((past.cutoffs + past.steps).ravel(), return_inverse=True)
         keys = past.series.ravel() * len(times) + ranks
-        keys, from_the_end = np.unique(keys[::-1], return_index=True)
-        errors, actual = (each.ravel()[::-1][from_the_end] for each in (errors, actual))
-        return cls(keys, times, errors, actual, n_recent, seasons)
+        order = np.lexsort((past.steps.ravel(), keys))
+        latest = order[np.diff(keys[order], prepend=-1) > 0]
+        errors, actual = errors.ravel()[latest], actual.ravel()[latest]
+        return cls(keys[latest], times, errors, actual, n_recent, seasons)
 
     def known_span(self, series: Array, cutoffs: Array) -> tuple[Array, Array]:
         """Return where each series' entries start, and where those that its cutoff knew stop."""

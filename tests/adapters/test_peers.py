@@ -196,7 +196,7 @@ def test_skforecasts_backtests(stride):
         ]
         found = BacktestValidator().fit(predictions, y).by_model_
         assert found.index.tolist() == ["pred"]
-        assert found.iloc[0].tolist() == by_hand(rows)
+        assert found.iloc[0].tolist() == pytest.approx(by_hand(rows), rel=1e-12)
     assert BacktestValidator().fit(single.assign(y=Y)).by_model_.index.tolist() == ["pred"]
 
 

@@ -182,6 +182,17 @@ def test_of_several_forecasts_of_one_time_the_latest_is_the_known_error():
     assert known.plain_history.errors * known.sizes == pytest.approx([1] * 10 + [2, 3, 4])
 
 
+@pytest.mark.parametrize("n_series", [1, 20])
+def test_steps_and_cutoffs_give_one_correction_where_windows_overlap(n_series):
+    past, later = tables(MEMORY[:n_series], spacing=2, windows=60)
+    past = past.drop(columns="promotion").assign(flat=50 + np.sin(past.index))
+    by_step = past.assign(h=past["ds"] - past["cutoff"]).drop(columns="cutoff")
+    expected = BacktestValidator(quick()).fit(past).correct(later)["flat"]
+    assert (expected != 50).all()
+    found = BacktestValidator(quick(), step="h").fit(by_step).correct(later)["flat"]
+    np.testing.assert_allclose(found, expected)
+
+
 def test_a_narrow_knee_gives_the_median_and_a_wide_one_the_mean():
     rng = np.random.default_rng(0)
     values = np.c_[np.ones(3000), rng.standard_normal(3000)]
