@@ -196,7 +196,9 @@ def test_skforecasts_backtests(stride):
         ]
         found = BacktestValidator().fit(predictions, y).by_model_
         assert found.index.tolist() == ["pred"]
-        assert found.iloc[0].tolist() == pytest.approx(by_hand(rows), rel=1e-12)
+        # The rows come in another order, so sums differ in their last digit.
+        expected = pd.Series(by_hand(rows), found.columns, name="pred")
+        pd.testing.assert_series_equal(found.iloc[0], expected, rtol=1e-12, atol=0)
     assert BacktestValidator().fit(single.assign(y=Y)).by_model_.index.tolist() == ["pred"]
 
 
