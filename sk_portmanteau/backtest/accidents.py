@@ -22,6 +22,8 @@ _OUTLIER = 10
 _ABSURD = 20
 #: So is one that far beyond all its forecasts, if this share of the series' values are.
 _RESCALED = 0.2
+#: Neither is, unless the forecast and the actual value differ by this factor.
+_UNFORESEEN = 5
 #: Odd times stand out this many times as far as any other. They form at most so many periods.
 _ODD_GAP = 2.5
 _MOST_PERIODS = 2
@@ -50,25 +52,17 @@ class Accidents(NamedTuple):
 
     @classmethod
     def of(cls, backtest: Backtest, model: Hashable) -> "Accidents":
-        if (cls, model) not in backtest.found:
-            backtest.found[cls, model] = cls._find(backtest, model)
-        accidents: Accidents = backtest.found[cls, model]
-        return accidents
-
-    @classmethod
-    def _find(cls, backtest: Backtest, model: Hashable) -> "Accidents":
         errors, series = backtest.errors(model), backtest.series
         known = ~np.isnan(errors)
         if not known.any():
             return cls(known, known, known, 0.0, np.zeros(len(backtest.keys)))
-        sales = Sales.of(backtest)
         medians = backtest.by_series(np.abs(errors), "median")
-        units = np.fmax(medians, _least_units(backtest, sales))
+        units = np.fmax(medians, _least_units(backtest))
         signed = divided(errors, units[series])
         scaled = np.abs(signed)
         bound = _OUTLIER * max(np.quantile(scaled[known], 0.95, method="lower"), 1)
         outliers = scaled > bound
-        absurd = known & _is_absurd(backtest, backtest.forecasts(model), sales, ~outliers)
+        absurd = known & _is_absurd(backtest, backtest.forecasts(model), ~outliers)
         period = _odd_period(backtest, np.clip(signed, -bound, bound), known)
         outliers = (outliers & ~period) | absurd
         squares = np.minimum(scaled, 1e100) ** 2
@@ -134,7 +128,7 @@ def absurd_forecasts_warning(
 ) -> Iterator[str]:
     """Name the largest of the ``later`` forecasts that are far beyond their series' past."""
     # The last entry is for the unknown series.
-    limits = np.r_[_largest_plausible(past, Sales.of(past), np.ones(len(past.rows), bool)), np.inf]
+    limits = np.r_[_largest_plausible(past, np.ones(len(past.rows), bool)), np.inf]
     absurd = np.abs(forecasts) > limits[later.series]
     if absurd.any():
         worst = int(np.where(absurd, np.abs(forecasts), 0).argmax())
@@ -145,35 +139,36 @@ def absurd_forecasts_warning(
         )
 
 
-def _least_units(backtest: Backtest, sales: Sales) -> Array:
+def _least_units(backtest: Backtest) -> Array:
     """Return a usual sale for the sparse series, in which a sale is no accident."""
-    sizes = np.abs(np.where(backtest.actual == 0, np.nan, backtest.actual))
+    sales = backtest.once(Sales.of)
     if not (sales.is_sparse.any() and sales.n_sales.any()):
         return np.zeros(len(backtest.keys))
+    sizes = np.abs(np.where(backtest.actual == 0, np.nan, backtest.actual))
     own = np.where(sales.n_sales > 1, backtest.by_series(sizes, "min"), 0)
     is_rare = 2 * sales.n_sales <= sales.n_times
     return sales.is_sparse * np.maximum(own, is_rare * np.nanmedian(sizes))
 
 
-def _largest_plausible(backtest: Backtest, sales: Sales, ordinary: Array) -> Array:
+def _largest_plausible(backtest: Backtest, ordinary: Array) -> Array:
     """Return the size beyond which a value is absurd in each series, by its ``ordinary`` rows."""
     largest = backtest.by_series(np.where(ordinary, np.abs(backtest.actual), np.nan), "max")
     # A series that seldom sells has not shown how much it can.
-    largest = np.where(sales.is_sparse, np.nanmax(largest, initial=0), largest)
+    largest = np.where(backtest.once(Sales.of).is_sparse, np.nanmax(largest, initial=0), largest)
     return _ABSURD * np.where(largest > 0, largest, np.inf)
 
 
-def _is_absurd(backtest: Backtest, forecasts: Array, sales: Sales, ordinary: Array) -> Array:
+def _is_absurd(backtest: Backtest, forecasts: Array, ordinary: Array) -> Array:
     """Mark the values far beyond their series' others. A peak that was foreseen is none."""
     series, actual = backtest.series, backtest.actual
     smaller, larger = np.sort(np.abs([forecasts, actual]), axis=0)
-    beyond = larger > _largest_plausible(backtest, sales, ordinary)[series]
+    beyond = larger > _largest_plausible(backtest, ordinary)[series]
     # Many actual values may be in another unit, and so seem ordinary.
     is_positive = backtest.by_series(np.minimum(forecasts, actual), "min") > 0
     limits = np.where(is_positive, _ABSURD * backtest.by_series(forecasts, "max"), np.inf)
     rescaled = actual > limits[series]
     rescaled &= (backtest.by_series(rescaled, "mean") > _RESCALED)[series]
-    return (beyond | rescaled) & (larger > _ODD_SIZE * smaller)
+    return (beyond | rescaled) & (larger > _UNFORESEEN * smaller)
 
 
 def _odd_period(backtest: Backtest, scaled: Array, known: Array) -> Array:
@@ -207,7 +202,7 @@ def _odd_times(levels: Array, least: float, horizon: int, seasons: tuple[int, ..
     is_clear = ranked[:-1] > np.maximum(_ODD_GAP * ranked[1:], least)
     for count in np.flatnonzero(is_clear[: len(levels) // 3])[::-1] + 1:
         places = np.sort(order[:count])
-        periods = np.split(places, np.flatnonzero(np.diff(places) > 2) + 1)
+        periods = _periods(places)
         distance = periods[-1][0] - periods[0][0]
         if (
             len(periods) <= _MOST_PERIODS
@@ -218,6 +213,11 @@ def _odd_times(levels: Array, least: float, horizon: int, seasons: tuple[int, ..
     return order[:0]
 
 
+def _periods(places: Array) -> list[Array]:
+    """Divide increasing places into runs. One ordinary time does not end a run."""
+    return np.split(places, np.flatnonzero(np.diff(places) > 2) + 1)
+
+
 def _period_text(backtest: Backtest, rows: Array) -> str:
     every = backtest.times.unique().sort_values()
     places = np.flatnonzero(every.isin(backtest.times[rows]))
@@ -225,7 +225,7 @@ def _period_text(backtest: Backtest, rows: Array) -> str:
         f"from {when(every[each[0]])} to {when(every[each[-1]])}"
         if len(each) > 1
         else f"at {when(every[each[0]])}"
-        for each in np.split(places, np.flatnonzero(np.diff(places) > 2) + 1)
+        for each in _periods(places)
     ]
     return f"the errors {' and '.join(texts)} are far outside all others"
 

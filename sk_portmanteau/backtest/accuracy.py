@@ -44,7 +44,7 @@ class Loss(NamedTuple):
     @classmethod
     def of(cls, backtest: Backtest, loss: str, weight_by: str) -> "Loss":
         """Settle "auto". The absolute error rewards the median, which sparse demand has at zero."""
-        is_sparse = loss == "auto" and Sales.of(backtest).is_sparse_panel
+        is_sparse = loss == "auto" and backtest.once(Sales.of).is_sparse_panel
         name = "squared" if is_sparse or loss == "squared" else "absolute"
         return cls(name, loss == "absolute", weight_by == "volume", is_sparse)
 
@@ -160,7 +160,7 @@ def units_of(by_series: Sequence[pd.DataFrame], backtest: Backtest, loss: Loss) 
     actual = pd.Series(backtest.actual).groupby(backtest.series)
     varies = (actual.max() > actual.min()).to_numpy()
     units = units.where(varies | ~varies.any(), 0).fillna(0).to_numpy()
-    return Units(units, Sales.of(backtest) if loss.power == 2 and len(units) > 1 else None)
+    return Units(units, backtest.once(Sales.of) if loss.power == 2 and len(units) > 1 else None)
 
 
 def loss_sums(group: Backtest, names: Sequence[Any], units: Units, loss: Loss) -> Array:

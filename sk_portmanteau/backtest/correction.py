@@ -104,7 +104,7 @@ class Correction:
             seasons = pd.Series(backtest.placement.seasons).value_counts().sort_index().idxmax()
         seasons = tuple(season for season in seasons if season > 1)
         past = Past(backtest, model, seasons)
-        training = _Training(past, KnownCovariates.of(backtest), loss)
+        training = _Training(past, backtest.once(KnownCovariates.of), loss)
         if training.n_folds < 2:
             return None
         modes = (False, True) if past.is_positive.any() else (False,)

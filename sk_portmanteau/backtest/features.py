@@ -6,6 +6,7 @@ and prediction call the same methods.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,10 +88,10 @@ class History:
 
         return {
             INTERCEPT: [np.ones(stop.shape)],
-            OWN_MEAN: [self._mean(self.errors, span, len(self.times))],
+            OWN_MEAN: [_mean(self._error_sums, span, len(self.times))],
             SEASONAL: [_at(self.errors, self._season_back(targets, s)) for s in self.seasons],
             LAST: [lagged(1)],
-            RECENT: [self._mean(self.errors, span, self.n_recent)],
+            RECENT: [_mean(self._error_sums, span, self.n_recent)],
             EARLIER: [lagged(lag) for lag in range(2, n_lags + 1)],
         }
 
@@ -101,7 +102,7 @@ class History:
         counts = (1, max((self.n_recent, *self.seasons[:1])))
         places = [self._season_back(targets, season) for season in self.seasons]
         return {
-            CHANGE: [forecasts - self._mean(self.actual, span, count) for count in counts],
+            CHANGE: [forecasts - _mean(self._actual_sums, span, count) for count in counts],
             SEASONAL_CHANGE: [(forecasts - self.actual[each]) * (each >= 0) for each in places],
         }
 
@@ -113,13 +114,25 @@ class History:
         places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where((self.times[ranks] == wanted) & (self.keys[places] == keys), places, -1)
 
-    def _mean(self, values: Array, span: tuple[Array, Array], n_last: int) -> Array:
-        # Each series is summed alone, or a large one would round the small ones away.
-        sums = pd.Series(values).groupby(self.keys // len(self.times)).cumsum().to_numpy()
-        start, stop = span
-        first = np.maximum(stop - n_last, start)
-        total = sums[stop - 1] - np.where(first > start, sums[first - 1], 0)
-        return divided(total, stop - first)
+    def _running_sums(self, values: Array) -> Array:
+        """Each series is summed alone, or a large one would round the small ones away."""
+        return pd.Series(values).groupby(self.keys // len(self.times)).cumsum().to_numpy()
+
+    @cached_property
+    def _error_sums(self) -> Array:
+        return self._running_sums(self.errors)
+
+    @cached_property
+    def _actual_sums(self) -> Array:
+        return self._running_sums(self.actual)
+
+
+def _mean(sums: Array, span: tuple[Array, Array], n_last: int) -> Array:
+    """Return the mean of each span's last values, from their series' running ``sums``."""
+    start, stop = span
+    first = np.maximum(stop - n_last, start)
+    total = sums[stop - 1] - np.where(first > start, sums[first - 1], 0)
+    return divided(total, stop - first)
 
 
 def _at(values: Array, places: Array) -> Array:

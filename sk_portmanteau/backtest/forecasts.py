@@ -17,7 +17,7 @@ from ..inputs.time_axis import moments
 from . import grid, layouts
 from .accidents import absurd_forecasts_warning, row_text
 from .correction import Correction
-from .features import ExogScaling
+from .features import KnownCovariates
 from .past import Past
 from .read import LaterForecasts, bound_values, read_forecasts
 from .regression import thinned
@@ -57,9 +57,9 @@ class Published(NamedTuple):
 
     def count_among(self, model: Hashable, table: Backtest, forecasts: Array) -> int:
         """Count the results that some forecasts repeat, as nearly as rounding would leave them."""
-        count = 0
+        count, times = 0, moments(table.times)
         for result in self.results.get(model, []):
-            rows = np.flatnonzero(np.isin(moments(table.times), result["time"]))
+            rows = np.flatnonzero(np.isin(times, result["time"]))
             both = result.merge(_labelled(table, rows).assign(given=forecasts[rows]))
             # Of a time's forecasts from several cutoffs, the nearest counts.
             both["miss"] = (both["given"] - both["after"]).abs()
@@ -71,7 +71,7 @@ class Published(NamedTuple):
 
 def _labelled(table: Backtest, rows: Array) -> pd.DataFrame:
     keys = table.keys[table.series[rows]].to_flat_index().map(str)
-    return pd.DataFrame({"series": keys.to_numpy(object), "time": moments(table.times)[rows]})
+    return pd.DataFrame({"series": keys.to_numpy(object), "time": moments(table.times[rows])})
 
 
 @dataclass(frozen=True)
@@ -221,7 +221,9 @@ class ForecastCorrector:
 
 def _unseen_regressors(past: Backtest, later: Backtest) -> Iterator[str]:
     later = replace(later, rows=later.rows[later.series >= 0])
-    for name, rows in ExogScaling.of(past.exog, past.series).unseen(past, later):
+    scaling = past.once(KnownCovariates.of).scaling
+    assert scaling is not None
+    for name, rows in scaling.unseen(past, later):
         first = int(rows.argmax())
         value, usual = later.exog[name].iloc[[first]].tolist()[0], past.exog[name].dropna().head(1)
         yield (

@@ -44,7 +44,7 @@ class Past:
         self.seasons = seasons
         self.forecasts = backtest.forecasts(model)
         self.errors = backtest.errors(model)
-        self.accidents = Accidents.of(backtest, model)
+        self.accidents = backtest.once(Accidents.of, model)
         self.is_known = ~np.isnan(self.errors)
         self.is_ordinary = self.is_known & ~self.accidents.rows
         self.sales = Sales.of(backtest, ~self.accidents.rows)

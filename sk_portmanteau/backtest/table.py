@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ ROUNDING = 1e-6
 _ROW_KEY = ["series", "origin", "time"]
 _SERIES_IN_A_GROUP = 250
 _MOST_GROUPS = 32
+_Found = TypeVar("_Found")
 
 #: The kinds of `Role`.
 MODEL = "model"
@@ -152,10 +153,13 @@ class Backtest:
         """Marks one row for each series and time, of which overlapping windows have several."""
         return ~self.rows.duplicated(["series", "time"]).to_numpy()
 
-    @cached_property
-    def found(self) -> dict[Any, Any]:
-        """Holds what other modules have worked out from these rows, and need more than once."""
-        return {}
+    def once(self, function: Callable[..., _Found], *arguments: Hashable) -> _Found:
+        """Return ``function(self, *arguments)``, which is worked out only the first time."""
+        found = vars(self).setdefault("_found", {})
+        if (function, arguments) not in found:
+            found[function, arguments] = function(self, *arguments)
+        result: _Found = found[function, arguments]
+        return result
 
     @cached_property
     def placement(self) -> Placement:

@@ -78,10 +78,10 @@ def diagnose_backtest(
     settings = replace(settings, horizon=1, model_df=None, large_panel=n_series > _LARGE_PANEL)
     for text in resolution_warnings(settings.n_replicates, level_of_lags(settings)):
         raise ValueError(text)  # a pass would mean nothing
-    plan = _Plan(settings, KnownCovariates.of(backtest), n_series, loss)
+    plan = _Plan(settings, backtest.once(KnownCovariates.of), n_series, loss)
     workers = workers_of(test, test.progress)
     evidence, tested, models = _judged(backtest, plan, workers)
-    accidents = {name: Accidents.of(backtest, name) for name in models}
+    accidents = {name: backtest.once(Accidents.of, name) for name in models}
     has_a_total = bool(2 * np.nansum(backtest.actual) > np.nansum(np.abs(backtest.actual)))
     about_accidents = list(accident_warnings(backtest, accidents))
     for name, each in accidents.items():
