@@ -57,7 +57,7 @@ class Accidents(NamedTuple):
         if not known.any():
             return cls(known, known, known, 0.0, np.zeros(len(backtest.keys)))
         medians = backtest.by_series(np.abs(errors), "median")
-        units = np.fmax(medians, _least_units(backtest))
+        units = np.fmax(medians, backtest.once(usual_sales))
         signed = divided(errors, units[series])
         scaled = np.abs(signed)
         bound = _OUTLIER * max(np.quantile(scaled[known], 0.95, method="lower"), 1)
@@ -123,23 +123,22 @@ def accident_warnings(backtest: Backtest, accidents: dict[Any, Accidents]) -> It
     yield from islice(filter(None, texts), 1)
 
 
-def absurd_forecasts_warning(
-    past: Backtest, later: Backtest, model: Hashable, forecasts: Array
-) -> Iterator[str]:
-    """Name the largest of the ``later`` forecasts that are far beyond their series' past."""
-    # The last entry is for the unknown series.
-    limits = np.r_[_largest_plausible(past, np.ones(len(past.rows), bool)), np.inf]
-    absurd = np.abs(forecasts) > limits[later.series]
-    if absurd.any():
-        worst = int(np.where(absurd, np.abs(forecasts), 0).argmax())
-        yield (
-            f"For {model!r}, the forecast {row_text(later, worst)} is {forecasts[worst]:.6g}, far "
-            f"beyond the series' values in the backtest. Check it and any like it "
-            f"({absurd.sum():,} in all); no correction fixes them."
-        )
+def is_absurd_later(past: Backtest, series: Array, forecasts: Array) -> Array:
+    """Mark the later forecasts that are far beyond their series' past. An unknown series is -1."""
+    return np.abs(forecasts) > np.r_[past.once(largest_plausible), np.inf][series]
 
 
-def _least_units(backtest: Backtest) -> Array:
+def absurd_forecasts_text(later: Backtest, model: Hashable, forecasts: Array, absurd: Array) -> str:
+    """Name the largest of those."""
+    worst = int(np.where(absurd, np.abs(forecasts), 0).argmax())
+    return (
+        f"For {model!r}, the forecast {row_text(later, worst)} is {forecasts[worst]:.6g}, far "
+        f"beyond the series' values in the backtest. Check it and any like it "
+        f"({absurd.sum():,} in all)"
+    )
+
+
+def usual_sales(backtest: Backtest) -> Array:
     """Return a usual sale for the sparse series, in which a sale is no accident."""
     sales = backtest.once(Sales.of)
     if not (sales.is_sparse.any() and sales.n_sales.any()):
@@ -150,7 +149,7 @@ def _least_units(backtest: Backtest) -> Array:
     return sales.is_sparse * np.maximum(own, is_rare * np.nanmedian(sizes))
 
 
-def _largest_plausible(backtest: Backtest, ordinary: Array) -> Array:
+def largest_plausible(backtest: Backtest, ordinary: Any = True) -> Array:
     """Return the size beyond which a value is absurd in each series, by its ``ordinary`` rows."""
     largest = backtest.by_series(np.where(ordinary, np.abs(backtest.actual), np.nan), "max")
     # A series that seldom sells has not shown how much it can.
@@ -162,7 +161,7 @@ def _is_absurd(backtest: Backtest, forecasts: Array, ordinary: Array) -> Array:
     """Mark the values far beyond their series' others. A peak that was foreseen is none."""
     series, actual = backtest.series, backtest.actual
     smaller, larger = np.sort(np.abs([forecasts, actual]), axis=0)
-    beyond = larger > _largest_plausible(backtest, ordinary)[series]
+    beyond = larger > largest_plausible(backtest, ordinary)[series]
     # Many actual values may be in another unit, and so seem ordinary.
     is_positive = backtest.by_series(np.minimum(forecasts, actual), "min") > 0
     limits = np.where(is_positive, _ABSURD * backtest.by_series(forecasts, "max"), np.inf)

@@ -163,19 +163,28 @@ def units_of(by_series: Sequence[pd.DataFrame], backtest: Backtest, loss: Loss) 
     return Units(units, backtest.once(Sales.of) if loss.power == 2 and len(units) > 1 else None)
 
 
+def scaled_losses(errors: Array, group: Backtest, units: Units, loss: Loss) -> Array:
+    """Return the losses of errors whose last axis is a table's rows, in their series' units."""
+    with np.errstate(over="ignore"):
+        own = np.abs(errors) ** loss.power
+    losses = divided(own, units.by_series[group.series])
+    if not units.sales:
+        return losses
+    sparse = units.sales.units(group.series, group.actual)
+    limits = _MOST_SALES * units.sales.reach[group.series]
+    return np.where(sparse > 0, np.minimum(divided(own, sparse**2), limits**2), losses)
+
+
 def loss_sums(group: Backtest, names: Sequence[Any], units: Units, loss: Loss) -> Array:
     """Sum the losses of forecasts with one origin, time and set of models.
 
     The columns are the origin, the time, the count, each model's sum of scaled losses or NaN, and
     then each model's sum in the data's own units.
     """
+    errors = np.array([group.errors(name) for name in names])
     with np.errstate(over="ignore"):
-        own = np.abs([group.errors(name) for name in names]) ** loss.power
-    losses = divided(own, units.by_series[group.series])
-    if units.sales:
-        sparse = units.sales.units(group.series, group.actual)
-        limits = _MOST_SALES * units.sales.reach[group.series]
-        losses = np.where(sparse > 0, np.minimum(divided(own, sparse**2), limits**2), losses)
+        own = np.abs(errors) ** loss.power
+    losses = scaled_losses(errors, group, units, loss)
     keys = [group.placement.starts, group.placement.ends, *np.packbits(np.isnan(losses), axis=0)]
     cells = np.zeros(len(group.rows), np.int64)
     for key in keys:
@@ -242,7 +251,7 @@ def diebold_mariano(differences: Array, origins: Array, ends: Array, counts: Arr
     n = len(sums)
     if not sums.any():
         return 0.5
-    correlation = _overlaps(block, origins, ends, counts)
+    correlation = overlaps(block, origins, ends, counts)
     centring = np.eye(n) - 1 / n
     about_the_mean = centring @ correlation @ centring
     expected_squares = np.trace(about_the_mean)
@@ -262,7 +271,7 @@ def diebold_mariano(differences: Array, origins: Array, ends: Array, counts: Arr
         return float(stdtr(df, -sums.mean() / np.sqrt(variance)))
 
 
-def _overlaps(block: Array, origins: Array, ends: Array, counts: Array) -> Array:
+def overlaps(block: Array, origins: Array, ends: Array, counts: Array) -> Array:
     """Correlate the blocks by how many of their forecasts span each instant."""
     instants = np.unique(ends)
     instants = instants[:: len(instants) // _INSTANTS + 1]

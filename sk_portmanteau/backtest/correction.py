@@ -26,7 +26,7 @@ from .features import (
     ExogScaling,
     KnownCovariates,
 )
-from .past import Past
+from .past import Forecasts, Past
 from .regression import block_starts, numbered, sampled_series
 from .results import Gain
 from .table import Backtest
@@ -98,8 +98,12 @@ class Correction:
     @classmethod
     def fit(
         cls, backtest: Backtest, model: Hashable, seasons: tuple[int, ...] | None, loss: Loss
-    ) -> "Correction | None":
-        """Learn a model's correction; None if none helps. ``seasons`` overrule the time grid's."""
+    ) -> "tuple[Correction, Array] | None":
+        """Learn a model's correction; None if none helps. ``seasons`` overrule the time grid's.
+
+        Also return the backtest's forecasts as corrected by fits that had not seen them; NaN where
+        they knew no earlier error.
+        """
         if seasons is None:
             seasons = pd.Series(backtest.placement.seasons).value_counts().sort_index().idxmax()
         seasons = tuple(season for season in seasons if season > 1)
@@ -116,7 +120,7 @@ class Correction:
         mends_total = abs(gain.bias_before) - abs(gain.bias_after) >= _LARGE_BIAS
         if gain.share <= 0 and not (mends_total and loss.power == 1):
             return None
-        return cls(
+        correction = cls(
             gain,
             learnt.stages,
             learnt.by_factor,
@@ -125,14 +129,22 @@ class Correction:
             training.mean_log_step,
             training.covariates,
         )
+        left_out = np.full(len(backtest.rows), np.nan)
+        left_out[training.sample[training.used]] = training.corrected(learnt)
+        # The series that were not drawn are left out anyway.
+        others = np.flatnonzero(past.is_known & ~training.is_drawn[backtest.series])
+        for group in backtest.group_slices(others):
+            rows = others[group][past.knew_an_error(past.at(others[group]))]
+            if len(rows):
+                left_out[rows] = correction.apply(past, backtest.take(rows), past.at(rows))
+        return correction, left_out
 
-    def apply(self, past: Past, later: Backtest, steps: Array, forecasts: Array) -> Array:
-        """Correct the ``forecasts`` of some ``later`` rows, which follow their series' ``past``."""
-        rows = past.following(later.series, steps, forecasts)
+    def apply(self, past: Past, later: Backtest, rows: Forecasts) -> Array:
+        """Correct the forecasts in the ``rows`` of a table, from their series' ``past``."""
         units = past.units(rows, by_factor=self.by_factor)
         shift = units * self._from_effects(later)
         if HISTORY in self.stages:
-            own = np.flatnonzero(past.is_ordinary & np.isin(past.backtest.series, later.series))
+            own = past.ordinary_rows(later.series)
             earlier = past.at(own)
             explained = past.units(earlier, by_factor=self.by_factor)
             explained *= self._from_effects(past.backtest.take(own))
@@ -141,7 +153,7 @@ class Correction:
             shift += units * self.stages[HISTORY].predict(columns)
         bounds = past.bounds(rows)
         factors = np.where(past.sales.is_sparse[later.series], self.sparse_factor, 1)
-        return np.clip(factors * np.clip(forecasts + shift, *bounds), *bounds)
+        return np.clip(factors * np.clip(rows.values + shift, *bounds), *bounds)
 
     def _from_effects(self, backtest: Backtest) -> Array:
         predicted = np.zeros(len(backtest.rows))
@@ -213,11 +225,10 @@ class _Training:
         if loss.by_volume and importance.any():
             importance = (past.volumes / past.volumes.max()) ** loss.power
         by_series = sampled_series(backtest, past.model, _MOST_ROWS, importance)
-        sample = np.flatnonzero(past.is_known & (by_series[backtest.series] > 0))
+        self.is_drawn = by_series > 0
+        sample = np.flatnonzero(past.is_known & self.is_drawn[backtest.series])
         self.sample = sample[~past.accidents.period[sample]]
-        targets = past.at(self.sample).targets
-        start, stop = past.plain_history.known_span(targets.series, targets.cutoffs)
-        self.used = stop > start
+        self.used = past.knew_an_error(past.at(self.sample))
         places = self.sample[self.used]
         self.rows = past.at(places)
         self.errors = past.errors[places]
@@ -374,7 +385,7 @@ class _Training:
         is_sparse = self.past.sales.is_sparse[self.rows.targets.series]
         if not is_sparse.any():
             return learnt
-        forecasts = self.rows.values + np.clip(learnt.shift, *self._room)
+        forecasts = self.corrected(learnt)
         errors = self.rows.values + self.errors - forecasts
         # Neither one large series nor one wild error may set the factor of all the others.
         largest = np.quantile(self.sizes[is_sparse], _LARGE_SERIES, method="lower")
@@ -418,6 +429,10 @@ class _Training:
         """Return each row's weighted loss after a shift."""
         left = self.errors - np.clip(shift, *self._room)
         return self.weights * self._huber(left / self.sizes)
+
+    def corrected(self, learnt: _Learnt) -> Array:
+        """Return the left-out forecasts."""
+        return self.rows.values + np.clip(learnt.shift, *self._room)
 
     def gain(self, learnt: _Learnt) -> Gain:
         """Sum up what the left-out predictions did, by the loss that the report uses."""

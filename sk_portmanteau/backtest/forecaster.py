@@ -1,9 +1,11 @@
-"""A forecaster that backtests another, and takes the predictable part off its errors."""
+"""A forecaster that backtests others, corrects and combines them, and gives their intervals."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 from sktime.forecasting.base import BaseForecaster
 from sktime.split.base import BaseSplitter
 
@@ -12,19 +14,23 @@ from .._core.exceptions import DiagnosticWarning, UntestableError
 from .._core.pickles import Retired, public
 from .._core.types import Array
 from ..adapters.sktime.compositions import without_tests
-from ..adapters.wrapping import Wrapping
+from ..adapters.wrapping import COPIED_TAGS, Wrapping
 from ..inputs.for_sktime import matched_to
 from ..inputs.frames import columns_like
-from ..inputs.keys import is_total
 from ..portmanteau.estimator import PortmanteauTest, checked_test
 from ..portmanteau.predictors import is_regressor
-from .layouts import by_variable_rows
-from .totals import NO_LONGER_ADD_UP, with_totals_following
-from .validator import BacktestValidator, corrector_of, keep_corrections, loss_options
+from .containers import COMBINED, combined
+from .intervals import Bound
+from .layouts import USUAL_GROUP, by_variable_rows
+from .totals import with_totals_following
+from .validator import BacktestValidator, corrector_of, keep_stages, loss_options
 
 _MODEL = "y_pred"
 _FEWEST_TO_FIT = 2
-#: Forecasts as sktime gives them, and the last time that each one knew.
+#: The variance is that of a normal distribution with the same interval at this coverage.
+_COVERAGE_FOR_VARIANCE = 0.8
+#: Forecasts as sktime gives them, those of several forecasters side by side, and the last time
+#: that each one knew.
 _Forecasts = tuple[pd.DataFrame, pd.Index]
 #: Release 0.3 saved those under this name.
 _Window = Retired
@@ -32,12 +38,17 @@ _Window = Retired
 
 @public
 class CorrectedForecaster(Wrapping):
-    """Backtest a forecaster, and correct its forecasts where that helped on left-out windows.
+    """Backtest one forecaster or several, correct and combine them, and give intervals.
 
-    The method is `BacktestValidator.correct`'s. A panel's series learn one correction together,
-    which may use the columns of ``X``. Intervals and quantiles move with the forecast. Steps past
-    those of ``cv`` stay as they are, with a warning, and so do in-sample forecasts, without one.
-    In a hierarchy whose forecasts add up, the totals stay the sums of their corrected parts.
+    The methods are `BacktestValidator.correct`'s and `BacktestValidator.combine`'s. A panel's
+    series learn one correction together, which may use the columns of ``X``. Steps past those of
+    ``cv`` are not corrected, with a warning, and neither are in-sample forecasts, without one. In a
+    hierarchy whose forecasts add up, the totals stay the sums of their corrected parts.
+
+    Intervals and quantiles come from the backtest's errors. Where it has too few, or none at that
+    step, the forecasters' own take their place, with a warning; if they have none, it is a
+    ``ValueError``. `predict_var` and `predict_proba` give the normal distribution that has the
+    same forecast and an 80% interval as wide.
 
     If ``cv`` stops short of the last observation, windows are added that reach it. `update` adds
     such windows too, at the cost of a fit each, and learns the correction anew if
@@ -45,8 +56,9 @@ class CorrectedForecaster(Wrapping):
 
     Parameters
     ----------
-    forecaster : sktime forecaster
-        It is cloned, never changed.
+    forecaster : sktime forecaster, or list of (str, sktime forecaster)
+        It is cloned, never changed. Those of a list are combined, and their parameters are
+        ``<name>__<parameter>``.
     cv : sktime splitter
         The backtest's windows. Give it the steps that will be forecast, and at least 6 windows
         for a panel, or 20 for one series.
@@ -61,11 +73,14 @@ class CorrectedForecaster(Wrapping):
     ----------
     forecaster_ : sktime forecaster
         The clone that was fitted to all the data.
+    forecasters_ : list of (str, sktime forecaster)
+        For a list, the fitted clones in its place. ``validator_.weights_`` has their weights.
     validator_ : BacktestValidator or None
         The verdict on the backtest, before correction. None, with a warning, if it has too few
-        windows to be tested; the forecasts are then left as they are.
+        windows to be tested; the forecasts are then left as they are, and several are averaged.
     gain_ : float
-        The share of the ``loss`` that the correction removed on left-out windows.
+        The share of the ``loss`` that the correction removed on left-out windows. For a list, the
+        share of the best forecaster's that the combination removed.
 
     Examples
     --------
@@ -86,7 +101,7 @@ class CorrectedForecaster(Wrapping):
 
     def __init__(
         self,
-        forecaster: BaseForecaster,
+        forecaster: BaseForecaster | list[tuple[str, BaseForecaster]],
         cv: BaseSplitter,
         test: PortmanteauTest | None = None,
         *,
@@ -102,8 +117,62 @@ class CorrectedForecaster(Wrapping):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        members = [each for _, each in self._named_forecasters()]
+        for tag in COPIED_TAGS if members else ():
+            values = [member.get_tag(tag, None, raise_error=False) for member in members]
+            is_ability = tag.startswith("capability:")
+            self.set_tags(
+                **{tag: all(values) if is_ability else next(filter(None, values), values[0])}
+            )
         # The correction can use regressors that the forecaster ignores.
-        self.set_tags(**{"capability:exogenous": True})
+        self.set_tags(**{"capability:exogenous": True, "capability:pred_int": True})
+
+    def _named_forecasters(self) -> list[tuple[str, BaseForecaster]]:
+        """Return the well-formed entries of a list; `fit` refuses any others."""
+        entries = self.forecaster if isinstance(self.forecaster, list | tuple) else ()
+        return [
+            (entry[0], entry[1])
+            for entry in entries
+            if isinstance(entry, list | tuple)
+            and len(entry) == 2
+            and isinstance(entry[0], str)
+            and isinstance(entry[1], BaseForecaster)
+        ]
+
+    def _check_forecaster(self) -> None:
+        if isinstance(self.forecaster, BaseForecaster):
+            return
+        names = [name for name, _ in self._named_forecasters()]
+        if not names or len(names) < len(self.forecaster):
+            raise TypeError(
+                "forecaster must be an sktime forecaster, or a list of (name, forecaster); got "
+                f"{self.forecaster!r}"
+            )
+        taken = {*self.get_param_names(), "y", "ds", "cutoff", USUAL_GROUP}
+        for name in names:
+            if names.count(name) > 1 or name in taken or "__" in name or name.startswith("X "):
+                raise ValueError(
+                    f"a forecaster cannot be named {name!r}: the names must differ, have no '__', "
+                    f"not start with 'X ', and be none of {sorted(taken)}"
+                )
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters; with ``deep``, those of a list's forecasters under their names."""
+        params: dict[str, Any] = super().get_params(deep)
+        for name, member in self._named_forecasters() if deep else ():
+            nested = {f"{name}__{key}": value for key, value in member.get_params().items()}
+            params = {name: member} | nested | params
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, and replace the forecasters of a list by their names."""
+        if "forecaster" in params:
+            self.forecaster = params["forecaster"]
+        named = self._named_forecasters()
+        if any(name in params and name not in self.get_param_names() for name, _ in named):
+            params["forecaster"] = [(name, params.pop(name, member)) for name, member in named]
+        super().set_params(**params)
+        return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -114,7 +183,11 @@ class CorrectedForecaster(Wrapping):
 
     @property
     def _members(self) -> list[BaseForecaster]:
-        return [self.forecaster_]
+        return list(self._fitted.values())
+
+    @property
+    def _fitted(self) -> dict[str, BaseForecaster]:
+        return dict(self.forecasters_) if self._named_forecasters() else {_MODEL: self.forecaster_}
 
     def _fit(self, y: Any, X: Any, fh: Any) -> Self:
         self._check_forecaster()
@@ -128,12 +201,16 @@ class CorrectedForecaster(Wrapping):
         self._windows = [self._window(train, test) for train, test in splits if len(test)]
         if not self._windows:
             raise ValueError("cv gives no window of these data")
-        self.forecaster_ = self.forecaster.clone().fit(y, X=X, fh=fh)
+        if named := self._named_forecasters():
+            self.forecasters_ = [(name, each.clone().fit(y, X=X, fh=fh)) for name, each in named]
+        else:
+            self.forecaster_ = self.forecaster.clone().fit(y, X=X, fh=fh)
         self._validate(learn=True)
         return self
 
     def _update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
-        self.forecaster_.update(matched_to(self.forecaster_, y), X=X, update_params=update_params)
+        for member in self._members:
+            member.update(matched_to(member, y), X=X, update_params=update_params)
         self._remember_more(y, X)
         self._validate(learn=update_params)
         return self
@@ -148,9 +225,17 @@ class CorrectedForecaster(Wrapping):
             raise ValueError("cv must test points that come after those that it trains on")
         ahead = y.index[(places > known) & (places <= known + self._steps[-1])]
         X_train, X_ahead = (None if X is None else X.reindex(i) for i in (y.index[train], ahead))
-        model = without_tests(self.forecaster).fit(y.iloc[train], X=X_train, fh=self._steps)
-        predicted = pd.DataFrame(model.predict(X=X_ahead)).reindex(y.index[test])
-        return predicted, _times_at(y.index, known)[test]
+        forecasts = [
+            without_tests(each).fit(y.iloc[train], X=X_train, fh=self._steps).predict(X=X_ahead)
+            for each in [each for _, each in self._named_forecasters()] or [self.forecaster]
+        ]
+        return self._side_by_side(forecasts, y.index[test]), _times_at(y.index, known)[test]
+
+    def _side_by_side(self, forecasts: list[Any], index: pd.Index) -> pd.DataFrame:
+        """Each forecaster's variables come in the data's order."""
+        seen = pd.DataFrame(self._history[0])
+        frames = [columns_like(pd.DataFrame(each), seen).reindex(index) for each in forecasts]
+        return pd.concat(frames, axis=1).astype(float)
 
     def _closing_windows(self) -> list[_Forecasts]:
         """Backtest up to the last observation, since a correction starts from the latest errors."""
@@ -173,7 +258,7 @@ class CorrectedForecaster(Wrapping):
         # Older data can move the cutoff back.
         self._windows = [w for w in self._windows if w[0].index.isin(y.index).all()]
         self._windows += self._closing_windows() if self._windows else []
-        earlier = self.validator_ if not learn and self.gain_ else None
+        earlier = None if learn else self.validator_
         self.validator_, self.gain_ = None, 0.0
         try:
             if not self._windows:
@@ -183,24 +268,31 @@ class CorrectedForecaster(Wrapping):
             exog = [name for name in table if name.startswith("X ") and is_regressor(table[name])]
             self.validator_ = BacktestValidator(
                 self.test,
-                predicted=_MODEL,
+                predicted=list(self._fitted),
                 exog=exog or None,
                 loss=self.loss,
                 weight_by=self.weight_by,
             ).fit(table)
         except UntestableError as error:
-            warn_caller(f"The forecasts are not corrected: {error}.", DiagnosticWarning)
+            averaged = ", and are averaged with equal weights" * (len(self._members) > 1)
+            warn_caller(f"The forecasts are not corrected{averaged}: {error}.", DiagnosticWarning)
             return
         if earlier is not None:
-            keep_corrections(earlier, self.validator_)
-        if learn or earlier is not None:
-            self.gain_ = float(self.validator_.by_model_["gain"].item())
+            keep_stages(earlier, self.validator_)
+        self.gain_ = self.validator_.combined_gain_
 
     def _rows(self, predicted: pd.DataFrame, cutoffs: Any, X: Any, y: Any = None) -> pd.DataFrame:
-        """Lay forecasts out as a backtest's table does."""
-        seen = pd.DataFrame(self._history[0])
-        rows = by_variable_rows(columns_like(predicted, seen).set_axis(seen.columns, axis=1))
-        each_variable = np.tile(np.arange(len(predicted)), predicted.shape[1])
+        """Lay forecasts that stand side by side out as a backtest's table does."""
+        variables = pd.DataFrame(self._history[0]).columns
+        if len(self._members) == 1:  # release 0.3 kept the forecaster's own order
+            predicted = columns_like(predicted, pd.DataFrame(columns=variables))
+        first = predicted.iloc[:, : len(variables)].set_axis(variables, axis=1)
+        rows = by_variable_rows(first).drop(columns=_MODEL)
+        for name, values in zip(
+            self._fitted, np.hsplit(predicted.to_numpy(float), len(self._fitted)), strict=True
+        ):
+            rows[name] = values.ravel("F")
+        each_variable = np.tile(np.arange(len(predicted)), len(variables))
         rows["cutoff"] = cutoffs[each_variable]
         if y is not None:
             rows["y"] = pd.DataFrame(y).reindex(predicted.index).to_numpy(float).ravel("F")
@@ -208,72 +300,129 @@ class CorrectedForecaster(Wrapping):
             rows[f"X {name}"] = column.to_numpy()[each_variable]
         return rows
 
-    def _corrected(self, predicted: Any, X: Any) -> pd.DataFrame:
-        """Return the corrected forecasts, in a frame."""
-        frame = pd.DataFrame(predicted).astype(float)
+    def _forecasts(
+        self, fh: Any, X: Any, bounds: dict[str, Bound]
+    ) -> tuple[Any, dict[str, pd.DataFrame], Array]:
+        """Return the members' own forecasts, then ours and the ``bounds`` by their ending.
+
+        The bounds are NaN where the backtest gives none. The last value marks the in-sample rows.
+        """
+        with self._needing_a_frequency(fh):
+            own = [member.predict(fh=fh, X=X) for member in self._members]
+        plain = _mean(own)
         index = self._history[0].index
         last = _times_at(index, _last(index, np.arange(len(index))))
-        known = np.ones(len(frame), bool)
+        known = np.ones(len(plain), bool)
         if index.nlevels == 1:
-            cutoffs = last[:1].repeat(len(frame))
+            cutoffs = last[:1].repeat(len(plain))
         else:
             first_rows = ~index.droplevel(-1).duplicated()
-            series = index.droplevel(-1)[first_rows].get_indexer(frame.index.droplevel(-1))
+            series = index.droplevel(-1)[first_rows].get_indexer(plain.index.droplevel(-1))
             cutoffs, known = last[first_rows][series], series >= 0  # a reconciler adds totals
-        later = known & np.asarray(frame.index.get_level_values(-1) > cutoffs)
+        in_sample = np.asarray(plain.index.get_level_values(-1) <= cutoffs)
+        later = known & ~in_sample
+        frames = {"": plain.copy()} | dict.fromkeys(bounds, plain * np.nan)
         if self.validator_ is None or not later.any():
-            return frame
-        warnings: list[str] = []
-        rows = self._rows(frame[later], cutoffs[later], X)
-        rows = corrector_of(self.validator_, checks_only=not self.gain_).correct(rows, warnings)
-        if any(map(is_total, frame.index)):  # sktime's own totals are kept, below
-            warnings = [text for text in warnings if text != NO_LONGER_ADD_UP.format(_MODEL)]
-        for text in warnings:
+            return own, frames, in_sample
+        corrector = replace(corrector_of(self.validator_, bounds), for_forecaster=True)
+        rows = self._rows(self._side_by_side(own, plain.index[later]), cutoffs[later], X)
+        table = combined(corrector, rows)
+        for text in dict.fromkeys(corrector.warnings):
             warn_caller(text, DiagnosticWarning)
-        order = columns_like(frame, pd.DataFrame(self._history[0])).columns
-        corrected = frame.copy()
-        corrected.loc[later, order] = rows[_MODEL].to_numpy().reshape(frame.shape[1], -1).T
-        return with_totals_following(frame, corrected, known) if index.nlevels > 1 else corrected
+        order = columns_like(plain, pd.DataFrame(self._history[0])).columns
+        for ending, frame in frames.items():
+            frame.loc[later, order] = table[COMBINED + ending].to_numpy().reshape(len(order), -1).T
+        if index.nlevels > 1:
+            final = with_totals_following(plain, frames[""], known)
+            frames = {ending: each + (final - frames[""]) for ending, each in frames.items()}
+            frames[""] = final
+        return own, frames, in_sample
 
     def _predict(self, fh: Any, X: Any) -> Any:
-        predicted = super()._predict(fh, X)
-        corrected = self._corrected(predicted, X)  # which also warns of absurd forecasts
-        if not self.gain_:
-            return predicted
-        return corrected if predicted.ndim == 2 else corrected.iloc[:, 0].rename(predicted.name)
+        (first, *others), frames, _ = self._forecasts(fh, X, {})
+        if not (others or self.gain_):
+            return first
+        return frames[""] if first.ndim == 2 else frames[""].iloc[:, 0].rename(first.name)
 
-    def _moved(self, bounds: pd.DataFrame, fh: Any, X: Any) -> pd.DataFrame:
-        if not self.gain_:
-            return bounds
-        predicted = pd.DataFrame(super()._predict(fh, X))
-        shift = (self._corrected(predicted, X) - predicted).reindex(bounds.index)
-        variables = bounds.columns.get_level_values(0)
-        return bounds + (shift[variables] if shift.shape[1] > 1 else shift).to_numpy()
+    def _bounds(self, fh: Any, X: Any, bounds: list[Bound]) -> pd.DataFrame:
+        """Return a column for each variable and, within it, each bound."""
+        endings = {f" {i}": bound for i, bound in enumerate(bounds)}
+        obstacle = "the backtest has no errors for some of these forecasts"
+        try:
+            if self.validator_ is None:
+                raise UntestableError("the backtest has too few windows for intervals")
+            own, frames, in_sample = self._forecasts(fh, X, endings)
+        except UntestableError as error:
+            obstacle, (own, frames, in_sample) = str(error), self._forecasts(fh, X, {})
+        ours = frames[""]
+        values = np.stack([frames.get(ending, ours * np.nan) for ending in endings], axis=2)
+        lacking = np.isnan(values) & ours.notna().to_numpy()[..., None]
+        if lacking.any():
+            if not all(member.get_tag("capability:pred_int") for member in self._members):
+                raise UntestableError(f"{obstacle}. Not every forecaster has intervals of its own")
+            if lacking[~in_sample].any():
+                text = f"The forecasters' own intervals are used, since {obstacle}."
+                warn_caller(text, DiagnosticWarning)
+            gaps = [
+                _own_gaps(member, pd.DataFrame(each), fh, X, bounds, ours)
+                for member, each in zip(self._members, own, strict=True)
+            ]
+            values = np.where(lacking, ours.to_numpy()[..., None] + np.mean(gaps, axis=0), values)
+        order = ours.columns.get_indexer(columns_like(ours, pd.DataFrame(self._history[0])).columns)
+        return pd.DataFrame(values[:, order].reshape(len(ours), -1), ours.index)
 
     def _predict_interval(self, fh: Any, X: Any, coverage: Any) -> Any:
-        return self._moved(super()._predict_interval(fh, X, coverage), fh, X)
+        ends = [Bound(0.5 + side * float(each) / 2) for each in coverage for side in (-1, 1)]
+        columns = self._get_columns(method="predict_interval", coverage=coverage)
+        return self._bounds(fh, X, ends).set_axis(columns, axis=1)
 
     def _predict_quantiles(self, fh: Any, X: Any, alpha: Any) -> Any:
-        return self._moved(super()._predict_quantiles(fh, X, alpha), fh, X)
+        quantiles = [Bound(float(each), is_end=False) for each in alpha]
+        columns = self._get_columns(method="predict_quantiles", alpha=alpha)
+        return self._bounds(fh, X, quantiles).set_axis(columns, axis=1)
+
+    def _predict_var(self, fh: Any, X: Any = None, cov: bool = False) -> Any:
+        if cov and len(self._members) == 1:  # the backtest says nothing of covariances
+            return super()._predict_var(fh, X, cov)
+        ends = self._predict_interval(fh, X, [_COVERAGE_FOR_VARIANCE])
+        widths = ends.iloc[:, 1::2] - ends.iloc[:, ::2].to_numpy()
+        variances = (widths / (2 * ndtri(0.5 + _COVERAGE_FOR_VARIANCE / 2))) ** 2
+        return variances.droplevel([1, 2], axis=1)
 
     def _predict_proba(self, fh: Any, X: Any, marginal: bool = True) -> Any:
-        """A corrected forecast gets sktime's default, a normal law with the fitted variance."""
-        if not self.gain_:
-            return super()._predict_proba(fh, X, marginal)
         return BaseForecaster._predict_proba(self, fh=fh, X=X, marginal=marginal)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Return two quick parameter sets for sktime's checks."""
-        from sktime.forecasting.trend import PolynomialTrendForecaster, TrendForecaster
+        from sktime.forecasting.trend import PolynomialTrendForecaster
         from sktime.split import ExpandingGreedySplitter
 
         test = PortmanteauTest(n_replicates=19)
         with_intervals = PolynomialTrendForecaster(degree=0, prediction_intervals=True)
+        both = [("mean", with_intervals), ("trend", with_intervals.clone().set_params(degree=1))]
         return [
             {"forecaster": with_intervals, "cv": ExpandingGreedySplitter(1, folds=3), "test": test},
-            {"forecaster": TrendForecaster(), "cv": ExpandingGreedySplitter(2, folds=1)},
+            {"forecaster": both, "cv": ExpandingGreedySplitter(2, folds=1)},
         ]
+
+
+def _mean(forecasts: list[Any]) -> pd.DataFrame:
+    first, *others = (pd.DataFrame(each).astype(float) for each in forecasts)
+    aligned = (columns_like(each, first).reindex(first.index).to_numpy() for each in others)
+    return sum(aligned, first) / len(forecasts)
+
+
+def _own_gaps(
+    member: BaseForecaster, own: pd.DataFrame, fh: Any, X: Any, bounds: list[Bound], like: Any
+) -> Array:
+    """Return how far a forecaster's quantiles lie from its forecasts, by (row, variable, bound)."""
+    alpha, places = np.unique([bound.probability for bound in bounds], return_inverse=True)
+    quantiles = member.predict_quantiles(fh=fh, X=X, alpha=alpha.tolist()).reindex(like.index)
+    if like.shape[1] > 1:
+        quantiles = quantiles[list(like.columns)]
+    centres = columns_like(own, like).reindex(like.index).to_numpy(float)
+    return quantiles.to_numpy(float).reshape(*like.shape, -1)[..., places] - centres[..., None]
 
 
 def _series_numbers(index: pd.Index) -> Array:

@@ -158,6 +158,18 @@ class Past:
         rows = np.flatnonzero(self.is_known & ~self.accidents.period & ~self.accidents.absurd)
         return self.history(rows, np.zeros(len(rows)), by_factor=False)
 
+    def knew_an_error(self, rows: Forecasts) -> Array:
+        """Mark the forecasts that have a history to be corrected from."""
+        start, stop = self.plain_history.known_span(rows.targets.series, rows.known_until)
+        return stop > start
+
+    def ordinary_rows(self, series: Array) -> Array:
+        """Return the rows of some series that have an error, and no accident."""
+        low, high = np.searchsorted(self.backtest.series, [series.min(), series.max() + 1])
+        wanted = np.bincount(series, minlength=len(self.sizes)) > 0
+        is_kept = self.is_ordinary[low:high] & wanted[self.backtest.series[low:high]]
+        return low + np.flatnonzero(is_kept)
+
     def predictors(
         self, history: History, rows: Forecasts, units: Array, mean_log_step: float
     ) -> tuple[Array, Array]:
@@ -195,19 +207,25 @@ class Past:
         low = np.where(least >= 0, np.minimum(rows.values, least / 2), -np.inf)
         history = self.plain_history
         start, stop = history.known_span(rows.targets.series, rows.known_until)
-        sold = np.r_[0, np.cumsum(history.actual != 0)]
+        sold, longest_gaps = self._sales_so_far
         last_sale = np.maximum(np.searchsorted(sold, sold[stop]), start)
         rate = (sold[stop] - sold[start]) / (last_sale - start + 1)
         zeros = stop - last_sale
         # Nights and weekends are no death, so the run must be far longer than any between sales.
-        sales = np.flatnonzero(history.actual)
-        series = history.keys[sales] // max(len(history.times), 1)
-        gaps = pd.Series(sales).groupby(series).diff().fillna(1).groupby(series).cummax()
-        longest = np.r_[0, gaps][sold[stop]]
+        longest = longest_gaps[sold[stop]]
         has_stopped = ((1 - rate) ** zeros < _DEAD) & (zeros >= 2 * longest)
         is_dead = np.where(rate > 0, has_stopped, (rows.values <= 0) & (zeros >= FEWEST_RECENT))
         stays = is_dead | ((rows.values == 0) & self._zeros_are_right)
         return low, np.where(stays, rows.values, np.inf)
+
+    @cached_property
+    def _sales_so_far(self) -> tuple[Array, Array]:
+        """The number of sales before each entry of the history, and by it the longest gap yet."""
+        history = self.plain_history
+        sales = np.flatnonzero(history.actual)
+        series = history.keys[sales] // max(len(history.times), 1)
+        gaps = pd.Series(sales).groupby(series).diff().fillna(1).groupby(series).cummax()
+        return np.r_[0, np.cumsum(history.actual != 0)], np.r_[0, gaps]
 
     @cached_property
     def _zeros_are_right(self) -> bool:

@@ -1,7 +1,10 @@
-"""The figure of a backtest: the models' ranking, their errors by step, and their correction."""
+"""The figure of a backtest: the models' ranking and errors by step, and what can improve them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,14 +23,27 @@ _MOST_MARKERS = 30
 
 
 def draw_backtest(backtest: BacktestResult, figure: Any) -> None:
-    """Draw the most accurate models, with a third row if any of them has a correction."""
+    """Draw the most accurate models, with their corrections, weights and intervals if any."""
     ranked = ranked_models(backtest).head(len(_COLORS))
     models = {name: backtest.models[name] for name in ranked.index}
     colors = dict(zip(models, _COLORS, strict=False))
-    corrected = [(name, gain) for name in models if (gain := backtest.gain_of(name))]
-    if corrected:
-        figure.set_size_inches(10, 9)
-    (ranking, correlation), *middle, (error, bias) = figure.subplots(3 if corrected else 2, 2)
+    extras: list[Callable[[Any], None]] = []
+    if corrected := [(name, gain) for name in models if (gain := backtest.gain_of(name))]:
+        extras.append(partial(_draw_gains, ranked, list(colors.values())))
+        extras.append(partial(_draw_correction, *corrected[0], colors[corrected[0][0]]))
+    if len(models) > 1 and backtest.weights:
+        extras.append(partial(_draw_weights, backtest, colors))
+    if any("by_step" in each for model in models.values() for each in model.intervals):
+        extras.append(partial(_draw_coverage, models, colors))
+    n_rows = 2 + (len(extras) + 1) // 2
+    if extras:
+        figure.set_size_inches(10, 3 * n_rows)
+    grid = figure.add_gridspec(n_rows, 2)
+    ranking, correlation = (figure.add_subplot(grid[0, i]) for i in (0, 1))
+    for i, draw in enumerate(extras):
+        is_alone = i == len(extras) - 1 and i % 2 == 0
+        draw(figure.add_subplot(grid[1 + i // 2, slice(None) if is_alone else i % 2]))
+    error, bias = (figure.add_subplot(grid[-1, i]) for i in (0, 1))
     _draw_ranking(ranking, ranked, list(colors.values()))
     lines = []
     for name, model in models.items():
@@ -46,9 +62,6 @@ def draw_backtest(backtest: BacktestResult, figure: Any) -> None:
     error.legend(lines, [label(name, 44) for name in models], fontsize="small")
     for ax in (correlation, error, bias):
         _step_axis(ax)
-    for gains, correction in middle:
-        _draw_gains(gains, ranked, list(colors.values()))
-        _draw_correction(correction, *corrected[0], colors[corrected[0][0]])
 
 
 def _style(color: str, steps: Any) -> dict[str, Any]:
@@ -101,7 +114,7 @@ def _draw_ranking(ax: Any, ranked: pd.DataFrame, colors: list[str]) -> None:
     ax.set(title="Models", xlabel=what)
 
 
-def _draw_gains(ax: Any, ranked: pd.DataFrame, colors: list[str]) -> None:
+def _draw_gains(ranked: pd.DataFrame, colors: list[str], ax: Any) -> None:
     places = -np.arange(len(ranked))
     errors, what = _relative_errors(ranked)
     before = ax.barh(places, errors, color=GREY, height=0.6)
@@ -115,7 +128,7 @@ def _draw_gains(ax: Any, ranked: pd.DataFrame, colors: list[str]) -> None:
     ax.set(title="Before (grey) and after correction", xlabel=what)
 
 
-def _draw_correction(ax: Any, name: Any, errors: Gain, color: str) -> None:
+def _draw_correction(name: Any, errors: Gain, color: str, ax: Any) -> None:
     ax.plot(errors.steps, errors.before, label="before", **_style("grey", errors.steps))
     ax.plot(errors.steps, errors.after, label="after", **_style(color, errors.steps))
     title = f"Correcting {label(name, 18)}, by step"
@@ -123,3 +136,31 @@ def _draw_correction(ax: Any, name: Any, errors: Gain, color: str) -> None:
     ax.set_ylim(0, 1.15 * max(errors.before.max(), errors.after.max()))
     _step_axis(ax)
     ax.legend(fontsize="small")
+
+
+def _draw_weights(backtest: BacktestResult, colors: dict[Any, str], ax: Any) -> None:
+    assert backtest.weights is not None and backtest.combined_gain is not None
+    weights = [backtest.weights[name] for name in colors]
+    bars = ax.barh(-np.arange(len(colors)), weights, color=list(colors.values()), height=0.6)
+    ax.bar_label(bars, [f"{weight:.0%}" for weight in weights], padding=4, fontsize="small")
+    _model_axis(ax, pd.Index(list(colors), tupleize_cols=False))
+    share = backtest.combined_gain.share
+    change = f": {percent(abs(share))} {'less' if share > 0 else 'more'} error"
+    ax.set(title="Combination" + change * bool(abs(share) > 0), xlabel="mean weight")
+
+
+def _draw_coverage(models: dict[Any, ModelResult], colors: dict[Any, str], ax: Any) -> None:
+    """Each level has a line style, in which grey marks the nominal coverage."""
+    drawn = [(name, each) for name, model in models.items() for each in model.intervals]
+    levels = sorted({each["level"] for _, each in drawn if not np.isnan(each["level"])})
+    styles = dict(zip(levels[::-1], cycle(["-", "--", ":", "-."])))
+    for level, style in styles.items():
+        ax.axhline(level, color="grey", linestyle=style, linewidth=1, label=f"nominal {level:g}%")
+    for name, each in drawn:
+        by_step = each.get("by_step", pd.Series(dtype=float))
+        style = styles.get(each["level"], "-")
+        ax.plot(by_step.index, 100 * by_step, linestyle=style, **_style(colors[name], by_step))
+    ax.set(title="Coverage of the models' own intervals", ylabel="percent", xlabel="steps ahead")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    if 0 < len(levels) <= 4:
+        ax.legend(fontsize="small")

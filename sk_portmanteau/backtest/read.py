@@ -491,7 +491,7 @@ class LaterForecasts(NamedTuple):
     """One model's later forecasts, by the sorted rows of a ``backtest`` without actual values.
 
     ``positions`` and ``sources`` are each one's row and column in the user's table, and ``bounds``
-    the columns there of its intervals and quantiles.
+    has the role and the values of each column there of its intervals and quantiles.
     """
 
     model: Hashable
@@ -499,7 +499,7 @@ class LaterForecasts(NamedTuple):
     values: Array
     positions: Array
     sources: Array
-    bounds: list[Hashable]
+    bounds: dict[Hashable, tuple[Role, Array]]
 
 
 def read_forecasts(
@@ -533,7 +533,11 @@ def read_forecasts(
                 continue
             found = True
             sources = rows.get(SOURCE, pd.Series([column] * len(rows))).to_numpy(object)[order]
-            bounds = [n for n, role in roles.items() if role.kind == BOUND and role.owner == column]
+            bounds = {
+                name: (role, bound_values(rows[name])[order])
+                for name, role in roles.items()
+                if role.kind == BOUND and role.owner == column
+            }
             values, positions = _floats(rows, column)[order], rows[POSITION].to_numpy()[order]
             yield LaterForecasts(model, later, values, positions, sources, bounds)
     if not found:

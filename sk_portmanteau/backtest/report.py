@@ -24,7 +24,7 @@ from . import features
 from .causes import WORDING
 
 if TYPE_CHECKING:
-    from .results import BacktestResult, Gain, ModelResult
+    from .results import BacktestResult, CombinedGain, Gain, ModelResult
 
 
 _SERIES_SHOWN = 10
@@ -39,6 +39,10 @@ _LARGE_SHARE = 0.1
 _LARGE_BIAS = 10
 #: A model's excess error rests on small series if volume leaves less than this share of it.
 _BY_VOLUME = 0.25
+
+#: Combining is advised from this gain on. It seldom does harm, so it needs little evidence.
+_LEAST_GAIN = 0.01
+_COMBINING_LEVEL = 0.2
 
 _FIND_THE_BIAS = (
     "Its bias in the total is not steady enough to correct. Look for events that it misses, such "
@@ -56,7 +60,7 @@ _PREDICTORS = EFFECTS | {
 }
 
 
-def _names(backtest: BacktestResult) -> pd.Index:
+def model_index(backtest: BacktestResult) -> pd.Index:
     """Keep the models' names as they were given: a number is no NumPy scalar, a tuple no levels."""
     names = list(backtest.models)
     dtype = None if all(isinstance(name, str) for name in names) else object
@@ -65,7 +69,7 @@ def _names(backtest: BacktestResult) -> pd.Index:
 
 def _stacked(backtest: BacktestResult, tables: list[pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat(tables, keys=range(len(tables)), names=["model"])
-    return table.set_axis(table.index.set_levels([_names(backtest)], level=[0]))
+    return table.set_axis(table.index.set_levels([model_index(backtest)], level=[0]))
 
 
 def model_table(backtest: BacktestResult) -> pd.DataFrame:
@@ -86,7 +90,7 @@ def model_table(backtest: BacktestResult) -> pd.DataFrame:
         }
         for name, model in backtest.models.items()
     ]
-    return pd.DataFrame(rows, _names(backtest))
+    return pd.DataFrame(rows, model_index(backtest))
 
 
 def series_table(backtest: BacktestResult) -> pd.DataFrame:
@@ -112,7 +116,8 @@ def step_table(backtest: BacktestResult) -> pd.DataFrame:
 def interval_table(backtest: BacktestResult) -> pd.DataFrame:
     """Return a row for each model and nominal level, which is in percent."""
     rows = [{"model": name, **each} for name, m in backtest.models.items() for each in m.intervals]
-    table = pd.DataFrame(rows, columns=["model", "level", "n", "coverage", "below", "above"])
+    columns = ["model", "level", "n", "coverage", "below", "above", "score", "pvalue"]
+    table = pd.DataFrame(rows, columns=columns)
     table.insert(2, "nominal", table["level"] / 100)
     return table.set_index(["model", "level"])
 
@@ -152,6 +157,8 @@ def backtest_report(backtest: BacktestResult) -> Report:
     lead[WHAT_TO_TRY] = _what_to_try(backtest, ranked)
     if backtest.gains is not None and not backtest.models[ranked.index[0]].obstacle:
         lead["Correction"] = _correction(backtest, ranked)
+    if len(ranked) > 1 and backtest.combined_gain:
+        lead["Combination"] = _combination(backtest, backtest.combined_gain, ranked.index[0])
     if accidents := backtest.models[ranked.index[0]].accidents:
         lead["Outliers"] = f"for {ranked.index[0]!r}, {accidents}."
     if covered := _intervals(backtest, ranked.index):
@@ -159,7 +166,10 @@ def backtest_report(backtest: BacktestResult) -> Report:
     shown = ["relative_error", "pvalue_vs_best"] if len(ranked) > 1 else []
     shown += ["mae", "bias", *["percent_bias"] * bool(ranked["percent_bias"].notna().any())]
     shown += ["passed", "pvalue", "n_failed", "removable_share", "gain", "reason"]
-    listings = [Listing("Models", ranked[shown].reset_index())]
+    models = ranked[shown]
+    if len(ranked) > 1 and backtest.weights:
+        models.insert(len(shown) - 1, "weight", [backtest.weights[name] for name in ranked.index])
+    listings = [Listing("Models", models.reset_index())]
     contributions = _contributions(backtest, ranked.index)
     if contributions:
         listings.append(_contribution_listing(contributions))
@@ -181,6 +191,8 @@ def backtest_report(backtest: BacktestResult) -> Report:
             "loss": backtest.loss,
             "weight_by": "volume" if backtest.by_volume else "series",
             "contributions": contributions,
+            "combined_gain": backtest.combined_gain and backtest.combined_gain.share,
+            "weights": [{"model": m, "weight": w} for m, w in (backtest.weights or {}).items()],
             "by_model": model_table(backtest).reset_index().to_dict("records"),
             "by_step": step_table(backtest).reset_index().to_dict("records"),
             "by_interval": interval_table(backtest).reset_index().to_dict("records"),
@@ -323,6 +335,13 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
         advice = BIAS_STEP
     elif _misses_the_total(model) and not (advice or gain):
         advice = _FIND_THE_BIAS
+    if should_combine(backtest):
+        assert backtest.combined_gain is not None
+        text = (
+            f"Call combine(forecasts), which had {percent(backtest.combined_gain.share)} less "
+            f"error than {name!r} on left-out windows."
+        )
+        return text + (f" To improve {name!r} itself: {advice}" if advice else "")
     if gain:
         advice = "Correct its forecasts." + (f" Or mend the model: {advice}" if advice else "")
     if len(ranked) == 1:
@@ -343,6 +362,32 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     if not backtest.passed:
         advice += f" To gate on it alone, set predicted={name!r} (--predicted)."
     return f"Use {name!r}. {advice.strip()}".strip()
+
+
+def should_combine(backtest: BacktestResult) -> bool:
+    """Whether the combination clearly beats the best model, and is ahead of its correction too."""
+    gain = backtest.combined_gain
+    return bool(
+        gain and gain.pvalue <= _COMBINING_LEVEL and gain.share >= gain.by_correction + _LEAST_GAIN
+    )
+
+
+def _combination(backtest: BacktestResult, gain: CombinedGain, best: Any) -> str:
+    weights = sorted((backtest.weights or {}).items(), key=lambda item: -item[1])
+    used = [f"{name!r} {weight:.0%}" for name, weight in weights if weight >= 0.005]
+    more = f" and {len(used) - _MODELS_NAMED} more" * (len(used) > _MODELS_NAMED)
+    text = f"the mean weights are {', '.join(used[:_MODELS_NAMED])}{more}."
+    if should_combine(backtest):
+        return text
+    if np.isnan(gain.share):
+        return f"{text} The windows overlap too much to tell what combine(forecasts) would gain."
+    if gain.share < gain.by_correction + _LEAST_GAIN:
+        corrected = ", corrected," * bool(backtest.gain_of(best))
+        return f"{best!r}{corrected} was about as good alone, or better, on left-out windows."
+    return (
+        f"combine(forecasts) had {percent(gain.share)} less error than {best!r} on left-out "
+        f"windows, which may be chance (p = {gain.pvalue:.2g}); {text}"
+    )
 
 
 def _correction(backtest: BacktestResult, ranked: pd.DataFrame) -> str:

@@ -46,7 +46,7 @@ class ModelResult:
     mae: float
     bias: float
     bias_pvalue: float
-    intervals: list[dict[str, float]] = field(default_factory=list)
+    intervals: list[dict[str, Any]] = field(default_factory=list)
     percent_bias: float = np.nan
     has_a_total: bool = False
     accidents: str = ""
@@ -92,11 +92,23 @@ class Gain(NamedTuple):
     total_change: float = np.nan
 
 
+class CombinedGain(NamedTuple):
+    """The ``share`` of the best model's loss that the combination removed on left-out windows.
+
+    ``pvalue`` tests that it is zero, and that model's own correction removed ``by_correction``.
+    """
+
+    share: float
+    pvalue: float = np.nan
+    by_correction: float = 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class BacktestResult(ReportedResult):
     """The result for each model of a backtest. ``layouts`` counts the series of each layout.
 
     ``gains`` has the models that a correction helps, and is None until corrections are learnt.
+    So are the ``combined_gain`` and each model's mean of its ``weights`` over the series.
     The models are ranked by the ``loss``, perhaps because demand ``is_sparse``.
     """
 
@@ -105,6 +117,8 @@ class BacktestResult(ReportedResult):
     layouts: dict[str, int]
     bias_tested: bool
     gains: dict[Any, Gain] | None = None
+    combined_gain: CombinedGain | None = None
+    weights: dict[Any, float] | None = None
     loss: str = "absolute"
     is_sparse: bool = False
     by_volume: bool = False
@@ -137,6 +151,7 @@ class BacktestResult(ReportedResult):
         data["models"] = {name: dict(vars(model)) for name, model in self.models.items()}
         if self.gains is not None:
             data["gains"] = {name: gain._asdict() for name, gain in self.gains.items()}
+        data["combined_gain"] = self.combined_gain and self.combined_gain._asdict()
         return {"format_version": FORMAT_VERSION, **data}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -153,4 +168,6 @@ class BacktestResult(ReportedResult):
             )
         data["models"] = {name: ModelResult(**model) for name, model in data["models"].items()}
         data["gains"] = data["gains"] and {name: Gain(**g) for name, g in data["gains"].items()}
+        if combined := data.get("combined_gain"):
+            data["combined_gain"] = CombinedGain(**combined)
         return cls(**data)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -204,10 +205,14 @@ class Backtest:
 
     def groups(self) -> list[Backtest]:
         """Divide the series into the groups that are worked on one at a time."""
+        return list(map(self.take, self.group_slices(slice(None))))
+
+    def group_slices(self, rows: Any) -> list[slice]:
+        """Divide some of the rows by those groups."""
         size = max(_SERIES_IN_A_GROUP, -(-len(self.keys) // _MOST_GROUPS))
-        starts = np.searchsorted(self.series, np.arange(0, len(self.keys), size))
-        ends = np.r_[starts[1:], len(self.rows)]
-        return [self.take(slice(*pair)) for pair in zip(starts, ends, strict=True)]
+        series = self.series[rows]
+        edges = np.searchsorted(series, np.arange(0, len(self.keys) + size, size))
+        return [slice(*pair) for pair in pairwise(edges)]
 
     def latest(self, n_windows: int | None) -> Backtest:
         """Keep each series' latest windows."""

@@ -11,7 +11,7 @@ from ..inputs.keys import TOTAL
 from .table import Backtest
 
 NO_LONGER_ADD_UP = (
-    "The forecasts of {!r} added up to their totals, and after the correction they do not. "
+    "The forecasts of {} added up to their totals, and after the {} they do not. "
     "Reconcile them again."
 )
 #: Rounded parts may miss their total by this share.

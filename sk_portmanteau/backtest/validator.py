@@ -15,13 +15,14 @@ from ..inputs.tables import Table
 from ..portmanteau.estimator import PortmanteauTest, checked_test
 from ..portmanteau.settings import checked_settings
 from ..portmanteau.validator import Validator
-from . import legacy
+from . import containers, legacy
 from .accuracy import LOSSES, WEIGHTINGS, Loss
-from .correction import Correction
 from .forecasts import ForecastCorrector, Published
+from .intervals import Bound, bounds_at
 from .read import read_backtest, updated
-from .report import interval_table, model_table, series_table, step_table
+from .report import interval_table, model_index, model_table, series_table, step_table
 from .results import BacktestResult
+from .stages import Stages
 from .table import Backtest, Columns
 from .verdicts import diagnose_backtest
 
@@ -103,8 +104,14 @@ class BacktestValidator(Validator):
     by_step_ : DataFrame
         ``mae`` and ``bias`` for each model and step ahead.
     by_interval_ : DataFrame
-        For each model and nominal ``level`` in percent, the ``coverage`` of its interval, and the
-        shares ``below`` and ``above`` it. This is no part of the verdict.
+        For each model and nominal ``level`` in percent, the ``coverage`` of its own interval, the
+        shares ``below`` and ``above`` it, its mean interval ``score`` (lower is better), and the
+        ``pvalue`` that the coverage is nominal. This is no part of the verdict.
+    weights_ : DataFrame
+        The weight that `combine` gives each model (columns) in each series (rows).
+    combined_gain_ : float
+        The share of the most accurate model's ``loss`` that `combine` removed, on windows that
+        neither the corrections nor the weights had seen. NaN if all the windows overlap.
 
     Examples
     --------
@@ -255,7 +262,7 @@ class BacktestValidator(Validator):
         self._backtest: Backtest | None = backtest
         self._unread: dict[str, Any] | None = None
         self._published: dict[Any, list[Any]] = published
-        self._corrections: dict[Any, Correction | None] | None = None
+        self._stages: Stages | None = None
         for text in self._result.warnings:
             warn_caller(text, DiagnosticWarning)
         return self
@@ -306,10 +313,21 @@ class BacktestValidator(Validator):
         """A row for each model and nominal level."""
         return self._table_of(interval_table)
 
+    @property
+    def weights_(self) -> pd.DataFrame:
+        """A row for each series, and a column for each model."""
+        weights = self._learnt().combination.weights(slice(-1))
+        return pd.DataFrame(weights, self._result.keys, model_index(self._result))
+
+    @property
+    def combined_gain_(self) -> float:
+        """The share of the best model's loss that `combine` removed on left-out windows."""
+        return self._learnt().combined_gain.share
+
     def _described(self) -> BacktestResult:
         self.check_is_fitted()
         if self._unread is None:  # or the report stays as it was saved
-            self._learnt_corrections()
+            self._learnt()
         return self._result
 
     def _table(self) -> Backtest:
@@ -319,26 +337,25 @@ class BacktestValidator(Validator):
             self._backtest = legacy.read_unread(self._unread, self._columns(), models)
         return self._backtest
 
-    def _learnt_corrections(self) -> dict[Any, Correction | None]:
-        """Return each model's correction, which is learnt on first use."""
-        if self._corrections is None:
+    def _learnt(self) -> Stages:
+        """Return the corrections, the weights and the intervals, which are learnt on first use."""
+        self.check_is_fitted()
+        if self._stages is None:
             if self._unread is not None and self._result.gains is not None:
                 warn_caller(legacy.LEARNT_ANEW, DiagnosticWarning)
             table, seasons = self._table(), checked_settings(inner_test(self)).seasons
             loss = Loss.of(table, *loss_options(self))
-            self._keep_corrections(
-                {
-                    name: None if model.obstacle else Correction.fit(table, name, seasons, loss)
-                    for name, model in self._result.models.items()
-                }
-            )
-        assert self._corrections is not None
-        return self._corrections
+            self._keep(Stages.fit(table, self._result, seasons, loss))
+        assert self._stages is not None
+        return self._stages
 
-    def _keep_corrections(self, corrections: dict[Any, Correction | None]) -> None:
-        gains = {name: each.gain for name, each in corrections.items() if each}
-        self._result = self._result.amended(gains=gains)
-        self._corrections = corrections
+    def _keep(self, stages: Stages) -> None:
+        self._stages = stages
+        self._result = self._result.amended(
+            gains={name: each.gain for name, each in stages.corrections.items() if each},
+            combined_gain=stages.combined_gain,
+            weights=dict(zip(self._result.models, self.weights_.mean(), strict=True)),
+        )
         self._tables.pop(model_table, None)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -349,9 +366,7 @@ class BacktestValidator(Validator):
         del state["_tables"]
         state["_result"] = self._result.__getstate__()
         state["_backtest"] = self._backtest and self._backtest.to_data()
-        if self._corrections is not None:
-            learnt = self._corrections.items()
-            state["_corrections"] = {name: each and each.to_data() for name, each in learnt}
+        state["_stages"] = self._stages and self._stages.to_data()
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -363,23 +378,21 @@ class BacktestValidator(Validator):
             for name in ("by_model_", "by_series_", "by_step_", "by_interval_"):
                 self.__dict__.pop(name, None)
             self._unread, self._published = legacy.unread_table(self._X, self._y), {}
-            self._X, self._backtest, self._corrections = self._unread["X"], None, None
+            self._X, self._backtest, self._stages = self._unread["X"], None, None
         else:
             self._result = BacktestResult.from_data(saved)
             self._backtest = state["_backtest"] and Backtest.from_data(state["_backtest"])
-            self._corrections = state["_corrections"] and {
-                name: each and Correction.from_data(each)
-                for name, each in state["_corrections"].items()
-            }
+            self._stages = state.get("_stages") and Stages.from_data(state["_stages"])
         self._tables = {}
 
-    def correct(self, forecasts: Any) -> Any:
+    def correct(self, forecasts: Any, level: Any = None) -> Any:
         """Take the predictable part of their errors off the forecasts that follow the backtest.
 
-        A model whose correction did not help on left-out windows is returned as it is. Intervals
-        move with their forecast. A series that was always positive keeps a positive forecast, and
-        one that has died is not raised. Each series is corrected alone, so the forecasts of a
-        hierarchy must be reconciled again; a warning says so.
+        A model whose correction did not help on left-out windows is returned as it is. A corrected
+        model's own intervals and quantiles follow it, and are resized. A series that was always
+        positive keeps a positive forecast, and one that has died is not raised. Each series is
+        corrected alone, so the forecasts of a hierarchy must be reconciled again; a warning says
+        so.
 
         Unknown series, steps past the backtest's horizon and forecasts from another cutoff stay
         as they are, with a warning; if that leaves nothing to correct, it is a ``ValueError``.
@@ -390,6 +403,10 @@ class BacktestValidator(Validator):
             The forecasts made at the backtest's last time: the time, the series, the models'
             columns and any ``exog``. What sktime's, darts' or skforecast's ``predict`` returns
             will do for a backtest of one model, and a dict for a dict of backtests.
+        level : float or list of float, optional
+            With ``[80, 95]``, every model gets columns such as ``ETS-lo-80`` and ``ETS-hi-80``,
+            from its left-out errors. They replace any of those names, and are NaN in the rows
+            that stay as they are. A level that the backtest is too small for is a ``ValueError``.
 
         Returns
         -------
@@ -408,12 +425,52 @@ class BacktestValidator(Validator):
         >>> BacktestValidator().fit(frame).correct(later)["low"].round().tolist()
         [10.0, 10.0]
         """
-        warnings: list[str] = []
-        corrector = replace(corrector_of(self), published=Published(self._published))
-        corrected = corrector.correct(forecasts, warnings)
-        for text in dict.fromkeys(warnings):
+        return self._applied(containers.corrected, forecasts, level)
+
+    def combine(self, forecasts: Any, level: Any = None) -> Any:
+        """Correct the models' forecasts, and average them with each series' ``weights_``.
+
+        A model gets no weight where its forecast is missing or absurd, and a warning says so.
+        Forecasts that `correct` would leave as they are get the weights of the uncorrected models.
+
+        Parameters
+        ----------
+        forecasts : table, or dict of tables
+            The models' own forecasts, as for `correct`.
+        level : float or list of float, optional
+            The levels of prediction intervals, in percent.
+
+        Returns
+        -------
+        table
+            The series and time columns, in the same rows and type, with ``combined``, and
+            ``combined-lo-80`` and so on. Models that come in rows get one row for each series and
+            time. darts' series give a pandas frame.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from sk_portmanteau import BacktestValidator
+        >>> ds = np.arange(1, 201)
+        >>> y, a, b = np.random.default_rng(0).normal(10, 1, (3, 200))
+        >>> frame = pd.DataFrame({"ds": ds, "cutoff": (ds - 1) // 2 * 2, "y": y})
+        >>> validator = BacktestValidator().fit(frame.assign(a=y + a - 10, b=y + b - 10))
+        >>> later = pd.DataFrame({"ds": [201], "a": 9.0, "b": 11.0})
+        >>> validator.combine(later, level=80).round()
+            ds  combined  combined-lo-80  combined-hi-80
+        0  201      10.0             9.0            11.0
+        """
+        return self._applied(containers.combined, forecasts, level)
+
+    def _applied(
+        self, method: Callable[[ForecastCorrector, Any], Any], forecasts: Any, level: Any
+    ) -> Any:
+        corrector = corrector_of(self, bounds_at(level))
+        result = method(replace(corrector, published=Published(self._published)), forecasts)
+        for text in dict.fromkeys(corrector.warnings):
             warn_caller(text, DiagnosticWarning)
-        return corrected
+        return result
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
@@ -439,15 +496,13 @@ def diagnose_forecasts(validator: BacktestValidator, table: Any) -> BacktestResu
     return validator._diagnose(table, None, None, None)
 
 
-def corrector_of(validator: BacktestValidator, *, checks_only: bool = False) -> ForecastCorrector:
-    """Return what applies a fitted validator's corrections, or only checks later forecasts."""
-    validator.check_is_fitted()
-    models = {name: name for name in validator._result.models}
-    corrections = dict.fromkeys(models) if checks_only else validator._learnt_corrections()
-    return ForecastCorrector(validator._table(), corrections, models)
+def corrector_of(validator: BacktestValidator, bounds: dict[str, Bound]) -> ForecastCorrector:
+    """Return what applies a fitted validator's stages to later forecasts."""
+    stages = validator._learnt()
+    return ForecastCorrector(validator._table(), stages, bounds)
 
 
-def keep_corrections(earlier: BacktestValidator, validator: BacktestValidator) -> None:
-    """Give a validator of a longer backtest what an earlier one has learnt."""
-    if validator._table().keys.equals(earlier._table().keys):  # regressors are scaled by series
-        validator._keep_corrections(earlier._learnt_corrections())
+def keep_stages(earlier: BacktestValidator, validator: BacktestValidator) -> None:
+    """Give a validator of a longer backtest of the same series what an earlier one has learnt."""
+    if validator._table().keys.equals(earlier._table().keys):
+        validator._keep(earlier._learnt())

@@ -28,8 +28,8 @@ from ..portmanteau.settings import Settings, checked_settings
 from ..portmanteau.validator import unused_parameters, without_effect
 from . import accuracy, shares, tests
 from .accidents import Accidents, accident_warnings
+from .coverage import coverage_sums, coverages
 from .features import KnownCovariates
-from .intervals import coverages, interval_counts
 from .layouts import SHOW_THE_ERROR
 from .results import BacktestResult, ModelResult
 from .roles import doubt_warnings
@@ -193,7 +193,7 @@ class _Evidence(NamedTuple):
     blocks: list[Block]
     by_series: pd.DataFrame
     by_step: pd.DataFrame
-    intervals: Counter[tuple[str, str]]
+    intervals: list[pd.DataFrame]
 
     @property
     def n_errors(self) -> float:
@@ -212,7 +212,7 @@ def _first_pass(plan: _Plan, group: Backtest) -> dict[Any, _Evidence]:
                 for each in blocks
             ],
             *accuracy.error_sums(blocks),
-            interval_counts(group, name),
+            coverage_sums(group, name),
         )
     return found
 
@@ -237,7 +237,7 @@ def _merged(parts: list[_Evidence], n_series: int) -> _Evidence:
         list(blocks.values()),
         pd.concat(part.by_series for part in parts).reindex(range(n_series), fill_value=0),
         pd.concat(part.by_step for part in parts).groupby(level=0).sum(),
-        sum((part.intervals for part in parts), Counter()),
+        [sums for part in parts for sums in part.intervals],
     )
 
 

@@ -13,6 +13,7 @@ from support import quick
 
 from sk_portmanteau import BacktestValidator
 from sk_portmanteau.backtest import correction
+from sk_portmanteau.backtest.containers import corrected
 from sk_portmanteau.backtest.correction import huber_ridge
 from sk_portmanteau.backtest.past import Past
 from sk_portmanteau.backtest.read import read_backtest
@@ -67,16 +68,16 @@ def test_regressors_stay_with_their_rows_and_leave_the_history():
 
 def test_errors_newer_than_any_that_training_knew_are_not_used():
     past, later = tables(MEMORY, spacing=6, windows=20)  # each cutoff is 2 after its last error
-    corrector = corrector_of(BacktestValidator(quick()).fit(past))
+    corrector = corrector_of(BacktestValidator(quick()).fit(past), {})
 
     def after_swapping(time):
         """Correct as if each series' values at this time and the next had changed places."""
         rows = np.arange(len(past)) + (past["ds"] == time) - (past["ds"] == time + 1)
         swapped = read_backtest(past.assign(y=past["y"].to_numpy()[rows]), None, Columns())
-        return replace(corrector, past=swapped).correct(later, [])["flat"]
+        return corrected(replace(corrector, past=swapped), later)["flat"]
 
     end = past["ds"].max()
-    expected = corrector.correct(later, [])["flat"]
+    expected = corrected(corrector, later)["flat"]
     np.testing.assert_allclose(after_swapping(end - 1), expected)
     assert not np.allclose(after_swapping(end - 2), expected)
 
