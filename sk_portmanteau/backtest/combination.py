@@ -43,21 +43,16 @@ class Combination:
     ) -> tuple["Combination", Array, CombinedGain]:
         """Learn from the corrected forecasts, by (model, row). They are NaN where there are none.
 
-        Also return their combination, for which each fold was left out, and its gain over the
-        ``best`` model. The models are selected on a ``sample`` of series, which has their weights.
+        Also return their combination, and its gain over the ``best`` model. The models are
+        selected, and the gain measured, on a ``sample`` that has the weight of each series.
         """
         training = _Training(backtest, left_out, loss, sample)
-        folds = training.folds
-        combination = training.combination(np.ones(folds.n_folds, bool))
-        combined = np.full(len(backtest.rows), np.nan)
-        for fold, others in enumerate(folds.apart(np.ones(folds.n_folds, bool))):
-            rows = np.flatnonzero(folds.numbers == fold)
-            forecasts = training.forecasts[:, rows].T
-            combined[rows] = training.combination(others).apply(backtest.series[rows], forecasts)
+        combination = training.combination(np.ones(training.folds.n_folds, bool))
+        combined = combination.apply(backtest.series, training.forecasts.T)
         # Where a model lacks its correction, as in the first window, so would the combination.
         uncorrected = np.isnan(left_out) & ~np.isnan(training.forecasts)
         combined[uncorrected[combination.selected].any(axis=0)] = np.nan
-        return combination, combined, training.gain(combined, best)
+        return combination, combined, training.gain(best, combined)
 
     def weights(self, series: Any, is_given: Any = True) -> Array:
         """Return the weights by (row, model), among the forecasts that each row is given.
@@ -195,12 +190,21 @@ class _Training:
     def _losses(self, errors: Array) -> Array:
         return self.stands_for * scaled_losses(errors, self.sample, self._units, self.loss)
 
-    def gain(self, combined: Array, best: int) -> CombinedGain:
-        """Compare with the best model, before and after its own correction."""
-        compared = (self.own[best], self.forecasts[best], combined)
-        losses = self._losses(self.sample.actual - np.array(compared)[:, self.rows])
+    def gain(self, best: int, combined: Array) -> CombinedGain:
+        """Compare with the best model on the rows that are ``combined``, leaving each fold out."""
+        folds, rows = self.folds.numbers[self.rows], self.rows
+        left_out = np.full(len(rows), np.nan)
+        apart = self.folds.apart(np.ones(self.folds.n_folds, bool))
+        for fold in np.flatnonzero(self.folds.can_be_left_out):
+            held = (folds == fold) & ~np.isnan(combined[rows])
+            if held.any():
+                combination = self.combination(apart[fold])
+                left_out[held] = combination.apply(
+                    self.sample.series[held], self.forecasts[:, rows[held]].T
+                )
+        compared = np.array([self.own[best, rows], self.forecasts[best, rows], left_out])
+        losses = self._losses(self.sample.actual - compared)
         kept = ~np.isnan(losses).any(axis=0)
-        kept &= self.folds.can_be_left_out[self.folds.numbers[self.rows]]
         before, corrected, after = losses[:, kept]
         if not before.any():
             return CombinedGain(0.0 if kept.any() else np.nan)

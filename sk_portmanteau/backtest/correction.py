@@ -192,9 +192,11 @@ def _effect_columns(
     """Yield those of the effects that have one of these codes, by (row, column)."""
     if covariates.scaling and "exog" in codes:
         yield "exog", covariates.scaling.columns(backtest.exog, backtest.series).values.T
-    for effect in covariates.calendar.columns(backtest.times):
-        if CODES[effect.name] in codes:
-            yield CODES[effect.name], effect.values.T.astype(float)
+    wanted = tuple(effect for effect in covariates.calendar.effects if CODES[effect] in codes)
+    if wanted:
+        places, times = pd.factorize(backtest.times)
+        for effect in Calendar(wanted, covariates.calendar.weekends).columns(times):
+            yield CODES[effect.name], effect.values.T[places].astype(float)
 
 
 # Training

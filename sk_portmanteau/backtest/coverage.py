@@ -80,9 +80,7 @@ def coverage_pvalue(cells: pd.DataFrame, nominal: float) -> float:
     """
     n, covered, starts, ends = (cells[name].to_numpy() for name in ("n", "coverage", *_CELL[1:3]))
     one_sided = diebold_mariano(covered - nominal * n, starts, ends, n)
-    windows = max(len(np.unique(ends)) / cells["step"].nunique(), 1)
-    # The hits of two series correlate by at most the square of their errors' correlation.
-    effective = n.sum() / (1 + max(n.sum() / windows - 1, 0) * _shared_share(cells, windows) ** 2)
+    effective = n.sum() / (1 + _excess_variance(cells, "start") + _excess_variance(cells, "end"))
     hits, misses = effective * np.array([covered.sum(), (n - covered).sum()]) / n.sum()
     at_most = betainc(misses, hits + 1, 1 - nominal) if misses else 1.0
     at_least = betainc(hits, misses + 1, nominal) if hits else 1.0
@@ -90,13 +88,16 @@ def coverage_pvalue(cells: pd.DataFrame, nominal: float) -> float:
     return float(np.minimum(2 * np.max(smaller_tails), 1))
 
 
-def _shared_share(cells: pd.DataFrame, windows: float) -> float:
-    """Return the share of the errors' variance that the series may have in common."""
-    n, sums, squares = (cells[name].to_numpy(float) for name in ("n", "error", "square"))
-    between = (sums**2 / n).sum()
-    if n.sum() == len(n) or squares.sum() - between <= 1e-9 * between or windows < 2:
-        return 1.0
+def _excess_variance(cells: pd.DataFrame, by: str) -> float:
+    """Return what the shocks of a window, or of a time, add to the design effect (Kish, 1965).
+
+    Two hits correlate by at most the square of their errors' correlation.
+    """
+    n, sums, squares = cells.groupby(by)[["n", "error", "square"]].sum().to_numpy(float).T
+    others, between = n @ n / n.sum() - 1, (sums**2 / n).sum()
+    if len(n) == 1 or squares.sum() - between <= 1e-9 * between:
+        return float(others)
     own = (squares.sum() - between) / (n.sum() - len(n))
     shared = max(between - sums.sum() ** 2 / n.sum() - own * (len(n) - 1), 0) / n.sum()
-    shared *= windows / chdtri(windows - 1, _CONFIDENCE)
-    return float(shared / (shared + own))
+    shared *= len(n) / chdtri(len(n) - 1, _CONFIDENCE)
+    return float(others * (shared / (shared + own)) ** 2)

@@ -66,10 +66,12 @@ class History:
         cls, past: Targets, errors: Array, actual: Array, n_recent: int, seasons: tuple[int, ...]
     ) -> "History":
         """Of several forecasts of one time, the latest counts."""
-        times, ranks = np.unique((past.cutoffs + past.steps).ravel(), return_inverse=True)
+        ranks, times = pd.factorize((past.cutoffs + past.steps).ravel(), sort=True)
         keys = past.series.ravel() * len(times) + ranks
-        order = np.lexsort((past.steps.ravel(), keys))
-        latest = order[np.diff(keys[order], prepend=-1) > 0]
+        latest: Any = slice(None)
+        if (np.diff(keys) <= 0).any():
+            order = np.lexsort((past.steps.ravel(), keys))
+            latest = order[np.diff(keys[order], prepend=-1) > 0]
         errors, actual = errors.ravel()[latest], actual.ravel()[latest]
         return cls(keys[latest], times, errors, actual, n_recent, seasons)
 

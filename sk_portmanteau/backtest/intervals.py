@@ -32,6 +32,7 @@ _LEAST_FORECAST = 0.1
 #: The exponents of `_columns` that hold until the errors show others.
 _PRIOR = np.array([0, 0, 0, 0.5, 0])
 _PRIOR_ROWS = 3
+_OVERFIT = 3
 _LARGEST_RATIO = 10
 _ITERATIONS = 8
 _DAMPING = 0.7
@@ -108,7 +109,7 @@ class Intervals:
         columns = _columns(steps, left_out[rows], size, level, never_negative[series])
         exponents = _exponents(columns, np.abs(errors[rows]) / size)
         scaled = errors[rows] / (size * np.exp(columns @ exponents))
-        pooled = np.r_[scaled, scaled - 2 * _shared(scaled, fold, steps)] if len(rows) else [0.0]
+        pooled = _pooled(scaled, fold, steps) if len(rows) else np.zeros(1)
         return cls(
             sizes[:, -1],
             levels[:, -1],
@@ -263,17 +264,20 @@ def _exponents(columns: Array, ratios: Array) -> Array:
     return exponents
 
 
-def _shared(scaled: Array, folds: Array, steps: Array) -> Array:
-    """Return the part of each error that the others of its fold and step share.
+def _pooled(scaled: Array, folds: Array, steps: Array) -> Array:
+    """Return the errors twice: as they were, and with the other sign for their shared shocks.
 
-    A few windows hold few shared shocks, and each could as well have had the other sign. Where
-    each step has one error, as in a single series, it is what the whole fold shares.
+    A few windows hold few such shocks, so these are enlarged as Student's t is. They are shared
+    within a fold and step; where that has one error, as in a single series, within the fold.
     """
-    scaled = np.clip(scaled, -_LARGEST_RATIO, _LARGEST_RATIO)
+    clipped, shared = np.clip(scaled, -_LARGEST_RATIO, _LARGEST_RATIO), np.zeros(len(scaled))
     for keys in (folds * (steps.max() + 1) + steps, folds):
         _, cells, counts = np.unique(keys, return_inverse=True, return_counts=True)
         if len(scaled) >= 2 * len(counts):
-            means = (np.bincount(cells, scaled) / counts)[cells]
-            noise = ((scaled - means) ** 2).sum() / (len(scaled) - len(counts)) * len(counts)
-            return means * np.sqrt(max(1 - float(divided(noise, means @ means)), 0))
-    return np.zeros(len(scaled))
+            means = (np.bincount(cells, clipped) / counts)[cells]
+            noise = ((clipped - means) ** 2).sum() / (len(scaled) - len(counts)) * len(counts)
+            shared = means * max(1 - float(divided(noise, means @ means)), 0)
+            break
+    larger = shared * (1 + 1 / max(len(counts) - 1, 1))
+    # The exponents were fitted to these errors, which matters where they are few.
+    return (np.r_[larger, -larger] + np.tile(scaled - shared, 2)) * (1 + _OVERFIT / len(scaled))

@@ -4,7 +4,7 @@ Training and prediction take their units, predictors and bounds from the same me
 """
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -58,12 +58,16 @@ class Past:
     def _mean_sizes(self, errors: Array) -> Array:
         """Return each series' mean size. The largest counts as the second, lest a spike set it."""
         series, sizes = self.backtest.series[self.is_ordinary], np.abs(errors[self.is_ordinary])
-        largest = pd.Series(sizes).groupby(series).idxmax().to_numpy(np.int64)
+        by_series = partial(self.backtest.by_series, rows=self.is_ordinary)
+        largest = np.flatnonzero(sizes == by_series(sizes, "max")[series])
+        largest = largest[np.diff(series[largest], prepend=-1) > 0]
         sizes[largest] = 0
-        sizes[largest] = pd.Series(sizes).groupby(series).max()
-        return np.nan_to_num(self.backtest.by_series(sizes, "mean", self.is_ordinary))
+        sizes[largest] = by_series(sizes, "max")[series[largest]]
+        return np.nan_to_num(by_series(sizes, "mean"))
 
     def _sparse_sizes(self, series: Array, left_out: Array) -> Array:
+        if not self.sales.is_sparse.any():
+            return np.full(len(series), np.nan)
         return self._sparse_units(series, left_out) * self._error_per_sparse_unit
 
     def _sparse_units(self, series: Array, left_out: Array) -> Array:
@@ -153,15 +157,22 @@ class Past:
         return History.of(earlier.targets, errors, actual, self.n_recent, self.seasons)
 
     @cached_property
-    def plain_history(self) -> History:
-        """It keeps the outliers, since the first zeros of an item that has died are such."""
-        rows = np.flatnonzero(self.is_known & ~self.accidents.period & ~self.accidents.absurd)
-        return self.history(rows, np.zeros(len(rows)), by_factor=False)
+    def _plain_rows(self) -> Array:
+        """These keep the outliers, since the first zeros of an item that has died are such."""
+        return np.flatnonzero(self.is_known & ~self.accidents.period & ~self.accidents.absurd)
+
+    @cached_property
+    def _plain_history(self) -> History:
+        return self.history(self._plain_rows, np.zeros(len(self._plain_rows)), by_factor=False)
 
     def knew_an_error(self, rows: Forecasts) -> Array:
         """Mark the forecasts that have a history to be corrected from."""
-        start, stop = self.plain_history.known_span(rows.targets.series, rows.known_until)
-        return stop > start
+        return rows.known_until >= self._first_times[rows.targets.series]
+
+    @cached_property
+    def _first_times(self) -> Array:
+        placed, rows = self.backtest.placement, self._plain_rows
+        return self.backtest.by_series((placed.origins + placed.steps)[rows], "min", rows)
 
     def ordinary_rows(self, series: Array) -> Array:
         """Return the rows of some series that have an error, and no accident."""
@@ -205,8 +216,15 @@ class Past:
         """
         least = self._least_actual[rows.targets.series]
         low = np.where(least >= 0, np.minimum(rows.values, least / 2), -np.inf)
-        history = self.plain_history
-        start, stop = history.known_span(rows.targets.series, rows.known_until)
+        stays = self._has_died(rows)
+        if (rows.values == 0).any():
+            stays = stays | ((rows.values == 0) & self._zeros_are_right)
+        return low, np.where(stays, rows.values, np.inf)
+
+    def _has_died(self, rows: Forecasts) -> Array:
+        if not self.backtest.once(_has_zeros):
+            return np.zeros(len(rows.values), bool)
+        start, stop = self._plain_history.known_span(rows.targets.series, rows.known_until)
         sold, longest_gaps = self._sales_so_far
         last_sale = np.maximum(np.searchsorted(sold, sold[stop]), start)
         rate = (sold[stop] - sold[start]) / (last_sale - start + 1)
@@ -214,14 +232,12 @@ class Past:
         # Nights and weekends are no death, so the run must be far longer than any between sales.
         longest = longest_gaps[sold[stop]]
         has_stopped = ((1 - rate) ** zeros < _DEAD) & (zeros >= 2 * longest)
-        is_dead = np.where(rate > 0, has_stopped, (rows.values <= 0) & (zeros >= FEWEST_RECENT))
-        stays = is_dead | ((rows.values == 0) & self._zeros_are_right)
-        return low, np.where(stays, rows.values, np.inf)
+        return np.where(rate > 0, has_stopped, (rows.values <= 0) & (zeros >= FEWEST_RECENT))
 
     @cached_property
     def _sales_so_far(self) -> tuple[Array, Array]:
         """The number of sales before each entry of the history, and by it the longest gap yet."""
-        history = self.plain_history
+        history = self._plain_history
         sales = np.flatnonzero(history.actual)
         series = history.keys[sales] // max(len(history.times), 1)
         gaps = pd.Series(sales).groupby(series).diff().fillna(1).groupby(series).cummax()
@@ -234,3 +250,7 @@ class Past:
         has_sold = self.sales.n_sales[self.backtest.series] > 0
         at_zeros = shares[self.is_ordinary & (self.forecasts == 0) & has_sold]
         return bool(len(at_zeros) and at_zeros.mean() < _RIGHT_ZEROS)
+
+
+def _has_zeros(backtest: Backtest) -> bool:
+    return bool((backtest.actual == 0).any())

@@ -335,12 +335,7 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
         advice = BIAS_STEP
     elif _misses_the_total(model) and not (advice or gain):
         advice = _FIND_THE_BIAS
-    if should_combine(backtest):
-        assert backtest.combined_gain is not None
-        text = (
-            f"Call combine(forecasts), which had {percent(backtest.combined_gain.share)} less "
-            f"error than {name!r} on left-out windows."
-        )
+    if text := _advice_to_combine(backtest, name):
         return text + (f" To improve {name!r} itself: {advice}" if advice else "")
     if gain:
         advice = "Correct its forecasts." + (f" Or mend the model: {advice}" if advice else "")
@@ -364,12 +359,29 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     return f"Use {name!r}. {advice.strip()}".strip()
 
 
-def should_combine(backtest: BacktestResult) -> bool:
-    """Whether the combination clearly beats the best model, and is ahead of its correction too."""
+def _gain_is_clear(gain: CombinedGain) -> bool:
+    """Whether the combination beats the best model, and is ahead of its correction too."""
+    return gain.pvalue <= _COMBINING_LEVEL and gain.share >= gain.by_correction + _LEAST_GAIN
+
+
+def _advice_to_combine(backtest: BacktestResult, best: Any) -> str:
+    """Where no model dominates, picking one is the greater risk even if no gain shows."""
     gain = backtest.combined_gain
-    return bool(
-        gain and gain.pvalue <= _COMBINING_LEVEL and gain.share >= gain.by_correction + _LEAST_GAIN
-    )
+    if not (gain and backtest.weights):
+        return ""
+    if _gain_is_clear(gain):
+        return (
+            f"Call combine(forecasts), which had {_times(1 - gain.share)} than {best!r} on "
+            "left-out windows."
+        )
+    is_worse = gain.pvalue >= 1 - backtest.threshold
+    if backtest.weights[best] < 0.5 and not is_worse and not np.isnan(gain.share):
+        return (
+            "Call combine(forecasts). No model is best throughout, so that is safer than picking "
+            f"one, although on left-out windows it was not clearly better than {best!r} "
+            f"({_times(1 - gain.share)})."
+        )
+    return ""
 
 
 def _combination(backtest: BacktestResult, gain: CombinedGain, best: Any) -> str:
@@ -377,16 +389,13 @@ def _combination(backtest: BacktestResult, gain: CombinedGain, best: Any) -> str
     used = [f"{name!r} {weight:.0%}" for name, weight in weights if weight >= 0.005]
     more = f" and {len(used) - _MODELS_NAMED} more" * (len(used) > _MODELS_NAMED)
     text = f"the mean weights are {', '.join(used[:_MODELS_NAMED])}{more}."
-    if should_combine(backtest):
-        return text
     if np.isnan(gain.share):
-        return f"{text} The windows overlap too much to tell what combine(forecasts) would gain."
-    if gain.share < gain.by_correction + _LEAST_GAIN:
-        corrected = ", corrected," * bool(backtest.gain_of(best))
-        return f"{best!r}{corrected} was about as good alone, or better, on left-out windows."
+        return f"{text} The windows overlap too much to measure what that would gain."
+    if _advice_to_combine(backtest, best) or len(used) == 1:
+        return text
     return (
-        f"combine(forecasts) had {percent(gain.share)} less error than {best!r} on left-out "
-        f"windows, which may be chance (p = {gain.pvalue:.2g}); {text}"
+        f"{text} On left-out windows that had {_times(1 - gain.share)} than {best!r}, which is no "
+        f"clear gain{' over correcting it' * bool(backtest.gain_of(best))}."
     )
 
 

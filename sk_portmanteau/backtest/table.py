@@ -24,6 +24,19 @@ _SERIES_IN_A_GROUP = 250
 _MOST_GROUPS = 32
 _Found = TypeVar("_Found")
 
+
+def _means(values: Array, starts: Array) -> Array:
+    known = ~np.isnan(values)
+    counts = np.add.reduceat(known, starts, dtype=np.int64)
+    return np.add.reduceat(np.where(known, values, 0), starts) / np.where(counts, counts, np.nan)
+
+
+_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "min": np.fmin.reduceat,
+    "max": np.fmax.reduceat,
+    "mean": _means,
+}
+
 #: The kinds of `Role`.
 MODEL = "model"
 BOUND = "bound"
@@ -182,8 +195,15 @@ class Backtest:
 
     def by_series(self, values: Array, statistic: str, rows: Any = slice(None)) -> Array:
         """Return a statistic of each series' values, which are of some ``rows``; NaN for none."""
-        found = pd.Series(values).groupby(self.series[rows]).agg(statistic)
-        return found.reindex(range(len(self.keys))).to_numpy(float)
+        series, found = self.series[rows], np.full(len(self.keys), np.nan)
+        if statistic not in _REDUCTIONS or not len(series):
+            grouped = pd.Series(values).groupby(series).agg(statistic)
+            found[grouped.index] = grouped
+            return found
+        # The rows are sorted by series, which makes this several times faster.
+        starts = np.flatnonzero(np.r_[True, series[1:] != series[:-1]])
+        found[series[starts]] = _REDUCTIONS[statistic](np.asarray(values, float), starts)
+        return found
 
     # Parts of the table
 
