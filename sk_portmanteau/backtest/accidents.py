@@ -20,7 +20,9 @@ from .windows import divided
 _OUTLIER = 10
 #: A value is absurd at this many times the largest ordinary one of its series.
 _ABSURD = 20
-#: So is one that far beyond all its forecasts, if this share of the series' values are.
+#: A fit has failed if all its forecasts of a series are this many times too large or too small.
+_FAILED = 3
+#: A value is absurd too that far beyond all its forecasts, if this share of the series' values are.
 _RESCALED = 0.2
 #: Neither is, unless the forecast and the actual value differ by this factor.
 _UNFORESEEN = 5
@@ -128,9 +130,25 @@ def is_absurd_later(past: Backtest, series: Array, forecasts: Array) -> Array:
     return np.abs(forecasts) > np.r_[past.once(largest_plausible), np.inf][series]
 
 
+def has_failed(past: Backtest, series: Array, forecasts: Array) -> Array:
+    """Mark the later forecasts of series in which all lie far outside the past values.
+
+    So a fit that failed is found, such as one filled with zeros, and a foreseen peak is not.
+    """
+    low, high = (np.r_[each, np.nan][series] for each in past.once(_wide_ranges))
+    is_outside = pd.Series((forecasts < low) | (forecasts > high)).where(~np.isnan(forecasts))
+    return (is_outside.astype(float).groupby(series).transform("min") == 1).to_numpy()
+
+
+def _wide_ranges(backtest: Backtest) -> tuple[Array, Array]:
+    high = _FAILED * backtest.once(largest_plausible) / _ABSURD
+    least = backtest.by_series(backtest.actual, "min")
+    return np.where(least > 0, least / _FAILED, -high), high
+
+
 def absurd_forecasts_text(later: Backtest, model: Hashable, forecasts: Array, absurd: Array) -> str:
     """Name the largest of those."""
-    worst = int(np.where(absurd, np.abs(forecasts), 0).argmax())
+    worst = int(np.where(absurd, np.abs(forecasts), -1).argmax())
     return (
         f"For {model!r}, the forecast {row_text(later, worst)} is {forecasts[worst]:.6g}, far "
         f"beyond the series' values in the backtest. Check it and any like it "

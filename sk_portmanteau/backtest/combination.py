@@ -22,8 +22,10 @@ _POWER = 6
 _WORST = 3
 #: A model repeats another if their forecasts differ by less than this share of that one's error.
 _REPEATS = 0.1
-#: A model is not added if the combination would then miss the total by more, and by this share.
-_LARGE_BIAS = 0.1
+#: Sparse series do without a model that misses their total by this much more than another does.
+_EXCESS_BIAS = 0.1
+#: A correction of a far larger bias, as that of a forecast of zero, is too unsteady to rely on.
+_EXCESS_BIAS_UNCORRECTED = 0.5
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Combination:
     """Each model's ``errors`` by (series, model): NaN where it gets no weight.
 
     They are relative to the median model's, and averaged with the panel's. The last row is for
-    unknown series. Only the ``selected`` models are averaged, wherever one of them has a forecast.
+    unknown series. The ``selected`` models are averaged.
     """
 
     errors: Array
@@ -52,16 +54,20 @@ class Combination:
         # Where a model lacks its correction, as in the first window, so would the combination.
         uncorrected = np.isnan(left_out) & ~np.isnan(training.forecasts)
         combined[uncorrected[combination.selected].any(axis=0)] = np.nan
-        return combination, combined, training.gain(best, combined)
+        return combination, combined, training.gain(best)
 
     def weights(self, series: Any, is_given: Any = True) -> Array:
         """Return the weights by (row, model), among the forecasts that each row is given.
 
-        They go to the selected models, or else to the others, or else to any that has a forecast.
+        Where a selected model is missing, any that beats the remaining ones stands in. If no model
+        with a weight has a forecast, those that have one count alike.
         """
         weights = (np.nan_to_num(self.errors**-_POWER))[series] * is_given
-        preferred = weights * self.selected
-        weights = np.where(preferred.any(axis=1, keepdims=True), preferred, weights)
+        lacking = np.flatnonzero((weights[:, self.selected] == 0).any(axis=1))
+        others = weights[lacking]
+        weights *= self.selected
+        is_better = others > weights[lacking].max(axis=1, keepdims=True)
+        weights[lacking] = np.where(is_better, others, weights[lacking])
         weights = np.where(weights.any(axis=1, keepdims=True), weights, is_given)
         return divided(weights, weights.sum(axis=1, keepdims=True))
 
@@ -96,11 +102,15 @@ class _Training:
         self.is_broken = np.array([folds.sums(1.0, each).any(axis=1) for each in is_absurd])
         self.forecasts = np.where(np.isnan(left_out), self.own, left_out)
         self.forecasts[is_absurd] = np.nan
+        # The first window cannot be corrected, and would hide a model that a correction makes good.
+        is_usable &= ~(np.isnan(left_out) & ~np.isnan(self.own)).any(axis=0)
         self.known = is_usable & ~np.isnan(self.forecasts)
 
         # The absolute error would give sparse demand to the model that forecasts zero.
         is_sparse = backtest.once(Sales.of).is_sparse & (not loss.aims_at_median)
         self.powers = np.where(is_sparse, 2, loss.power)
+        # The squared error hardly shows a bias in their total.
+        self.is_broken |= self._misses_the_total(is_sparse[backtest.series])[:, None] & is_sparse
         sizes = np.minimum(np.abs(backtest.actual - self.forecasts), 1e100)
         sizes = np.where(self.powers[backtest.series] == 2, sizes**2, sizes)
         self.sums = np.array(list(map(folds.sums, sizes, self.known)))
@@ -110,6 +120,18 @@ class _Training:
         self.rows, self.sample = rows, backtest.take(rows)
         self.stands_for = sample[self.sample.series]
         self.errors = self.sample.actual - self.forecasts[:, rows]
+
+    def _misses_the_total(self, rows: Array) -> Array:
+        """Mark the models whose sum over some rows is clearly further off than another's."""
+        known, actual = self.known[:, rows], self.backtest.actual[rows]
+        totals = np.where(known, np.abs(actual), 0).sum(axis=1)
+        after, before = (
+            np.abs(np.where(known, actual - each[:, rows], 0).sum(axis=1))
+            / np.where(totals > 0, totals, np.nan)
+            for each in (self.forecasts, self.own)
+        )
+        is_off = before > np.fmin.reduce(before) + _EXCESS_BIAS_UNCORRECTED
+        return is_off | (after > np.fmin.reduce(np.where(is_off, np.nan, after)) + _EXCESS_BIAS)
 
     def combination(self, folds: Array) -> Combination:
         """Learn from the marked folds."""
@@ -153,13 +175,7 @@ class _Training:
             if selected.any():
                 both = np.array([divided(sums, total), divided(*added) * (total > 0)])
                 before, after = self._losses(both).sum(axis=1)
-                missed, now = np.abs(both @ self.stands_for)
-                tolerated = (
-                    _LARGE_BIAS * (self.stands_for * (total > 0)) @ np.abs(self.sample.actual)
-                )
-                if after >= before or (
-                    now > max(missed, tolerated) and not self.loss.aims_at_median
-                ):
+                if after >= before:
                     continue
             selected[model], (sums, total) = True, added
         return selected
@@ -190,13 +206,13 @@ class _Training:
     def _losses(self, errors: Array) -> Array:
         return self.stands_for * scaled_losses(errors, self.sample, self._units, self.loss)
 
-    def gain(self, best: int, combined: Array) -> CombinedGain:
-        """Compare with the best model on the rows that are ``combined``, leaving each fold out."""
+    def gain(self, best: int) -> CombinedGain:
+        """Compare with the best model, before and after its correction, leaving each fold out."""
         folds, rows = self.folds.numbers[self.rows], self.rows
         left_out = np.full(len(rows), np.nan)
         apart = self.folds.apart(np.ones(self.folds.n_folds, bool))
         for fold in np.flatnonzero(self.folds.can_be_left_out):
-            held = (folds == fold) & ~np.isnan(combined[rows])
+            held = folds == fold
             if held.any():
                 combination = self.combination(apart[fold])
                 left_out[held] = combination.apply(

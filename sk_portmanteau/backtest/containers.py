@@ -8,6 +8,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from .._core.types import Array
 from ..inputs.frames import as_pandas, columns_like, is_darts
@@ -38,8 +39,8 @@ def _corrected(corrector: ForecastCorrector, models: _Models, forecasts: Any) ->
     if layouts.holds_darts(forecasts):
         if corrector.bounds:
             raise ValueError(
-                "a darts series has no room for intervals; with level=, pass its to_dataframe(), "
-                "or call combine()"
+                "a darts series has no room for intervals; with level=, pass its point forecasts "
+                "as a pandas frame, by to_dataframe()"
             )
         if is_darts(forecasts):
             return _as_darts(corrector, models, forecasts, None)
@@ -57,7 +58,7 @@ def _as_darts(corrector: ForecastCorrector, models: _Models, series: Any, key: A
     frame = pd.DataFrame(means, series.time_index, list(series.components))
     table = _by_variable(corrector.past, models, frame if key is None else pd.concat({key: frame}))
     (model,), ending = models, "-hi-80"
-    spread = (samples - means[..., None]).max(axis=2)
+    spread = ndtri(0.9) * samples.std(axis=2)
     table[f"{model}{ending}"] = table[model] + spread.ravel("F")
     changes = _changes(corrector, models, table)
     if model not in changes:
@@ -190,7 +191,7 @@ def _side_by_side(tables: list[list[LaterForecasts]]) -> Backtest:
 def _as_frame(forecasts: Any) -> Any:
     frame = as_pandas(forecasts, "the forecasts")
     if not len(frame):
-        raise ValueError("there are no forecasts to correct")
+        raise ValueError("there are no forecasts to correct or combine")
     if frame.ndim != 2 and frame is not forecasts:
         raise ValueError("the forecasts must be a table with their times, or be indexed by them")
     if frame.ndim == 2 and frame.columns.nlevels > 1:

@@ -16,7 +16,7 @@ from .windows import Windows, windows_of
 
 #: Why a forecast cannot be placed.
 UNKNOWN = "their series is not in the backtest"
-_NOT_NEXT = "they do not start where their series' backtest ends, at {}"
+_NOT_NEXT = "they do not start where their series' backtest ends{}, at {}"
 _TOO_FAR = "the backtest has no forecasts so many steps ahead"
 
 
@@ -47,7 +47,11 @@ def steps_of(
         block_of[windows.series] = number
     steps = np.zeros(len(series), np.int64)
     reasons = np.full(len(series), UNKNOWN, object)
+    reasons[series >= 0] = f"the backtest has no errors of {model!r} for their series"
     origins, times = moments(later.origins), moments(later.times)
+    whose = (
+        f" for {model!r}" if len(past.models) > 1 and np.isnan(past.forecasts(model)).any() else ""
+    )
     placed: dict[bytes, tuple[Array, Array]] = {}  # missing values split blocks that share a grid
     for rows in grid.alike(given.series, block_of[series], origins, times):
         if (number := block_of[series[rows[0, 0]]]) < 0:
@@ -63,7 +67,7 @@ def steps_of(
         )
         key = b"|".join(mark.tobytes() for mark in marks)
         if key not in placed:
-            placed[key] = _steps_ahead(past, known, windows.steps, later, rows[0])
+            placed[key] = _steps_ahead(past, known, windows.steps, later, rows[0], whose)
         steps[rows], reasons[rows] = placed[key]
     return steps, reasons
 
@@ -76,7 +80,7 @@ def _rows_to_the_last_error(past: Backtest, windows: Windows) -> Array:
 
 
 def _steps_ahead(
-    past: Backtest, known: Array, learnt: Array, later: Backtest, rows: Array
+    past: Backtest, known: Array, learnt: Array, later: Backtest, rows: Array, whose: str
 ) -> tuple[Array, Array]:
     """Place one series' later ``rows`` after its ``known`` ones.
 
@@ -105,7 +109,7 @@ def _steps_ahead(
         first = moments(following)[0]
         steps *= _made_at_the_end(later, rows, steps, last, first, counted[0], learnt[0])
     usable = np.isin(steps, learnt)
-    elsewhere = _NOT_NEXT.format(when(times.max()))
+    elsewhere = _NOT_NEXT.format(whose, when(times.max()))
     return steps * usable, np.select([usable | fitted, steps > 0], ["", _TOO_FAR], elsewhere)
 
 

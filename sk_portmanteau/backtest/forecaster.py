@@ -1,6 +1,7 @@
 """A forecaster that backtests others, corrects and combines them, and gives their intervals."""
 
 from dataclasses import replace
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -170,7 +171,8 @@ class CorrectedForecaster(Wrapping):
             self.forecaster = params["forecaster"]
         named = self._named_forecasters()
         if any(name in params and name not in self.get_param_names() for name, _ in named):
-            params["forecaster"] = [(name, params.pop(name, member)) for name, member in named]
+            self.forecaster = [(name, params.pop(name, member)) for name, member in named]
+            params["forecaster"] = self.forecaster
         super().set_params(**params)
         return self
 
@@ -321,7 +323,7 @@ class CorrectedForecaster(Wrapping):
             cutoffs, known = last[first_rows][series], series >= 0  # a reconciler adds totals
         in_sample = np.asarray(plain.index.get_level_values(-1) <= cutoffs)
         later = known & ~in_sample
-        frames = {"": plain.copy()} | dict.fromkeys(bounds, plain * np.nan)
+        frames = {"": plain.copy()} | {ending: plain.where(plain.isna()) for ending in bounds}
         if self.validator_ is None or not later.any():
             return own, frames, in_sample
         corrector = replace(corrector_of(self.validator_, bounds), for_forecaster=True)
@@ -334,7 +336,10 @@ class CorrectedForecaster(Wrapping):
             frame.loc[later, order] = table[COMBINED + ending].to_numpy().reshape(len(order), -1).T
         if index.nlevels > 1:
             final = with_totals_following(plain, frames[""], known)
-            frames = {ending: each + (final - frames[""]) for ending, each in frames.items()}
+            frames = {
+                ending: (each + (final - frames[""])).clip(final.clip(upper=0).where(each >= 0))
+                for ending, each in frames.items()
+            }
             frames[""] = final
         return own, frames, in_sample
 
@@ -348,12 +353,17 @@ class CorrectedForecaster(Wrapping):
         """Return a column for each variable and, within it, each bound."""
         endings = {f" {i}": bound for i, bound in enumerate(bounds)}
         obstacle = "the backtest has no errors for some of these forecasts"
-        try:
-            if self.validator_ is None:
-                raise UntestableError("the backtest has too few windows for intervals")
-            own, frames, in_sample = self._forecasts(fh, X, endings)
-        except UntestableError as error:
-            obstacle, (own, frames, in_sample) = str(error), self._forecasts(fh, X, {})
+        possible = {}
+        for ending, bound in endings.items():
+            try:
+                if self.validator_ is None:
+                    raise UntestableError("the backtest has too few windows for intervals")
+                intervals = corrector_of(self.validator_, {}).stages.combined_intervals
+                intervals.check_size([bound], "the forecasts")
+                possible[ending] = bound
+            except UntestableError as error:
+                obstacle = str(error)
+        own, frames, in_sample = self._forecasts(fh, X, possible)
         ours = frames[""]
         values = np.stack([frames.get(ending, ours * np.nan) for ending in endings], axis=2)
         lacking = np.isnan(values) & ours.notna().to_numpy()[..., None]
@@ -368,6 +378,11 @@ class CorrectedForecaster(Wrapping):
                 for member, each in zip(self._members, own, strict=True)
             ]
             values = np.where(lacking, ours.to_numpy()[..., None] + np.mean(gaps, axis=0), values)
+            for outer, inner in product(range(len(bounds)), repeat=2):  # ours stay nested in them
+                beyond = bounds[outer].probability - bounds[inner].probability
+                crossed = beyond * (values[..., outer] - values[..., inner]) < 0
+                crossed &= lacking[..., outer] & ~lacking[..., inner]
+                values[..., outer][crossed] = values[..., inner][crossed]
         order = ours.columns.get_indexer(columns_like(ours, pd.DataFrame(self._history[0])).columns)
         return pd.DataFrame(values[:, order].reshape(len(ours), -1), ours.index)
 
@@ -387,7 +402,7 @@ class CorrectedForecaster(Wrapping):
         ends = self._predict_interval(fh, X, [_COVERAGE_FOR_VARIANCE])
         widths = ends.iloc[:, 1::2] - ends.iloc[:, ::2].to_numpy()
         variances = (widths / (2 * ndtri(0.5 + _COVERAGE_FOR_VARIANCE / 2))) ** 2
-        return variances.droplevel([1, 2], axis=1)
+        return variances.droplevel([1, 2], axis=1).clip(lower=np.finfo(float).tiny)
 
     def _predict_proba(self, fh: Any, X: Any, marginal: bool = True) -> Any:
         return BaseForecaster._predict_proba(self, fh=fh, X=X, marginal=marginal)

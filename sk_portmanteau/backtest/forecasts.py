@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,10 @@ import pandas as pd
 from .._core.types import Array
 from ..inputs.keys import is_total
 from ..inputs.time_axis import moments
-from .accidents import absurd_forecasts_text, is_absurd_later, row_text
+from .accidents import absurd_forecasts_text, has_failed, is_absurd_later, row_text
 from .features import KnownCovariates
 from .following import UNKNOWN, series_in, steps_of, unplaced_texts
-from .intervals import Bound
+from .intervals import Bound, probability_of
 from .past import Past
 from .read import LaterForecasts
 from .regression import thinned
@@ -112,18 +113,26 @@ class ForecastCorrector:
             ending: intervals.apply(later.series, steps, after, bound)
             for ending, bound in self.bounds.items()
         }
-        if correction is None:
-            return Corrected(None, {}, asked)
-        self.published.add(model, later, before, after)
-        self._check_totals(repr(model), "correction", given, before, after)
-        own = {}
-        if forecasts.bounds:
-            roles, values = zip(*forecasts.bounds.values(), strict=True)
-            gaps = np.array(values) - before
-            resized = intervals.resized(correction.gain, later.series, steps, after, gaps, roles)
-            moved = np.where((steps > 0) & ~np.isnan(after), resized, values)
-            own = dict(zip(forecasts.bounds, moved, strict=True))
-        return Corrected(after, own, asked)
+        roles = [role for role, _ in forecasts.bounds.values()]
+        own = np.array([values for _, values in forecasts.bounds.values()])
+        if correction:
+            self.published.add(model, later, before, after)
+            self._check_totals(repr(model), "correction", given, before, after)
+        if correction and roles:
+            resized = intervals.resized(
+                correction.gain, later.series, steps, after, own - before, roles
+            )
+            own = np.where((steps > 0) & ~np.isnan(after), resized, own)
+        # The model's own bounds at other levels must stay outside the new ones, or inside them.
+        for (values, role), (ending, bound) in product(
+            zip(own, roles, strict=True), self.bounds.items()
+        ):
+            place = probability_of(role) - bound.probability
+            crossed = place * (values - asked[ending]) < 0
+            values[crossed] = asked[ending][crossed]
+        return Corrected(
+            after if correction else None, dict(zip(forecasts.bounds, own, strict=True)), asked
+        )
 
     def combine(self, given: Backtest) -> dict[str, Array]:
         """Return the combination of a table's models, and its bounds, by their columns' ending."""
@@ -131,22 +140,32 @@ class ForecastCorrector:
         stages.combined_intervals.check_size(self.bounds.values(), "the combination")
         later = self._among_past_series(given)
         series, before = later.series, self._usable_forecasts(given, later)
-        is_used = stages.combination.weights(series, ~np.isnan(before)) > 0
+        weights = stages.combination.weights(series, ~np.isnan(before))
+        is_used = weights > 0
         used = {j: name for j, name in enumerate(names) if is_used[:, j].any()}
         self._check_regressors(later, list(used.values()))
 
         after, steps = np.where(is_used, before, np.nan), np.zeros(len(series), np.int64)
-        reasons = np.where(series < 0, UNKNOWN, "").astype(object)
+        reasons = np.full(before.shape, "", object)
         must_place = bool(self.bounds) or any(stages.corrections[name] for name in used.values())
         for j, name in used.items() if must_place else ():
             own, why = steps_of(self.past, name, given, later)
+            own, reasons[:, j] = own * is_used[:, j], np.where(is_used[:, j], why, "")
             if stages.corrections[name]:
-                corrected = self._corrected(name, later, own * is_used[:, j], after[:, j])
+                corrected = self._corrected(name, later, own, after[:, j])
                 after[:, j] = np.where(own > 0, corrected, np.nan)
-            steps = np.maximum(steps, own * is_used[:, j])
-            reasons[is_used[:, j]] = why[is_used[:, j]]
-        reasons[steps > 0] = ""
-        self._report_unplaced(given, reasons, must_place=must_place)
+            steps = np.maximum(steps, own)
+        # Models whose backtests end too early are left out, unless they hold most of the weight.
+        is_dropped = is_used & np.isnan(after)
+        steps[(weights * is_dropped).sum(axis=1) > 0.5] = 0
+        for j, name in used.items():
+            texts = unplaced_texts(
+                given, np.where(is_dropped[:, j] & (steps > 0), reasons[:, j], "")
+            )
+            self.warnings.extend(f"{name!r} gets no weight in {text}." for text in texts)
+        reason = reasons[np.arange(len(series)), (weights * (reasons != "")).argmax(axis=1)]
+        reason = np.select([series < 0, steps == 0], [UNKNOWN, reason], "")
+        self._report_unplaced(given, reason, must_place=must_place)
 
         combined = stages.combination.apply(series, after)
         if (unplaced := (steps == 0) & is_used.any(axis=1) & must_place).any():
@@ -171,14 +190,16 @@ class ForecastCorrector:
             [given.forecasts(name) if name in given.models else missing for name in names]
         )
         usual = self.stages.combination.weights(later.series)
+        failed = np.array([has_failed(self.past, later.series, own) for own in forecasts.T]).T
+        failed &= (~failed & ~np.isnan(forecasts)).any(axis=1, keepdims=True)  # or all foresee it
         usable = forecasts.copy()
-        for name, own, weights in zip(names, usable.T, usual.T, strict=True):
+        for name, own, weights, fails in zip(names, usable.T, usual.T, failed.T, strict=True):
             if len(names) > 1 and (lacking := np.isnan(own) & (weights > 0)).any():
                 self.warnings.append(
                     f"{name!r} lacks {lacking.sum():,} forecasts, first that "
                     f"{row_text(given, int(lacking.argmax()))}. It gets no weight there."
                 )
-            if (absurd := is_absurd_later(self.past, later.series, own)).any():
+            if (absurd := is_absurd_later(self.past, later.series, own) | fails).any():
                 self.warnings.append(
                     f"{absurd_forecasts_text(later, name, own, absurd)}. In those series it gets "
                     "no weight, unless no other model has a forecast."

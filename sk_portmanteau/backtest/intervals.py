@@ -89,19 +89,25 @@ class Intervals:
 
     @classmethod
     def fit(
-        cls, backtest: Backtest, left_out: Array, accidents: Accidents, sample: Array
+        cls, backtest: Backtest, model: Hashable, left_out: Array, sample: Array
     ) -> "Intervals":
         """Learn from the ``left_out`` forecasts. The errors are pooled over a ``sample`` of series.
 
-        Absurd values and odd periods are left out. Other outliers are pooled, but set no size.
+        The ``model``'s absurd values and odd periods are left out. Its other outliers are pooled,
+        but set no size. Its own forecasts serve for a series that has no others.
         """
-        folds, errors = backtest.once(Folds.of), backtest.actual - left_out
+        folds, accidents = backtest.once(Folds.of), backtest.once(Accidents.of, model)
+        has_none = np.isnan(backtest.by_series(left_out + backtest.actual, "max"))
+        left_out = np.where(has_none[backtest.series], backtest.forecasts(model), left_out)
+        errors = backtest.actual - left_out
         known = ~np.isnan(errors) & (backtest.placement.steps > 0)
         known &= ~(accidents.absurd | accidents.period)
         sizes, levels = _by_other_folds(backtest, errors, left_out, known & ~accidents.outliers)
         never_negative, is_count = backtest.once(_kinds_of_values)
 
-        rows = np.flatnonzero(known & (sample[backtest.series] > 0))
+        # A dead series, whose errors add up to no sale, says nothing of those that sell.
+        is_alive = 2 * folds.sums(np.abs(errors), known).sum(axis=1) > backtest.once(usual_sales)
+        rows = np.flatnonzero(known & ((sample > 0) & is_alive)[backtest.series])
         rows = rows[sizes[backtest.series[rows], folds.numbers[rows]] > 0]
         series, fold = backtest.series[rows], folds.numbers[rows]
         size, level = sizes[series, fold], levels[series, fold]
@@ -118,7 +124,7 @@ class Intervals:
             exponents,
             np.quantile(pooled, _PROBABILITIES, method="hazen"),
             # Series that were never missed have errors too.
-            len(rows) or int(known.sum()) * (not errors[known].any()),
+            len(rows) if is_alive.any() else int(known.sum()),
             {},
         )
 
@@ -187,20 +193,30 @@ class Intervals:
     ) -> Array:
         """Return bounds about the forecasts ``after`` correction, from their ``gaps`` before it.
 
-        Both are by (bound, row), and the ``roles`` give each one's side and level.
+        Both are by (bound, row), and the ``roles`` give each one's side and level. If the backtest
+        had no bounds, it cannot tell what they allowed for, so the pooled errors take their place.
         """
-        levels = np.array([role.level for role in roles])
-        factors = np.ones(len(roles))
-        if self.own_factors:
-            known = list(self.own_factors), list(self.own_factors.values())
-            factors = np.interp(np.nan_to_num(levels, nan=known[0][-1]), *known)
-        resized = gaps * np.maximum(factors, 1e-9)[:, None] * _shrinkage(gain, steps)
+        resized = gaps * _shrinkage(gain, steps)
+        for row, role in zip(resized, roles, strict=True):
+            bound = Bound(probability_of(role), is_end=role.level >= 50)
+            if self.own_factors:
+                known = list(self.own_factors), list(self.own_factors.values())
+                row *= max(np.interp(np.nan_to_num(role.level, nan=known[0][-1]), *known), 1e-9)
+            elif role.level < 100 and self.n_errors >= errors_needed(bound.probability):
+                pooled = self.apply(series, steps, after, bound) - after
+                row[:] = np.where(np.isfinite(row + pooled), pooled, row)
         # Each level has its own factor, so the bounds are put back in the order that they had.
-        np.put_along_axis(resized, gaps.argsort(axis=0), np.sort(resized, axis=0), axis=0)
+        order = gaps.argsort(axis=0, kind="stable")
+        np.put_along_axis(resized, order, np.sort(resized, axis=0), axis=0)
         bounds = after + resized
         return np.where(
             self.never_negative[series], np.maximum(bounds, np.minimum(after, 0)), bounds
         )
+
+
+def probability_of(role: Role) -> float:
+    """Return which quantile a bound is; NaN if its level is unstated."""
+    return 0.5 + (role.level if role.upper else -role.level) / 200
 
 
 def _shrinkage(gain: Gain, steps: Array) -> Array:

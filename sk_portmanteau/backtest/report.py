@@ -375,7 +375,7 @@ def _advice_to_combine(backtest: BacktestResult, best: Any) -> str:
             "left-out windows."
         )
     is_worse = gain.pvalue >= 1 - backtest.threshold
-    if backtest.weights[best] < 0.5 and not is_worse and not np.isnan(gain.share):
+    if max(backtest.weights.values()) < 0.5 and not is_worse and not np.isnan(gain.share):
         return (
             "Call combine(forecasts). No model is best throughout, so that is safer than picking "
             f"one, although on left-out windows it was not clearly better than {best!r} "
@@ -465,6 +465,10 @@ def _intervals(backtest: BacktestResult, names: pd.Index) -> str:
     models = [(name, backtest.models[name].intervals) for name in names]
     texts = [f"{name!r} {', '.join(map(covered, found))}" for name, found in models if found]
     more = "; by_interval_ has the rest" if len(texts) > _MODELS_NAMED else ""
+    if any(each.get("pvalue", 1) <= backtest.threshold for _, found in models for each in found):
+        more += (
+            ". Some are clearly off; correct(forecasts, level=...) gives others from the errors."
+        )
     return "; ".join(texts[:_MODELS_NAMED]) + more
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._core.types import Array
-from .accidents import Accidents
 from .accuracy import Loss
 from .combination import Combination
 from .correction import Correction
@@ -45,7 +44,7 @@ class Stages:
             )
             if learnt:
                 corrections[name], forecasts[:] = learnt
-            found = Intervals.fit(backtest, forecasts, backtest.once(Accidents.of, name), sample)
+            found = Intervals.fit(backtest, name, forecasts, sample)
             if learnt:
                 found = found.with_own_factors(backtest, name, forecasts, learnt[0].gain)
             intervals[name] = found
@@ -57,8 +56,7 @@ class Stages:
                 loss, corrections, intervals, alone, found, CombinedGain(share, np.nan, share)
             )
         combination, combined, gain = Combination.fit(backtest, left_out, loss, sample, best)
-        accidents = backtest.once(Accidents.of, names[best])
-        around = Intervals.fit(backtest, combined, accidents, sample)
+        around = Intervals.fit(backtest, names[best], combined, sample)
         return cls(loss, corrections, intervals, combination, around, gain)
 
     def uncorrected_combination(self, backtest: Backtest) -> Combination:

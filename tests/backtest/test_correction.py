@@ -146,14 +146,6 @@ def test_nothing_from_after_a_cutoff_is_used():
     assert BacktestValidator(predicted="flat").fit(past).by_model_["gain"].tolist() == [0]
 
 
-def test_intervals_move_with_their_forecast():
-    later = LATER.assign(**{"flat-lo-80": 48.0, "flat-hi-80": 53.0, "sound-lo-80": 1.0})
-    found = VALIDATOR.correct(later)
-    np.testing.assert_allclose(found["flat-hi-80"] - found["flat"], 3)
-    np.testing.assert_allclose(found["flat"] - found["flat-lo-80"], 2)
-    assert (found["sound-lo-80"] == 1).all()
-
-
 def test_a_series_that_was_never_negative_gets_no_negative_forecast():
     past = PAST.assign(flat=PAST["y"] + 20 + noise(len(PAST)))
     past.loc[past["unique_id"] == 0, ["y", "flat"]] -= 50
@@ -371,13 +363,9 @@ def test_it_follows_the_last_observation_wherever_cv_and_updates_end(update_para
     assert pickle.loads(pickle.dumps(model)).predict([1]).equals(model.predict([1]))
 
 
-def test_its_intervals_move_and_other_steps_stay():
-    model = CorrectedForecaster(mean_model(prediction_intervals=True), END_TO_END).fit(WALKS[1])
-    shift = model.predict([1, 2]) - model.forecaster_.predict([1, 2])
-    assert shift.abs().min() > 1
-    for method in ("predict_interval", "predict_quantiles"):
-        moved = getattr(model, method)([1, 2]) - getattr(model.forecaster_, method)([1, 2])
-        np.testing.assert_allclose(moved, np.c_[shift, shift])
+def test_other_steps_stay():
+    model = CorrectedForecaster(mean_model(), END_TO_END).fit(WALKS[1])
+    assert (model.predict([1, 2]) - model.forecaster_.predict([1, 2])).abs().min() > 1
     np.testing.assert_allclose(model.predict([-1, 0]), model.forecaster_.predict([-1, 0]))
     with pytest.warns(DiagnosticWarning, match="so many steps ahead"):
         np.testing.assert_allclose(model.predict([3]), model.forecaster_.predict([3]))
