@@ -1,35 +1,29 @@
-"""Log each model's verdict, plot and report to a local MLflow store, and promote it on a pass.
+"""Backtest a challenger against the champion, and log the comparison to a local MLflow store.
 
 MLflow is not a dependency of sk_portmanteau: install it with `pip install mlflow`.
 """
 
 import mlflow
-import numpy as np
 from sktime.datasets import load_airline
-from statsmodels.tsa.api import ARIMA
+from sktime.forecasting.model_evaluation import evaluate
+from sktime.forecasting.naive import NaiveForecaster
+from sktime.forecasting.theta import ThetaForecaster
+from sktime.split import ExpandingWindowSplitter
 
-from sk_portmanteau import PortmanteauTest
+from sk_portmanteau import BacktestValidator
+
+models = {"champion": NaiveForecaster(sp=12), "challenger": ThetaForecaster(sp=12)}
+cv = ExpandingWindowSplitter(fh=[1, 2, 3], initial_window=72, step_length=3)
+y = load_airline()
+backtests = {name: evaluate(model, cv, y, return_data=True) for name, model in models.items()}
+validator = BacktestValidator(baseline="champion").fit(backtests)
 
 mlflow.set_tracking_uri("sqlite:///mlflow.db")
 mlflow.set_experiment("airline")
-y = np.log(load_airline())
+with mlflow.start_run() as run:
+    mlflow.log_metrics(validator.to_metrics())
+    mlflow.log_text(validator.to_html(), "comparison.html")
+    mlflow.set_tag("promoted", validator.passed_)
 
-for seasonal_order in [(0, 1, 1, 12), (0, 1, 0, 12)]:
-    with mlflow.start_run(run_name=str(seasonal_order)):
-        results = ARIMA(y, order=(0, 1, 1), seasonal_order=seasonal_order).fit()
-        test = PortmanteauTest().fit(results)
-        mlflow.log_metrics({"pvalue": test.pvalue_, "removable_share": test.removable_share_})
-        mlflow.set_tag("residuals", "passed" if test.passed_ else "rejected")
-        mlflow.log_figure(test.plot(), "residuals.png")
-        mlflow.log_dict(test.to_dict(), "residuals.json")
-        mlflow.log_text(test.to_html(), "residuals.html")
-        if test.passed_:
-            logged = mlflow.statsmodels.log_model(
-                results, name="model", pip_requirements=["statsmodels"]
-            )
-            version = mlflow.register_model(logged.model_uri, "airline").version
-            mlflow.MlflowClient().set_registered_model_alias("airline", "champion", version)
-        print(f"{seasonal_order}: {test.summary().splitlines()[0]}")
-
-champion = mlflow.MlflowClient().get_model_version_by_alias("airline", "champion")
-print(f"The champion is from run {mlflow.get_run(champion.run_id).info.run_name}.")
+print(validator.summary().splitlines()[0])
+print("MLflow has passed =", mlflow.get_run(run.info.run_id).data.metrics["passed"])

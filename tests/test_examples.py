@@ -45,23 +45,24 @@ def test_examples(name, expected, capsys):
     assert re.search(expected, capsys.readouterr().out, re.S)
 
 
-def test_the_ci_step_fails_the_build_and_leaves_a_report():
+@pytest.mark.parametrize(("challenger", "status"), [(50.0, 0), (60.0, 1), ("?", 2)])
+def test_the_ci_step_sets_its_status_and_leaves_a_report(challenger, status):
     days = pd.date_range("2024-01-01", periods=150)
-    table = {"date": days, "store": "north", "actual": 50 + series(ar=[0.7]), "predicted": 50}
+    table = {"date": days, "actual": 50 + series(), "champion": 52.0, "challenger": challenger}
     pd.DataFrame(table).to_csv("forecasts.csv", index=False)
     done = subprocess.run(
         ["sh", ROOT / "examples" / "ci_step.sh", "forecasts.csv"], env=ENVIRONMENT
     )
-    assert done.returncode == 1
-    assert "Rejected" in Path("residuals.html").read_text("utf-8")
+    assert done.returncode == status
+    assert Path("comparison.html").exists() == (status < 2)
 
 
-@pytest.mark.parametrize(("name", "status"), [("naive", 1), ("airline", 0)])
-def test_the_backtest_gate_sets_its_exit_status(name, status, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["backtest_gate.py", name])
-    with pytest.raises(SystemExit) as stop:
-        runpy.run_path(str(ROOT / "examples" / "backtest_gate.py"), run_name="__main__")
-    assert stop.value.code == status
+@pytest.mark.peers
+def test_the_metrics_reach_mlflow(capsys, monkeypatch):
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    pytest.importorskip("mlflow")
+    runpy.run_path(str(ROOT / "examples" / "mlflow_promotion.py"), run_name="__main__")
+    assert re.search(r"Passed: .*less error.*passed = 1.0", capsys.readouterr().out, re.S)
 
 
 def commands(page):

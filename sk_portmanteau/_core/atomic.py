@@ -17,19 +17,21 @@ def copy_owner(source: Path, target: Path) -> None:
             os.chown(target, owner, status.st_gid, follow_symlinks=False)
 
 
-def write_whole(path: Path, text: str, draft_name: str | None = None) -> None:
+def write_whole(path: Path, content: str | bytes, draft_name: str | None = None) -> None:
     """Replace a file in one step, keeping its mode and owner.
 
     A writer that holds a lock may fix ``draft_name``, so that killed runs leave one draft at most.
     """
+    if isinstance(content, str):
+        content = content.encode(errors="replace")
     if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
-        path.write_text(text, encoding="utf-8", errors="replace")
+        path.write_bytes(content)
         return
     path = path.resolve()
     draft = path.with_name(draft_name or f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("w", encoding="utf-8", errors="replace") as file:
-            file.write(text)
+        with draft.open("wb") as file:
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         if path.exists():

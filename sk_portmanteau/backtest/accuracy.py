@@ -157,8 +157,7 @@ def units_of(by_series: Sequence[pd.DataFrame], backtest: Backtest, loss: Loss) 
     units = np.fmax(
         units, largest / (_HEAVIEST * (usual_ratio.median() if len(usual_ratio) else 1))
     )
-    actual = pd.Series(backtest.actual).groupby(backtest.series)
-    varies = (actual.max() > actual.min()).to_numpy()
+    varies = backtest.by_series(backtest.actual, "max") > backtest.by_series(backtest.actual, "min")
     units = units.where(varies | ~varies.any(), 0).fillna(0).to_numpy()
     return Units(units, backtest.once(Sales.of) if loss.power == 2 and len(units) > 1 else None)
 

@@ -44,7 +44,7 @@ def draw_backtest(backtest: BacktestResult, figure: Any) -> None:
         is_alone = i == len(extras) - 1 and i % 2 == 0
         draw(figure.add_subplot(grid[1 + i // 2, slice(None) if is_alone else i % 2]))
     error, bias = (figure.add_subplot(grid[-1, i]) for i in (0, 1))
-    _draw_ranking(ranking, ranked, list(colors.values()))
+    _draw_ranking(ranking, ranked, list(colors.values()), backtest.baseline)
     lines = []
     for name, model in models.items():
         by_step = model.by_step
@@ -100,7 +100,7 @@ def _model_axis(ax: Any, names: pd.Index) -> None:
     ax.margins(x=0.3)
 
 
-def _draw_ranking(ax: Any, ranked: pd.DataFrame, colors: list[str]) -> None:
+def _draw_ranking(ax: Any, ranked: pd.DataFrame, colors: list[str], baseline: Any) -> None:
     places = -np.arange(len(ranked))
     errors, what = _relative_errors(ranked)
     bars = ax.barh(places, errors, color=colors, height=0.6)
@@ -108,7 +108,10 @@ def _draw_ranking(ax: Any, ranked: pd.DataFrame, colors: list[str]) -> None:
     texts = []
     for row in ranked.itertuples():
         word = "passed" if row.passed else "rejected"
-        texts.append("not tested" if np.isnan(row.pvalue) else f"{word}\np = {row.pvalue:.2g}")
+        if baseline is not None:
+            texts.append("baseline" if row.Index == baseline else word)
+        else:
+            texts.append("not tested" if np.isnan(row.pvalue) else f"{word}\np = {row.pvalue:.2g}")
     for text, passed in zip(ax.bar_label(bars, texts, padding=4), ranked["passed"], strict=True):
         text.set(color="black" if passed else RED, fontsize="small")
     ax.set(title="Models", xlabel=what)

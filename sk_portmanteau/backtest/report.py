@@ -15,6 +15,7 @@ from ..reporting.report import (
     BIAS_IN_THE_VERDICT,
     BIAS_STEP,
     CLEAR,
+    FAR_WORSE,
     WHAT_TO_TRY,
     Listing,
     Report,
@@ -24,14 +25,12 @@ from . import features
 from .causes import WORDING
 
 if TYPE_CHECKING:
-    from .results import BacktestResult, CombinedGain, Gain, ModelResult
+    from .results import BacktestResult, CombinedGain, Comparison, Gain, ModelResult
 
 
 _SERIES_SHOWN = 10
 _STEPS_SHOWN = 12
 _MODELS_NAMED = 5
-#: A model with this many times the best one's error is far less accurate.
-_FAR_WORSE = 1.2
 _CLEARLY_AHEAD = 1.05
 #: A share this large is worth a remark, even where the windows are too few to prove it.
 _LARGE_SHARE = 0.1
@@ -43,6 +42,8 @@ _BY_VOLUME = 0.25
 #: Combining is advised from this gain on. It seldom does harm, so it needs little evidence.
 _LEAST_GAIN = 0.01
 _COMBINING_LEVEL = 0.2
+
+_BASELINE_COLUMNS = ["relative_to_baseline", "pvalue_vs_baseline", "n_skipped"]
 
 _FIND_THE_BIAS = (
     "Its bias in the total is not steady enough to correct. Look for events that it misses, such "
@@ -87,10 +88,18 @@ def model_table(backtest: BacktestResult) -> pd.DataFrame:
             "relative_error": model.relative_error,
             "pvalue_vs_best": model.pvalue_vs_best,
             "percent_bias": model.percent_bias,
+            **_baseline_columns(model.comparison),
         }
         for name, model in backtest.models.items()
     ]
     return pd.DataFrame(rows, model_index(backtest))
+
+
+def _baseline_columns(comparison: Comparison | None) -> dict[str, Any]:
+    if comparison is None:
+        return {}
+    values = (comparison.ratio, comparison.pvalue, comparison.n_skipped)
+    return dict(zip(_BASELINE_COLUMNS, values, strict=True))
 
 
 def series_table(backtest: BacktestResult) -> pd.DataFrame:
@@ -149,21 +158,27 @@ def backtest_report(backtest: BacktestResult) -> Report:
         counted += f", {n_untested} could not be tested"
     layout = "; ".join(backtest.layouts)
     advice = {}
-    if len(ranked) > 1:
+    if len(ranked) > 1 and backtest.baseline is None:
         advice["Relative error"] = f"the mean {backtest.loss} error over the best model's"
     advice["Bias"] = "actual less predicted, so a positive one means too low forecasts"
-    lead = {"Most accurate": _accuracy(backtest, ranked)} if len(ranked) > 1 else {}
-    lead["How much"] = _how_much(backtest, ranked.index[0])
-    lead[WHAT_TO_TRY] = _what_to_try(backtest, ranked)
+    accuracy = _accuracy(backtest, ranked) if len(ranked) > 1 else None
+    if backtest.baseline is None:
+        headline = backtest.headline(counted, "smallest p")
+        lead = {"Most accurate": accuracy} if accuracy else {}
+        lead["How much"] = _how_much(backtest, ranked.index[0])
+        lead[WHAT_TO_TRY] = _what_to_try(backtest, ranked)
+    else:
+        headline, lead = _against_baseline(backtest, ranked)
     if backtest.gains is not None and not backtest.models[ranked.index[0]].obstacle:
         lead["Correction"] = _correction(backtest, ranked)
-    if len(ranked) > 1 and backtest.combined_gain:
+    if len(ranked) > 1 and backtest.combined_gain and backtest.baseline is None:
         lead["Combination"] = _combination(backtest, backtest.combined_gain, ranked.index[0])
     if accidents := backtest.models[ranked.index[0]].accidents:
         lead["Outliers"] = f"for {ranked.index[0]!r}, {accidents}."
     if covered := _intervals(backtest, ranked.index):
         lead[f"Intervals' coverage {ASIDE}"] = covered
     shown = ["relative_error", "pvalue_vs_best"] if len(ranked) > 1 else []
+    shown = shown if backtest.baseline is None else list(_BASELINE_COLUMNS)
     shown += ["mae", "bias", *["percent_bias"] * bool(ranked["percent_bias"].notna().any())]
     shown += ["passed", "pvalue", "n_failed", "removable_share", "gain", "reason"]
     models = ranked[shown]
@@ -178,7 +193,7 @@ def backtest_report(backtest: BacktestResult) -> Report:
         listings.append(_by_series(series, ranked.index[0]))
     return Report(
         passed=backtest.passed,
-        headline=backtest.headline(counted, "smallest p"),
+        headline=headline,
         lead=lead,
         facts={"Layout": layout, "Covers": backtest.source, "Null": backtest.null_text},
         listings=tuple(listings),
@@ -188,6 +203,8 @@ def backtest_report(backtest: BacktestResult) -> Report:
         details={
             "layout": layout,
             "tolerance": backtest.tolerance,
+            "baseline": backtest.baseline,
+            "accuracy": accuracy and f"Most accurate: {accuracy}",
             "loss": backtest.loss,
             "weight_by": "volume" if backtest.by_volume else "series",
             "contributions": contributions,
@@ -206,7 +223,7 @@ def _times(ratio: float) -> str:
     if ratio < 2:
         return f"{percent(abs(ratio - 1))} {'more' if ratio >= 1 else 'less'} error"
     if np.isinf(ratio):
-        return "not exact, as the best is"
+        return "not exact, as the other is"
     return f"{ratio:.3g} times the error"
 
 
@@ -216,16 +233,77 @@ def _with_ratios(models: pd.DataFrame) -> str:
     return text + (f" and {len(models) - len(ratios)} more" if len(models) > len(ratios) else "")
 
 
+def _against_baseline(backtest: BacktestResult, ranked: pd.DataFrame) -> tuple[str, dict[str, str]]:
+    """Return the first line, and those that follow it."""
+    baseline = backtest.baseline
+    others = ranked.drop(index=[baseline]).sort_values("relative_to_baseline", kind="stable")
+    comparisons = {
+        name: each for name in others.index if (each := backtest.models[name].comparison)
+    }
+    texts = [_comparison_text(name, each, backtest) for name, each in comparisons.items()]
+    headline = f"{backtest.verdict}: against the baseline {baseline!r}, {'; '.join(texts)}."
+
+    passing = [name for name, each in comparisons.items() if not each.reason]
+    step = f"Keep {baseline!r}."
+    if passing:
+        first = comparisons[passing[0]]
+        step = f"Promote {passing[0]!r}."
+        if not (first.ratio < 1 and first.pvalue <= backtest.threshold):
+            step = f"{passing[0]!r} may replace {baseline!r}, but is not clearly better."
+        if first.by_volume >= max(_CLEARLY_AHEAD, 1 + backtest.tolerance):
+            step += (
+                f" By volume, though, it has {_times(first.by_volume)}; if the large series "
+                "matter most, set weight_by='volume' (--weight-by)."
+            )
+        if not backtest.passed:
+            step += f" To gate on it alone, set predicted={passing[0]!r} (--predicted)."
+    if any(
+        each.n_skipped and each.ratio <= 1 + backtest.tolerance for each in comparisons.values()
+    ):
+        step += " Fill in the missing forecasts, or drop those rows for every model."
+    lead = {
+        WHAT_TO_TRY: step,
+        "Rule": (
+            f"a model passes with at most {100 * backtest.tolerance:g}% more {backtest.loss} error "
+            f"than the baseline on the rows that they share{_weighting(backtest)}."
+        ),
+    }
+    patterns = [f"{name!r}, {m.pattern}" for name, m in backtest.models.items() if m.pattern]
+    if patterns:
+        lead[f"Predictable errors {ASIDE}"] = f"for {'; for '.join(patterns[:_MODELS_NAMED])}."
+    return headline, lead
+
+
+def _comparison_text(name: Any, comparison: Comparison, backtest: BacktestResult) -> str:
+    if not comparison.n_shared:
+        return f"{name!r} cannot be compared, as {comparison.reason}"
+    clarity = "too few windows to tell whether that is clear"
+    if not np.isnan(comparison.pvalue):
+        side = "better" if comparison.ratio < 1 else "worse"
+        is_clear = comparison.pvalue <= backtest.threshold
+        clarity = f"{'clearly' if is_clear else 'not clearly'} {side}, p = {comparison.pvalue:.2g}"
+    verb = "is" if np.isinf(comparison.ratio) else "has"
+    text = f"{name!r} {verb} {_times(comparison.ratio)} ({clarity})"
+    fails_otherwise = comparison.reason and comparison.ratio <= 1 + backtest.tolerance
+    return f"{text}, but {comparison.reason}" if fails_otherwise else text
+
+
+def _weighting(backtest: BacktestResult) -> str:
+    if len(backtest.keys) == 1:
+        return ""
+    return ", weighted by volume" if backtest.by_volume else ", with every series counting alike"
+
+
 def _accuracy(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     best = backtest.models[ranked.index[0]]
-    verdict = "is rejected" if best.rejected else "passes" if best.passed else "was not tested"
+    verdict = "is rejected" if best.fails else "passes" if best.passed else "was not tested"
     others = ranked.iloc[1:].dropna(subset=["relative_error", "pvalue_vs_best"])
     volumes = np.array([backtest.models[name].relative_volume_error for name in others.index])
     small = (volumes - 1 < _BY_VOLUME * (others["relative_error"] - 1)) & (
         others["relative_error"] >= _CLEARLY_AHEAD
     )
     worse = others["pvalue_vs_best"] <= backtest.threshold
-    far = others["relative_error"] >= _FAR_WORSE
+    far = others["relative_error"] >= FAR_WORSE
     groups = {
         "Not clearly worse": others[~worse & ~far & ~small],
         "Far less accurate, though these windows do not prove it": others[~worse & far & ~small],
@@ -242,11 +320,7 @@ def _accuracy(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
         )
     if apart := [repr(name) for name in ranked.index[1:] if name not in others.index]:
         texts.append(f"Too few forecasts to compare: {', '.join(apart)}.")
-    ranking = f"Ranked by {backtest.loss} error"
-    if len(backtest.keys) > 1:
-        ranking += (
-            ", weighted by volume" if backtest.by_volume else ", with every series counting alike"
-        )
+    ranking = f"Ranked by {backtest.loss} error{_weighting(backtest)}"
     ranking += ", since demand is sparse." if backtest.is_sparse else "."
     return " ".join([f"{ranked.index[0]!r}, which {verdict}.", *texts, ranking])
 

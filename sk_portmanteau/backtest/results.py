@@ -1,6 +1,6 @@
 """The results of a backtest, for each model and for all. They hold only plain data."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,20 @@ from .causes import WORDING
 
 #: Of what a validator stores. A later format must convert this one in `BacktestResult.from_data`.
 FORMAT_VERSION = 1
+
+
+class Comparison(NamedTuple):
+    """A model's loss over the baseline's on their ``n_shared`` rows, scaled and ``by_volume``.
+
+    It lacks ``n_skipped`` of the baseline's forecasts. ``reason`` says why it fails, if it does.
+    """
+
+    ratio: float
+    by_volume: float
+    pvalue: float
+    n_shared: int
+    n_skipped: int
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,8 @@ class ModelResult:
         A clause that names the outliers, if there are any.
     cause, obstacle
         A code for what a rejection would rest on, and why the model could not be tested.
+    comparison
+        That with the baseline, if there is one. It then decides whether the model passes.
     """
 
     by_series: pd.DataFrame
@@ -60,14 +76,27 @@ class ModelResult:
     significant: bool = False
     rejected: bool = False
     obstacle: str = ""
+    comparison: Comparison | None = None
 
     @property
     def passed(self) -> bool:
-        return not (self.rejected or self.obstacle)
+        return not (self.comparison.reason if self.comparison else self.rejected or self.obstacle)
+
+    @property
+    def fails(self) -> bool:
+        """Whether it was judged, and did not pass."""
+        return (
+            not self.passed and self.comparison.n_shared > 0 if self.comparison else self.rejected
+        )
+
+    @property
+    def pattern(self) -> str:
+        """What its errors can be predicted from, if the test rejects them."""
+        return WORDING[self.cause].reason if self.rejected else ""
 
     @property
     def reason(self) -> str:
-        return self.obstacle or (WORDING[self.cause].reason if self.rejected else "")
+        return self.comparison.reason if self.comparison else self.obstacle or self.pattern
 
 
 class Gain(NamedTuple):
@@ -122,10 +151,11 @@ class BacktestResult(ReportedResult):
     loss: str = "absolute"
     is_sparse: bool = False
     by_volume: bool = False
+    baseline: Any = None
 
     @property
     def rejected(self) -> bool:
-        return any(model.rejected for model in self.models.values())
+        return any(model.fails for model in self.models.values())
 
     @property
     def passed(self) -> bool:
@@ -148,7 +178,10 @@ class BacktestResult(ReportedResult):
     def __getstate__(self) -> dict[str, Any]:
         """Return the result as dicts, arrays and frames, under stable keys."""
         data = {each.name: getattr(self, each.name) for each in fields(self)}
-        data["models"] = {name: dict(vars(model)) for name, model in self.models.items()}
+        data["models"] = {
+            name: vars(model) | {"comparison": model.comparison and model.comparison._asdict()}
+            for name, model in self.models.items()
+        }
         if self.gains is not None:
             data["gains"] = {name: gain._asdict() for name, gain in self.gains.items()}
         data["combined_gain"] = self.combined_gain and self.combined_gain._asdict()
@@ -166,8 +199,13 @@ class BacktestResult(ReportedResult):
             raise ValueError(
                 "this backtest was saved by a later sk_portmanteau; upgrade to open it"
             )
-        data["models"] = {name: ModelResult(**model) for name, model in data["models"].items()}
+        data["models"] = {name: _model_from(model) for name, model in data["models"].items()}
         data["gains"] = data["gains"] and {name: Gain(**g) for name, g in data["gains"].items()}
         if combined := data.get("combined_gain"):
             data["combined_gain"] = CombinedGain(**combined)
         return cls(**data)
+
+
+def _model_from(data: dict[str, Any]) -> ModelResult:
+    comparison = data.get("comparison")
+    return replace(ModelResult(**data), comparison=comparison and Comparison(**comparison))

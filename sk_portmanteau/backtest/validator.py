@@ -80,14 +80,19 @@ class BacktestValidator(Validator):
         throughout, and so aims at the median.
     weight_by : {"series", "volume"}, default="series"
         Whether every series counts alike in the ranking and the corrections, or errors count in
-        their own units, as in WAPE. It does not change the verdict.
+        their own units, as in WAPE. It changes the verdict only with a ``baseline``.
+    baseline : str, optional
+        The model in service, with which the others are compared. That is then the verdict: each
+        passes if its ``loss`` on the rows that the two share is at most ``1 + tolerance`` times the
+        baseline's, and it has no absurd forecast and lacks none that the baseline has. Predictable
+        errors are reported, and do not decide. One window is then enough.
 
     Attributes
     ----------
     passed_ : bool
         Whether every model passed.
     pvalue_ : float
-        The smallest of the models' p-values.
+        The smallest of the models' p-values for predictable errors.
     by_model_ : DataFrame
         ``passed``, ``pvalue``, ``n_failed`` (series), ``mae``, ``bias`` and ``reason`` of each
         model. ``removable_share`` is the share of the squared error that earlier errors predicted
@@ -97,6 +102,8 @@ class BacktestValidator(Validator):
         ``gain`` is the share of the loss that `correct` removed on left-out windows; 0 where it
         leaves the model alone, and negative if mending a large bias raised the absolute error.
         The corrections are learnt when this table, a report or `correct` first needs them.
+        With a ``baseline`` it also has ``relative_to_baseline``, ``pvalue_vs_baseline`` and
+        ``n_skipped``, the number of the baseline's forecasts that the model lacks.
     by_series_ : DataFrame
         A row for each model and series, with false discoveries controlled within a model. A
         series with too few windows to test alone has no p-value and is not marked as passed; it
@@ -149,6 +156,7 @@ class BacktestValidator(Validator):
         max_windows: int | None = None,
         loss: str = "auto",
         weight_by: str = "series",
+        baseline: Any = None,
     ) -> None:
         self.test = test
         self.actual = actual
@@ -163,6 +171,7 @@ class BacktestValidator(Validator):
         self.max_windows = max_windows
         self.loss = loss
         self.weight_by = weight_by
+        self.baseline = baseline
         super().__init__()
 
     def fit(self, X: Any = None, y: Any = None, **others: Any) -> Self:
@@ -208,10 +217,19 @@ class BacktestValidator(Validator):
         if X is None and y is None:
             return self
         refuse_foreign(X)
-        return self._fit_to(self._latest(updated(self._table(), X, y, self._columns())))
+        return self._fit_to(
+            self._latest(updated(self._table(), X, y, self._columns(self._table().models)))
+        )
 
-    def _columns(self) -> Columns:
+    def _columns(self, candidates: Any = ()) -> Columns:
+        """The baseline joins ``predicted`` if both are among the ``candidates``."""
         predicted = names(self.predicted)
+        if (
+            predicted
+            and self.baseline is not None
+            and all(name in candidates for name in (*predicted, self.baseline))
+        ):
+            predicted = names([*predicted, self.baseline])
         if predicted == ():
             raise ValueError("predicted must name a column, or be None to take them all")
         others = [name for name in ("step", "window_start") if getattr(self, name) is not None]
@@ -234,7 +252,11 @@ class BacktestValidator(Validator):
         refuse_foreign(X)
         inner_test(self)  # a wrong setting should not wait for a large table
         loss_options(self)
-        return self._latest(read_backtest(X, y, self._columns()))
+        if isinstance(self.baseline, list | set | dict):
+            raise ValueError(f"baseline must name one model; got {self.baseline!r}")
+        table = X.frame if isinstance(X, Table) else X
+        candidates = table if isinstance(table, dict) else getattr(table, "columns", ())
+        return self._latest(read_backtest(X, y, self._columns(candidates)))
 
     def _latest(self, backtest: Backtest) -> Backtest:
         if self.max_windows is None:
@@ -251,7 +273,8 @@ class BacktestValidator(Validator):
         return self._result_of(self._read(X, y))
 
     def _result_of(self, backtest: Backtest) -> BacktestResult:
-        return diagnose_backtest(backtest, inner_test(self), Loss.of(backtest, *loss_options(self)))
+        loss = Loss.of(backtest, *loss_options(self))
+        return diagnose_backtest(backtest, inner_test(self), loss, self.baseline)
 
     def _fit_to(self, backtest: Backtest, warnings: Sequence[str] = ()) -> Self:
         result = self._result_of(backtest)

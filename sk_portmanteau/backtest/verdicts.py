@@ -28,6 +28,7 @@ from ..portmanteau.settings import Settings, checked_settings
 from ..portmanteau.validator import unused_parameters, without_effect
 from . import accuracy, shares, tests
 from .accidents import Accidents, accident_warnings
+from .baseline import against_baseline, check_baseline
 from .coverage import coverage_sums, coverages
 from .features import KnownCovariates
 from .layouts import SHOW_THE_ERROR
@@ -67,18 +68,21 @@ class _Plan:
     covariates: KnownCovariates
     n_series: int
     loss: accuracy.Loss
+    needs_a_test: bool = True
 
 
 def diagnose_backtest(
-    backtest: Backtest, test: PortmanteauTest, loss: accuracy.Loss
+    backtest: Backtest, test: PortmanteauTest, loss: accuracy.Loss, baseline: Hashable = None
 ) -> BacktestResult:
-    """Test every model, and compare them."""
+    """Test every model, and compare them. With a ``baseline``, the comparison decides."""
+    if baseline is not None:
+        check_baseline(backtest, baseline)
     n_series = len(backtest.keys)
     settings = checked_settings(test)
     settings = replace(settings, horizon=1, model_df=None, large_panel=n_series > _LARGE_PANEL)
     for text in resolution_warnings(settings.n_replicates, level_of_lags(settings)):
         raise ValueError(text)  # a pass would mean nothing
-    plan = _Plan(settings, backtest.once(KnownCovariates.of), n_series, loss)
+    plan = _Plan(settings, backtest.once(KnownCovariates.of), n_series, loss, baseline is None)
     workers = workers_of(test, test.progress)
     evidence, tested, models = _judged(backtest, plan, workers)
     accidents = {name: backtest.once(Accidents.of, name) for name in models}
@@ -92,9 +96,13 @@ def diagnose_backtest(
             accidents=each.description(backtest, name),
         )
         if again := _rejection_without(each, backtest, name, model, plan, workers):
-            about_accidents.append(
-                f"{name!r} would pass only because {model.accidents}. It is rejected on the "
-                "other errors."
+            about_accidents += (
+                []
+                if baseline is not None
+                else [
+                    f"{name!r} would pass only because {model.accidents}. It is rejected on the "
+                    "other errors."
+                ]
             )
         models[name] = again or model
 
@@ -102,20 +110,18 @@ def diagnose_backtest(
     pvalues = np.array([model.pvalue for model in models.values()])
     values = np.array([model.removable_share for model in models.values()])
     scaling = plan.covariates.scaling
-    passed = {name: model.passed for name, model in models.items()}
-    return BacktestResult(
-        pvalue=float(np.nanmin(pvalues)),
+    result = BacktestResult(
+        pvalue=float(np.fmin.reduce(pvalues)),
         threshold=settings.threshold,
         tolerance=settings.tolerance,
-        removable_share=float(np.nanmax(values)),
+        removable_share=float(np.fmax.reduce(values)),
         table={"model": list(models), "value": values, "pvalue": pvalues},
         source=f"{_coverage(blocks)}; {_season_text(blocks, settings)}",
         null_text=_null_text(blocks, settings),
         seed=settings.seed,
         warnings=(
             *_unused(test, settings, evidence),
-            *doubt_warnings(backtest.roles, passed),
-            *_warnings(backtest.keys, evidence, tested),
+            *(_warnings(backtest.keys, evidence, tested) if baseline is None else ()),
             *about_accidents,
             *(scaling.regressors.warnings(backtest.exog) if scaling else ()),
         ),
@@ -128,6 +134,10 @@ def diagnose_backtest(
         is_sparse=loss.is_sparse,
         by_volume=loss.by_volume,
     )
+    if baseline is not None:
+        result = against_baseline(result, backtest, baseline, loss)
+    passed = {name: model.passed for name, model in result.models.items()}
+    return result.amended(warnings=(*doubt_warnings(backtest.roles, passed), *result.warnings))
 
 
 def _judged(
@@ -144,7 +154,7 @@ def _judged(
         for name, each in evidence.items()
     }
     failures = [each.overall for each in tested.values() if isinstance(each.overall, Failure)]
-    if len(failures) == len(tested):
+    if len(failures) == len(tested) and plan.needs_a_test:
         raise UntestableError(failures[0].reason)
     squares, standings = _measured(backtest, groups, evidence, tested, plan, workers)
     models = {

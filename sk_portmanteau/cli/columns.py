@@ -2,12 +2,16 @@
 
 import re
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..inputs.roles import FOLD
+from .._core.wording import when
+from ..inputs.keys import key_text
 from ..inputs.tables import Table
 from ..inputs.time_axis import TimeAxis
 from ..inputs.time_parts import in_order_of_parts, read_parts
@@ -33,14 +37,6 @@ class _Names:
     monitored: bool
 
 
-@dataclass(frozen=True)
-class BacktestFile:
-    """The long table of a backtest, and the parameters of `BacktestValidator` that name columns."""
-
-    table: Table
-    columns: dict[str, Any]
-
-
 def reading_options(args: Namespace) -> Options:
     """Return the flags that `flags.add_reading_flags` added."""
     return Options(
@@ -64,7 +60,7 @@ def number_names(args: Namespace) -> list[str]:
     return [args.actual, *dict.fromkeys(args.predicted)] if args.actual else args.column
 
 
-def _time_flags(args: Namespace) -> tuple[list[str], list[str]]:
+def time_flags(args: Namespace) -> tuple[list[str], list[str]]:
     """Return the columns of time, and the warnings about all flags."""
     given = list(dict.fromkeys(args.time))
     if len(given) < 2 or in_order_of_parts(given):
@@ -83,7 +79,10 @@ def read_errors(args: Namespace, axis: TimeAxis | None = None) -> dict[str, Tabl
     """
     numbers = number_names(args)
     options = reading_options(args)
-    time, warnings = _time_flags(args)
+    time, warnings = time_flags(args)
+    if args.actuals and not args.predicted:
+        raise ValueError("--actuals needs --actual and --predicted")
+    numbers = numbers[1:] if args.actuals else numbers
     wanted = [*numbers, *args.group, *time]
     with open_sheet(args.file, wanted, options) as sheet:
         if axis is not None and not time:
@@ -99,8 +98,12 @@ def read_errors(args: Namespace, axis: TimeAxis | None = None) -> dict[str, Tabl
             axis=axis if time else None,
         )
         table = read_columns(sheet, request, options)
+    check_labels(table.frame, [*names.groups, *parts])
+    if args.actuals:
+        joined_by = names.time or [name for name in [names.dates] if name and name in table.frame]
+        table = with_actuals(table, args.actual, names.groups, joined_by, sheet, args)
+        names = replace(names, numbers=[args.actual, *names.numbers])
     frame = table.frame
-    check_labels(frame, [*names.groups, *parts])
     if parts:
         reading = read_parts([frame[name] for name in parts], axis, args.date_format)
         frame = frame.assign(**{parts[0]: reading.times})
@@ -135,49 +138,87 @@ def read_errors(args: Namespace, axis: TimeAxis | None = None) -> dict[str, Tabl
     }
 
 
-def read_backtest(args: Namespace) -> BacktestFile:
-    """Read a backtest. Columns that no flag names have the names that statsforecast gives them."""
-    from ..backtest.roles import is_bound
-
-    if args.column:
-        raise ValueError("a backtest has --actual and --predicted, not --column")
-    options = reading_options(args)
-    actual = args.actual or "y"
-    time, warnings = _time_flags(args)
-    time = time or ["ds"]
-    wanted = [actual, *time, args.cutoff, *args.predicted, *args.group]
-    with open_sheet(args.file, wanted, options) as sheet:
-        actual = _found_or_explained(sheet, actual, "--actual")
-        time = [_found_or_explained(sheet, name, "--time") for name in time]
-        cutoff = sheet.find(args.cutoff)
-        groups = [sheet.find(name) for name in args.group or sheet.matches("unique_id")]
-        predicted = [sheet.find(name) for name in dict.fromkeys(args.predicted)]
-        taken = [actual, *time, cutoff, *groups]
-        candidates = [*numeric_columns(sheet), *_blank_columns(sheet)]
-        others = [sheet.find(name) for name in candidates if name not in taken]
-        bounds = [name for name in others if is_bound(name) and name not in predicted]
-        numbers = [actual, *predicted, *bounds] if predicted else [actual, *others]
-        # The validator reads folds, and parts of a time with the cutoffs that go with them.
-        times = [] if len(time) > 1 else time if cutoff == FOLD else [*time, cutoff]
-        labels = [name for name in (*groups, *time, cutoff) if name not in times]
-        request = Request(numbers, times, labels, compared=bool(predicted))
-        frame = read_columns(sheet, request, options).frame
-    check_labels(frame, labels)
-    if len(time) > 1 and args.date_format:
-        raise ValueError("--date-format cannot go with several --time columns in a backtest")
-    table = Table(frame, notes=(*sheet.notes,), warnings=(*warnings, *sheet.warnings))
-    columns: dict[str, Any] = {
-        "actual": actual,
-        "predicted": predicted or None,
-        "time": time if len(time) > 1 else time[0],
-        "cutoff": cutoff,
-    }
-    if groups:
-        columns["group"] = groups
-    return BacktestFile(table, columns)
+@contextmanager
+def other_sheet(path: str, wanted: list[str], args: Namespace) -> Iterator[tuple[Sheet, Options]]:
+    """Open a second file, and name it in any error. --sheet and --footer are about the first."""
+    options = replace(reading_options(args), sheet=None, footer=None)
+    if path == "-" == args.file:
+        raise ValueError("only one file can come from standard input")
+    try:
+        with open_sheet(path, wanted, options) as sheet:
+            yield sheet, options
+    except ValueError as error:
+        only_first = any(flag in str(error) for flag in ("--footer", "--sheet"))
+        remark = " (that flag applies to the first file only, so edit this one)" * only_first
+        raise ValueError(f"in {path}, {error}{remark}") from error
 
 
-def _found_or_explained(sheet: Sheet, name: str, flag: str) -> str:
+def with_actuals(
+    table: Table, actual: str, groups: list[str], time: list[str], sheet: Sheet, args: Namespace
+) -> Table:
+    """Add the column ``actual`` from the file of --actuals. The ``sheet`` gets what to report."""
+    if not time:
+        raise ValueError("--actuals joins the files by their times; name that column with --time")
+    with other_sheet(args.actuals, [actual, *groups, *time], args) as (other, options):
+        column = found_or_explained(other, actual, "--actual")
+        keys = [other.find(name) for name in (*groups, *time)]
+        times = keys[-1:] if len(time) == 1 else []
+        axis = table.axis and table.axis.settled()
+        request = Request([column], times, keys[: len(keys) - len(times)], axis=axis)
+        known = read_columns(other, request, options).frame
+        check_labels(known, keys)
+        known = known.dropna(subset=column)
+        labels = _row_labels(known, keys)
+        repeated = known.duplicated([*keys, column]).to_numpy()
+        values = pd.Series(known[column].to_numpy(), labels)[~repeated]
+        if values.index.has_duplicates:
+            raise ValueError(
+                f"there are two values for {_spelled(values.index[values.index.duplicated()][0])}; "
+                "for a panel, give --group"
+            )
+    wanted = _row_labels(table.frame, [*groups, *time])
+    found = values.reindex(wanted).to_numpy()
+    lonely, unused = wanted[np.isnan(found)], values.index.difference(wanted, sort=False)
+    if len(lonely) == len(wanted):
+        raise ValueError(
+            f"no row has a partner in {args.actuals}: the forecasts start with "
+            + _spelled(wanted[0])
+            + "".join(f", and the actual values with {_spelled(each)}" for each in unused[:1])
+        )
+    sheet.warnings += [f"In {args.actuals}: {text}" for text in other.warnings]
+    sheet.notes += [f"In {args.actuals}: {text}" for text in other.notes]
+    if sheet.matches(actual):
+        sheet.notes.append(f"The actual values of {args.actuals} replace those of this file.")
+    if len(lonely):
+        sheet.warnings.append(
+            f"{len(lonely):,} of {len(wanted):,} rows have no actual value in {args.actuals}, "
+            f"first {_spelled(lonely[0])}, and were left out."
+        )
+    if len(unused):  # a file of actual values mostly has the whole history
+        sheet.notes.append(
+            f"{len(unused):,} actual values in {args.actuals} have no forecast, first "
+            f"{_spelled(unused[0])}."
+        )
+    return replace(table, frame=table.frame.assign(**{actual: found}))
+
+
+def _row_labels(frame: pd.DataFrame, names: list[str]) -> pd.MultiIndex:
+    """Labels are compared as text, since one file may have 7 where the other has "7"."""
+    levels = [
+        cells.map(key_text).astype(object)
+        if isinstance(cells.dtype, pd.CategoricalDtype)
+        else cells
+        for cells in map(frame.__getitem__, names)
+    ]
+    return pd.MultiIndex.from_arrays(levels, names=range(len(names)))
+
+
+def _spelled(label: tuple[Any, ...]) -> str:
+    return ", ".join(map(when, label))
+
+
+def found_or_explained(sheet: Sheet, name: str, flag: str) -> str:
+    """Return the column that a name means, or say which flag would name another."""
     try:
         return sheet.find(name)
     except ValueError as error:
@@ -201,7 +242,7 @@ def _names(sheet: Sheet, numbers: list[str], time: list[str], args: Namespace) -
     if cutoff in numbers or len(sheet.matches(_CUTOFF)) > 1:
         cutoff = None
     used = [*taken, *numbers, cutoff]
-    dates = None if time else (_monitored_dates if monitored else _first_dates)(sheet, used)
+    dates = None if time else (column_of_dates if monitored else _first_dates)(sheet, used)
     return _Names(numbers, groups, time, dates, cutoff, monitored)
 
 
@@ -212,7 +253,7 @@ def _earlier_time(sheet: Sheet, axis: TimeAxis, taken: list[Any]) -> list[str]:
             return list(map(str, names))
     if axis.kind == "steps" and axis.name is None:
         return []
-    if dates := _monitored_dates(sheet, [*taken, _CUTOFF]):
+    if dates := column_of_dates(sheet, [*taken, _CUTOFF]):
         return [dates]
     raise ValueError(
         "the earlier errors had times, and this file shows none; name them with --time"
@@ -235,7 +276,7 @@ def numeric_columns(sheet: Sheet) -> list[str]:
     ]
 
 
-def _blank_columns(sheet: Sheet) -> list[str]:
+def blank_columns(sheet: Sheet) -> list[str]:
     """Return the named columns that start with missing values, and may go on with numbers."""
     return [
         str(name)
@@ -260,7 +301,7 @@ def _first_dates(sheet: Sheet, taken: list[str | None]) -> str | None:
     return None
 
 
-def _monitored_dates(sheet: Sheet, taken: list[str | None]) -> str | None:
+def column_of_dates(sheet: Sheet, taken: list[str | None]) -> str | None:
     """Return the only column of dates, or else the one that is named like the time."""
     dated: list[str] = []
     while found := _first_dates(sheet, [*taken, *dated]):

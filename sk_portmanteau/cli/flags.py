@@ -1,7 +1,11 @@
 """The flags of the commands. Nothing heavy is imported here."""
 
 import argparse
+import ast
+import re
 from collections.abc import Callable
+from functools import cache
+from importlib.resources import files
 from typing import Any, NamedTuple
 
 
@@ -44,6 +48,7 @@ class Option(NamedTuple):
 
     read: Callable[[str], Any] | None
     help: str
+    repeats: bool = False
 
 
 #: `PortmanteauTest`'s parameters.
@@ -79,13 +84,42 @@ TEST_OPTIONS = {
 }
 
 
-def add_command(commands: Any, name: str, **texts: str) -> argparse.ArgumentParser:
+#: These parameters of `BacktestValidator` have the flags of a plain file, or those of its test.
+_SHARED = ("test", "actual", "predicted", "time", "group")
+
+
+@cache
+def backtest_options() -> dict[str, Option]:
+    """Return `BacktestValidator`'s other parameters, from its signature and its docstring.
+
+    They are read from the source, since importing it would make --help take seconds.
+    """
+    source = files("sk_portmanteau").joinpath("backtest", "validator.py").read_text("utf-8")
+    (kind,) = (node for node in ast.parse(source).body if isinstance(node, ast.ClassDef))
+    init = next(n for n in kind.body if isinstance(n, ast.FunctionDef) and n.name == "__init__")
+    entries = re.findall(r"^(\w+) : (.*)\n((?: +.*\n)+)", ast.get_docstring(kind) or "", re.M)
+    described = {name: (kinds, text) for name, kinds, text in entries}
+    options = {}
+    for name in (each.arg for each in init.args.kwonlyargs if each.arg not in _SHARED):
+        kinds, text = described[name]
+        text = " ".join(text.replace("`", "").replace("%", "%%").split()).partition(". ")[0]
+        if kinds.startswith("{"):
+            text = f"{kinds}: {text}".replace('"', "")
+        read = int if kinds.startswith("int") else str
+        options[name] = Option(read, text[0].lower() + text[1:].rstrip("."), "list of" in kinds)
+    return options
+
+
+def add_command(
+    commands: Any, name: str, metavar: str = "file", **texts: str
+) -> argparse.ArgumentParser:
     """Add a command that reads a file."""
     parser = commands.add_parser(name, allow_abbrev=False, **texts)
     parser.register("action", None, Once)
     parser.set_defaults(flag_warnings=[])
     parser.add_argument(
         "file",
+        metavar=metavar,
         help="CSV, TSV, JSON lines, Parquet or xlsx, gzipped or not, up to 512 MB; "
         "- for standard input",
     )
@@ -97,6 +131,7 @@ def add_column_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to test").add_argument
     add("--column", action="append", default=[], help="the errors, or a series; may be repeated")
     add("--actual", help="test this column minus --predicted")
+    add("--actuals", metavar="FILE", help="take --actual from this file, by --group and --time")
     add("--predicted", action="append", default=[], help="a model's forecasts; may be repeated")
     add(
         "--time",
@@ -117,6 +152,8 @@ def add_parameter_flags(
         flag = f"--{name.replace('_', '-')}"
         if option.read is None:
             add(flag, action="store_true", default=None, help=option.help)
+        elif option.repeats:
+            add(flag, action="append", help=f"{option.help}; may be repeated", metavar="VALUE")
         else:
             add(flag, type=option.read, help=option.help, metavar="VALUE")
 
@@ -176,7 +213,12 @@ def add_monitor(commands: Any) -> None:
         epilog="Exit status: 0 no alarm, 1 an alarm, 2 the file or the state could not be used.",
     )
     add = parser.add_argument_group("the state").add_argument
-    add("--state", required=True, metavar="STATE.json", help="made if it does not exist")
+    add(
+        "--state",
+        required=True,
+        metavar="STATE.json",
+        help="made if it does not exist; later runs take their columns and settings from it",
+    )
     add("--restart-after", metavar="TIME", help="after a retraining, forget all up to this time")
     add(
         "--restart-series",
@@ -184,6 +226,17 @@ def add_monitor(commands: Any) -> None:
         default=[],
         metavar="KEY",
         help="restart only this series, its keys joined by commas; may be repeated",
+    )
+    add = parser.add_argument_group("a broken feed").add_argument
+    add(
+        "--strict",
+        action=argparse.BooleanOptionalAction,
+        help="a series that has stopped, or has constant errors, is an alarm",
+    )
+    add(
+        "--max-age",
+        metavar="AGE",
+        help="alarm if the newest error is older than this, such as 2D or 6h; none turns it off",
     )
     add_column_flags(parser)
     add_parameter_flags(parser, "the monitor", MONITOR_OPTIONS)

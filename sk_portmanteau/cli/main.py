@@ -14,6 +14,8 @@ from .._version import __version__
 from . import flags
 from .status import COULD_NOT_TEST, EPILOG, Exit
 
+_BACKTEST = "a backtest, whose columns default to y, ds, cutoff, unique_id and every model"
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -30,12 +32,7 @@ def _add_check(commands: Any) -> None:
         epilog=EPILOG,
     )
     flags.add_column_flags(parser)
-    parser.add_argument_group("a backtest").add_argument(
-        "--cutoff",
-        metavar="COLUMN",
-        help="the last time that each forecast knew; the other columns then default to y, ds, "
-        "unique_id and every model",
-    )
+    flags.add_parameter_flags(parser, _BACKTEST, flags.backtest_options())
     add = parser.add_argument_group("a model to fit first").add_argument
     add("--order", type=flags.listed(int, 3), metavar="p,d,q", help="fit this ARIMA to --column")
     add("--seasonal-order", type=flags.listed(int, 4), metavar="P,D,Q,s", help="its seasonal part")
@@ -50,11 +47,33 @@ def _add_check(commands: Any) -> None:
     flags.add_output_flags(parser)
 
 
+def _add_correct(commands: Any) -> None:
+    parser = flags.add_command(
+        commands,
+        "correct",
+        "backtest",
+        help="correct or combine forecasts by their backtest, and write them",
+        description="Learn from a backtest, and write the forecasts that follow it, improved.",
+        epilog="Exit status: 0 written, whatever the backtest's verdict; 2 nothing was written.",
+    )
+    parser.add_argument("forecasts", help="the forecasts made at the backtest's last time")
+    add = parser.add_argument_group("what to write").add_argument
+    add("--output", required=True, metavar="FILE", help="ends in .csv or .parquet")
+    add("--combine", action="store_true", help="write one forecast from all the models")
+    add("--level", type=flags.listed(float), metavar="80,95", help="add prediction intervals")
+    flags.add_column_flags(parser)
+    flags.add_parameter_flags(parser, _BACKTEST, flags.backtest_options())
+    flags.add_parameter_flags(parser, "the test", flags.TEST_OPTIONS)
+    flags.add_reading_flags(parser)
+    flags.add_output_flags(parser)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="sk-portmanteau", description="Residual diagnostics for forecasts.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     _add_check(commands)
+    _add_correct(commands)
     flags.add_monitor(commands)
     commands.add_parser(
         "compile",

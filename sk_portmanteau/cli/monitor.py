@@ -1,5 +1,6 @@
 """The `monitor` command: load the state, add a file's errors, report, and store the state."""
 
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -15,31 +16,74 @@ from .._core.atomic import copy_owner, write_whole
 from ..inputs.keys import key_text
 from ..inputs.tables import Table
 from ..monitor.estimator import ResidualMonitor
-from ..monitor.stored import from_json, to_json
+from ..monitor.feed import age_alarms
+from ..monitor.stored import from_json, stored_flags, to_json
 from .columns import read_errors
 from .flags import MONITOR_OPTIONS, given_parameters
 from .results import check_outputs, report_of
 from .status import PASSED, REJECTED, Exit
 
+_COLUMNS = ("column", "actual", "predicted")
+#: These flags may change from run to run. The first two hold until then, and the others for as
+#: long as the state supplies the columns too. A footer is left out, as it would drop new rows.
+_ALARMS = ("strict", "max_age")
+_READING = ("encoding", "sheet", "decimal", "date_format", "percent", "missing", "zero")
+
 
 def run(args: Namespace) -> Exit:
     """Update the stored monitor. The state is written last, so a run that fails leaves it."""
-    monitor = ResidualMonitor(**given_parameters(args, MONITOR_OPTIONS))
-    settings = monitor._settings() | _watched(args)
     path = Path(args.state).expanduser().resolve()
     _check_flags(args, path)
     with _locked(path):
         stored = path.read_bytes() if path.exists() else None
+        if stored is not None:
+            with _explained(path):
+                args = _completed(args, *stored_flags(stored))
+        max_age = _age(args.max_age)
+        parameters = given_parameters(args, MONITOR_OPTIONS)
+        monitor = ResidualMonitor(**parameters, strict=bool(args.strict))
+        settings = monitor._settings() | _watched(args)
+        strict = settings.pop("strict")
         if stored is None:
             _restart(monitor.fit(_as_one_table(read_errors(args))), args)
         else:
-            _restart(_load(monitor, stored, settings, path), args)
+            with _explained(path):
+                monitor._adopt(from_json(stored, settings, strict=strict))
+            _restart(monitor, args)
             monitor.update(_as_one_table(read_errors(args, monitor._described().axis)))
+        state = monitor._described()
+        if max_age is not None:
+            alarms = age_alarms(state, max_age, args.max_age) | (state.feed_alarms or {})
+            monitor._adopt(replace(state, feed_alarms=alarms))
         report = report_of(monitor, args)
-        text = to_json(monitor._described(), settings)
+        options = {name: value for name in _ALARMS + _READING if (value := getattr(args, name))}
+        text = to_json(state, settings, options)
         if text.encode() != stored:
             write_whole(path, text, draft_name=f".{path.name}.tmp")
     return Exit(PASSED if monitor.passed_ else REJECTED, report)
+
+
+def _completed(args: Namespace, settings: dict[str, Any], options: dict[str, Any]) -> Namespace:
+    """Take the flags that were not given from a state."""
+    stored = settings | options
+    names = [*MONITOR_OPTIONS, *_ALARMS, "group"]
+    if not any(getattr(args, name) for name in _COLUMNS) and any(map(settings.get, _COLUMNS)):
+        names += _COLUMNS + _READING
+    absent = [name for name in names if getattr(args, name) in (None, []) and name in stored]
+    return Namespace(**vars(args) | {name: stored[name] for name in absent})
+
+
+def _age(text: str | None) -> pd.Timedelta | None:
+    if text is None or text.lower() == "none":
+        return None
+    # pandas would take a bare number for nanoseconds, and 2m for minutes where months are meant.
+    found = re.fullmatch(
+        r"(\d+\.?\d*) ?(w|weeks?|d|days?|h|hours?|min|minutes?|s|seconds?)", text, re.I
+    )
+    if not found or not float(found[1]):
+        raise ValueError(f"--max-age must be a time such as 90min, 6h, 2D or 5W; got {text!r}")
+    unit = {"w": "W", "d": "D", "h": "h", "m": "min", "s": "s"}[found[2][0].lower()]
+    return pd.Timedelta(float(found[1]), unit)
 
 
 @contextmanager
@@ -67,6 +111,8 @@ def _watched(args: Namespace) -> dict[str, Any]:
 
 def _check_flags(args: Namespace, path: Path) -> None:
     check_outputs(args)
+    ResidualMonitor(**given_parameters(args, MONITOR_OPTIONS))._settings()
+    _age(args.max_age)
     if args.html and Path(args.html).expanduser().resolve() == path:
         raise ValueError("--html would overwrite the state")
     if not path.parent.is_dir():
@@ -96,11 +142,11 @@ def _as_one_table(tables: dict[str, Table]) -> Table:
     return replace(first, frame=errors.set_axis(index))
 
 
-def _load(
-    monitor: ResidualMonitor, stored: bytes, settings: dict[str, Any], path: Path
-) -> ResidualMonitor:
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    """Complete the error of a state that cannot be used."""
     try:
-        return monitor._adopt(from_json(stored, settings))
+        yield
     except ValueError as error:
         raise ValueError(
             f"the state {path} {error}. It was left untouched; name another --state to start anew"

@@ -8,50 +8,60 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..inputs.tables import Table
 from ..reporting import html
-from ..reporting.rendering import HEADER, Reports, section_of
-from ..reporting.report import WHAT_TO_TRY, Listing, Report
+from ..reporting.rendering import HEADER, Reports, plain, section_of
+from ..reporting.report import FAR_WORSE, WHAT_TO_TRY, Listing, Report
+from ..reporting.text import cell
 from .status import COULD_NOT_TEST, PASSED, REJECTED, Exit
 
-_COLUMN_FLAGS = ("column", "actual", "predicted", "time", "group", "cutoff")
+_COLUMN_FLAGS = ("column", "actual", "actuals", "predicted", "time", "group", "cutoff", "baseline")
 
 
 def check_outputs(args: Namespace) -> None:
-    """Refuse, before any work, a page that would replace the input."""
-    paths = [Path(path).expanduser() for path in (args.html, args.file) if path and path != "-"]
-    if len(paths) == 2 and all(path.exists() for path in paths) and paths[0].samefile(paths[1]):
-        raise ValueError("--html would overwrite the input file")
+    """Refuse, before any work, to write over an input, or two things to one file."""
+    inputs = [getattr(args, name, None) for name in ("file", "forecasts", "actuals")]
+    outputs = {flag: path for flag in ("html", "output") if (path := getattr(args, flag, None))}
+    targets = {flag: Path(path).expanduser() for flag, path in outputs.items()}
+    for flag, target in targets.items():
+        for source in (Path(path).expanduser() for path in inputs if path and path != "-"):
+            if source.exists() and target.exists() and source.samefile(target):
+                raise ValueError(f"--{flag} would overwrite the input file")
+    if len({target.resolve() for target in targets.values()}) < len(targets):
+        raise ValueError("--html and --output name the same file")
 
 
-def _verdicts(test: Reports) -> pd.DataFrame | None:
-    """Return the rows that ``passed_`` sums up: a backtest's models, or a panel's series."""
-    return getattr(test, "by_model_", getattr(test, "by_series_", None))
+def _untested(test: Reports) -> pd.Series | None:
+    """Return why some models or series have no verdict, if those alone keep a test from passing."""
+    rows = getattr(test, "by_model_", getattr(test, "by_series_", None))
+    if test.passed_ or rows is None or "pvalue" not in rows:
+        return None
+    is_untested = rows.get("relative_to_baseline", rows["pvalue"]).isna()
+    return rows["reason"][is_untested] if rows["passed"][~is_untested].all() else None
 
 
 def status_of(test: Reports) -> int:
     """Follow ``passed_``. Failing only by what could not be tested is no rejection."""
     if test.passed_:
         return PASSED
-    rows = _verdicts(test)
-    if rows is not None and rows["passed"][rows["pvalue"].notna()].all():
-        return COULD_NOT_TEST
-    return REJECTED
+    return REJECTED if _untested(test) is None else COULD_NOT_TEST
 
 
 def _obstacle(test: Reports) -> str | None:
     """Say why a test has no verdict, if it has none."""
-    rows = _verdicts(test)
-    if rows is None or status_of(test) != COULD_NOT_TEST:
+    reasons = _untested(test)
+    if reasons is None:
         return None
-    untested = rows[rows["pvalue"].isna()]
     kind = "models" if hasattr(test, "by_model_") else "series"
+    total = len(getattr(test, "by_model_" if kind == "models" else "by_series_"))
     return (
-        f"{len(untested)} of {len(rows)} {kind} could not be tested; for "
-        f"{untested.index.tolist()[0]!r}: {untested['reason'].iloc[0]}"
+        f"{len(reasons)} of {total} {kind} could not be tested; for "
+        f"{reasons.index.tolist()[0]!r}: {reasons.iloc[0]}"
     )
 
 
-def _json(document: dict[str, Any]) -> str:
+def json_text(document: dict[str, Any]) -> str:
+    """Write a report as strict JSON."""
     return json.dumps(document, allow_nan=False, indent=2)
 
 
@@ -69,7 +79,7 @@ def report_of(test: Reports, args: Namespace) -> str:
     """Write any page that the output flags ask for, and return the text to print."""
     if args.html:
         html.page(section_of(test), args.html, source=_source(args))
-    return _json(test.to_dict()) if args.json else test.summary()
+    return json_text(test.to_dict()) if args.json else test.summary()
 
 
 def publish(test: Reports, args: Namespace) -> Exit:
@@ -77,25 +87,56 @@ def publish(test: Reports, args: Namespace) -> Exit:
     return Exit(status_of(test), report_of(test, args), _obstacle(test))
 
 
-def publish_models(tests: dict[str, Reports], obstacles: dict[str, str], args: Namespace) -> Exit:
-    """Report a verdict for each model. ``obstacles`` says why the others have none."""
+def publish_models(
+    tests: dict[str, Reports], obstacles: dict[str, str], errors: dict[str, Table], args: Namespace
+) -> Exit:
+    """Report each model's verdict and ``errors``. ``obstacles`` says why some have no verdict."""
     statuses = {name: status_of(test) for name, test in tests.items()}
     statuses |= dict.fromkeys(obstacles, COULD_NOT_TEST)
     status = REJECTED if REJECTED in statuses.values() else max(statuses.values())
-    verdict = _verdict(statuses)
+    sizes = _mean_errors(errors)
+    verdict = _verdict(statuses) + _far_less_accurate(sizes, statuses)
     untested = {name: f"Could not be tested: {text}." for name, text in obstacles.items()}
     if args.html:
         _write_comparison(verdict, tests, obstacles, args)
     if args.json:
         models = {name: test.to_dict() for name, test in tests.items()}
         models |= {name: {"passed": False, "error": text} for name, text in obstacles.items()}
-        report = _json({**HEADER, "passed": status == PASSED, "verdict": verdict, "models": models})
+        fields = {"passed": status == PASSED, "verdict": verdict, "mae": plain(sizes.to_dict())}
+        report = json_text({**HEADER, **fields, "models": models})
     else:
         texts = {name: str(test.summary()) for name, test in tests.items()} | untested
-        report = "\n\n".join([verdict, *(f"== {name!r} ==\n{texts[name]}" for name in texts)])
+        listed = ", ".join(f"{name!r} {cell(size) or 'unknown'}" for name, size in sizes.items())
+        top = f"{verdict}\nMean absolute error, on the rows that the models share: {listed}."
+        report = "\n\n".join([top, *(f"== {name!r} ==\n{texts[name]}" for name in texts)])
     reasons = {name: _obstacle(test) for name, test in tests.items()} | obstacles
     error = next((f"model {name!r}: {text}" for name, text in reasons.items() if text), None)
     return Exit(status, report, error if status == COULD_NOT_TEST else None)
+
+
+def _mean_errors(errors: dict[str, Table]) -> pd.Series:
+    """Return each model's mean absolute error, least first. A model with no rows drops none."""
+    sizes = pd.DataFrame(
+        {name: table.frame.iloc[:, 0].abs().to_numpy() for name, table in errors.items()}
+    )
+    shared = sizes.dropna(axis=1, how="all").dropna().index
+    return sizes.loc[shared].mean().sort_values(kind="stable")
+
+
+def _far_less_accurate(sizes: pd.Series, statuses: dict[str, int]) -> str:
+    """Noise cannot be predicted, so a noisy model passes."""
+    best, least = sizes.index[0], sizes.iloc[0]
+    far = [
+        f"{name!r} ({cell(size)})"
+        for name, size in sizes.items()
+        if statuses[name] == PASSED and size > least and size >= FAR_WORSE * least
+    ]
+    if not far:
+        return ""
+    return (
+        f" Passing, but far less accurate than {best!r} (mean absolute error {cell(least)}): "
+        f"{', '.join(far)}. To gate on accuracy, give --baseline."
+    )
 
 
 def _write_comparison(

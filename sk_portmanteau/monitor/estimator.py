@@ -53,6 +53,9 @@ class ResidualMonitor(Reports, Composes, SktimeMixin, BaseParamFitter):
     time, group, column : str or list of str, optional
         The columns of a long table that hold the time, name the series and hold the errors, as
         in `PortmanteauTest`.
+    strict : bool, default=False
+        Whether a series that has stopped, or whose errors have become constant, is an alarm too.
+        Such an alarm ends when its cause does.
 
     Attributes
     ----------
@@ -98,6 +101,7 @@ class ResidualMonitor(Reports, Composes, SktimeMixin, BaseParamFitter):
         time: Any = None,
         group: Any = None,
         column: Any = None,
+        strict: bool = False,
     ) -> None:
         self.period = period
         self.p_threshold = p_threshold
@@ -108,6 +112,7 @@ class ResidualMonitor(Reports, Composes, SktimeMixin, BaseParamFitter):
         self.time = time
         self.group = group
         self.column = column
+        self.strict = strict
         super().__init__()
 
     def _settings(self) -> dict[str, Any]:
@@ -129,6 +134,7 @@ class ResidualMonitor(Reports, Composes, SktimeMixin, BaseParamFitter):
             "horizon": checks.integer("horizon", self.horizon, 1, _LONGEST_HORIZON),
             "tolerance": checks.share("tolerance", self.tolerance),
             "max_growth": max_growth,
+            "strict": checks.flag("strict", self.strict),
         }
 
     def _roles(self) -> Roles:
@@ -190,7 +196,7 @@ class ResidualMonitor(Reports, Composes, SktimeMixin, BaseParamFitter):
         self.alarm_time_ = None
         self.reason_ = table["reason"].iloc[worst]
         if not self.passed_:
-            self.alarm_time_ = state.label(state.detector.after.alarm_times[worst])
+            self.alarm_time_ = state.label(state.alarm_times[worst])
         if state.keys is not None:
             self.by_series_ = table
             if self.reason_:

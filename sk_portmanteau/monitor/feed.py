@@ -1,4 +1,4 @@
-"""Signs that the feed is broken, not the model. Each gives a warning, and never an alarm."""
+"""Signs that the feed is broken, not the model. Each gives a warning, and some an alarm."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import betaln
 
 from .._core.types import Array
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 _NAMED = 3
 #: A series has stopped once it has been silent for more than this many of its long gaps.
 _LONGEST_GAPS = 2
+#: Blank rows that come with new values count as missing after this many.
+_LONGEST_WAIT = 14
 _FEWEST_REPEATS = 4
 _UNLIKELY = 1e-7
 _LEADING_ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
@@ -31,9 +34,63 @@ def _listed(descriptions: list[str], count: int) -> str:
     return ", ".join(descriptions) + more
 
 
+#: An alarm that lasts only while a series' feed is broken: a time, and the reason.
+FeedAlarm = tuple[float, str]
+
+
 def standing_warnings(state: MonitorState, now: float = -np.inf) -> list[str]:
     """Say what is wrong with the feed as it stands at its latest value, or ``now`` if later."""
-    return [*_stopped(state, now), *_constant(state)]
+    return [*_stopped_warning(state, _stopped(state, now)), *_constant_warning(state)]
+
+
+def strict_alarms(state: MonitorState, now: float, last_row: float) -> dict[int, FeedAlarm]:
+    """Return the series that have stopped or are constant. The rows sent end at ``last_row``.
+
+    Blank rows that lie in the future cannot be late. Those that came with new values may await
+    their actual values, but only for a while.
+    """
+    detectors, clock = state.detector.after, _clock(state)
+    if not detectors.counts.any() and np.isinf(detectors.last_times).all():
+        return dict.fromkeys(range(len(detectors.counts)), (last_row, "every error is missing"))
+    stopped = np.union1d(
+        _stopped(state, min(now, clock)), _stopped(state, min(last_row, clock), _LONGEST_WAIT)
+    )
+    constant = _constant(state)
+    begun = detectors.counts > 0
+    if begun.any() and not detectors.rows[:, rules.N_CHANGES].any():  # the whole feed, all along
+        constant = np.flatnonzero(detectors.counts >= rules.WARM_UP)
+    last: list[float] = detectors.last_times.tolist()
+    return {
+        i: (last[i], f"the errors are constant: {_constant_run(state, i, named=False)}")
+        for i in constant.tolist()
+    } | {
+        i: (last[i], f"the feed has stopped: no error after {state.when(last[i])}")
+        for i in stopped.tolist()
+    }
+
+
+def age_alarms(state: MonitorState, max_age: pd.Timedelta, spelled: str) -> dict[int, FeedAlarm]:
+    """Return every series if the newest error of all is older than ``max_age``, by the clock."""
+    if state.axis.kind not in ("dates", "periods"):
+        raise ValueError("--max-age needs errors with dates; name their column with --time")
+    last = state.detector.after.last_times
+    newest = last.max(initial=-np.inf)
+    if newest >= _clock(state, max_age):
+        return {}
+    reason = "the feed has no error yet"
+    if np.isfinite(newest):
+        reason = f"the newest error, of {state.when(newest)}, is more than {spelled} old"
+    return dict.fromkeys(range(len(last)), (newest, reason))
+
+
+def _clock(state: MonitorState, ago: pd.Timedelta | None = None) -> float:
+    """Return a moment by the clock. Times without a zone are taken as this machine's."""
+    axis = state.axis
+    if axis.kind not in ("dates", "periods"):
+        return np.inf
+    is_zoned = axis.in_utc or (axis.kind == "dates" and axis.detail)
+    now = pd.Timestamp.now("UTC" if is_zoned else None) - (ago or pd.Timedelta(0))
+    return float(axis.numbers(pd.DatetimeIndex([now]))[0])
 
 
 def _long_gaps(buffer: Buffer, n_series: int) -> Array:
@@ -49,22 +106,26 @@ def _long_gaps(buffer: Buffer, n_series: int) -> Array:
     return np.where(is_alone, np.minimum(longest, 2 * second), longest)
 
 
-def _stopped(state: MonitorState, now: float) -> list[str]:
-    """Name the series that time has left behind. A restart excuses one."""
+def _stopped(state: MonitorState, now: float, wait: float = _LONGEST_GAPS) -> Array:
+    """Return the series that time has left behind. A restart excuses one."""
     detectors = state.detector.after
     buffer = state.detector.buffer
     begun = np.flatnonzero(detectors.counts)
     silence = buffer.times.max(initial=now) - detectors.last_times[begun]
     if not silence.any():
-        return []
+        return begun[:0]
     gaps = _long_gaps(buffer, len(detectors.rows))
     if not gaps.any():
-        return []
+        return begun[:0]
     # A young series has yet to show its weekends, so it gets the gaps of the others.
     usual = np.where(detectors.counts < rules.FEWEST_DISTINCT, np.median(gaps[gaps > 0]), 0)
-    stopped = begun[silence > _LONGEST_GAPS * np.maximum(gaps, usual)[begun]]
+    return begun[silence > wait * np.maximum(gaps, usual)[begun]]
+
+
+def _stopped_warning(state: MonitorState, stopped: Array) -> list[str]:
     if not len(stopped):
         return []
+    detectors = state.detector.after
     if state.keys is None:
         last = state.when(detectors.last_times[0])
         return [f"The series has stopped: its errors after {last} are missing. Check the feed."]
@@ -80,8 +141,8 @@ def _stopped(state: MonitorState, now: float) -> list[str]:
     ]
 
 
-def _constant(state: MonitorState) -> list[str]:
-    """Name the series that repeat one error for longer than their earlier repeats explain."""
+def _constant(state: MonitorState) -> Array:
+    """Return the series that repeat one error for longer than their earlier repeats explain."""
     rows = state.detector.after.rows
     repeating = rows[:, rules.N_REPEATS] >= _FEWEST_REPEATS
     suspects = np.flatnonzero(repeating & (rows[:, rules.USUAL_SIZE] > 0))
@@ -89,7 +150,11 @@ def _constant(state: MonitorState) -> list[str]:
     earlier = count - 1 - run - changes
     log_chance = betaln(earlier + run + 1, changes + 1) - betaln(earlier + 1, changes + 1)
     # In sparse errors changes come in pairs, which doubles that logarithm.
-    constant = suspects[log_chance < np.log(_UNLIKELY) * (1 + earlier / (earlier + changes))]
+    return suspects[log_chance < np.log(_UNLIKELY) * (1 + earlier / (earlier + changes))]
+
+
+def _constant_warning(state: MonitorState) -> list[str]:
+    constant = _constant(state)
     if not len(constant):
         return []
     named = [_constant_run(state, series) for series in constant[:_NAMED]]
@@ -99,12 +164,12 @@ def _constant(state: MonitorState) -> list[str]:
     ]
 
 
-def _constant_run(state: MonitorState, series: int) -> str:
+def _constant_run(state: MonitorState, series: int, *, named: bool = True) -> str:
     row = state.detector.after.rows[series]
     buffer = state.detector.buffer
-    times = buffer.times[buffer.series == series]
+    times = buffer.times[slice(*np.searchsorted(buffer.series, [series, series + 1]))]
     length = int(row[rules.N_REPEATS]) + 1
-    whose = "" if state.keys is None else f" for {quoted(state.key(series))}"
+    whose = "" if state.keys is None or not named else f" for {quoted(state.key(series))}"
     since = f" since {state.when(times[-length])}" if length <= len(times) else ""
     return f"{row[rules.LAST_ERROR]:.6g}{whose}{since}"
 

@@ -63,6 +63,8 @@ def reasons(state: MonitorState) -> list[str]:
     alarmed = np.flatnonzero(~np.isnan(detectors.alarm_times)).tolist()
     starts = state.axis.labels(np.array([detectors.alarm(i).since for i in alarmed], float))
     texts = [""] * state.detector.n_series
+    for series, (_, reason) in (state.feed_alarms or {}).items():
+        texts[series] = reason
     for series, since in zip(alarmed, starts, strict=True):
         texts[series] = _reason(state, series, when(since))
     return texts
@@ -70,8 +72,7 @@ def reasons(state: MonitorState) -> list[str]:
 
 def worst_first(state: MonitorState) -> list[int]:
     """Order the series by their alarms, and those without one by their evidence."""
-    detectors = state.detector.after
-    return np.lexsort((-detectors.evidence, detectors.alarm_times)).tolist()
+    return np.lexsort((-state.detector.after.evidence, state.alarm_times)).tolist()
 
 
 def series_table(state: MonitorState) -> pd.DataFrame:
@@ -79,9 +80,9 @@ def series_table(state: MonitorState) -> pd.DataFrame:
     detectors = state.detector.after
     last_times = np.where(detectors.counts > 0, detectors.last_times, np.nan)
     columns = {
-        "passed": np.isnan(detectors.alarm_times),
+        "passed": np.isnan(state.alarm_times),
         "evidence": detectors.evidence.copy(),
-        "alarm_time": state.axis.labels(detectors.alarm_times),
+        "alarm_time": state.axis.labels(state.alarm_times),
         "reason": reasons(state),
         "n_points": detectors.counts,
         "last_time": state.axis.labels(last_times),
@@ -109,11 +110,13 @@ def _headline(state: MonitorState, table: pd.DataFrame, worst: int) -> str:
     detectors = state.detector.after
     n_alarms = int((~table["passed"]).sum())
     if n_alarms:
-        alarm = f"at {state.when(detectors.alarm_times[worst])}: {table['reason'].iloc[worst]}."
+        alarm = f": {table['reason'].iloc[worst]}."
+        if not np.isnan(detectors.alarm_times[worst]):
+            alarm = f" at {state.when(detectors.alarm_times[worst])}{alarm}"
         if state.keys is None:
-            return f"Alarm {alarm}"
+            return f"Alarm{alarm}"
         counted = f"{n_alarms:,} of {len(table):,} series"
-        return f"Alarm in {counted}, first {quoted(state.key(worst))} {alarm}"
+        return f"Alarm in {counted}, first {quoted(state.key(worst))}{alarm}"
     if detectors.warming_up.all():
         return (
             f"No alarm, but still warming up: the first {WARM_UP} points that vary set the scale."
@@ -134,6 +137,8 @@ def _evidence(state: MonitorState, worst: int) -> str:
 def _what_to_try(state: MonitorState, worst: int) -> str:
     detectors = state.detector.after
     if np.isnan(detectors.alarm_times[worst]):
+        if state.feed_alarms:
+            return "Check the job that sends the errors. This alarm ends once they come as usual."
         if state.warnings or state.standing_warnings:
             return "See to the warning; the verdict covers only the errors as they came."
         return "Nothing; keep sending the errors."

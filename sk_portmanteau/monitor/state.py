@@ -37,7 +37,8 @@ class MonitorState:
 
     ``period`` is in points, which the times decide if it is ``yearly``. Bare values follow the
     time ``latest_sent``. ``notes`` and ``warnings`` are about the latest update, and
-    ``standing_warnings`` hold until their cause ends.
+    ``standing_warnings`` hold until their cause ends. So do the ``feed_alarms``, which are those of
+    a ``strict`` monitor: a time and a reason, by series.
     """
 
     period: int
@@ -53,6 +54,8 @@ class MonitorState:
     warnings: tuple[str, ...] = ()
     standing_warnings: tuple[str, ...] = ()
     yearly: bool = False
+    strict: bool = False
+    feed_alarms: dict[int, tuple[float, str]] | None = None
 
     @classmethod
     def before(cls, points: Points, settings: dict[str, Any]) -> "MonitorState":
@@ -70,6 +73,7 @@ class MonitorState:
             ),
             roles=points.roles,
             yearly=yearly,
+            strict=settings["strict"],
         )
 
     @property
@@ -158,6 +162,7 @@ class MonitorState:
                 *state._unused_warnings(points, sent),
             ),
             standing_warnings=tuple(feed.standing_warnings(after, now)),
+            feed_alarms=after._strict_alarms(now, times.max(initial=-np.inf)),
         )
 
     def _suited_to(self, first_times: Array) -> "MonitorState":
@@ -221,7 +226,23 @@ class MonitorState:
                 raise ValueError(f"the points up to {earliest} are no longer kept; restart later")
         detector = detector.restarted(chosen, times, self.phases)
         state = replace(self, axis=self.axis.settled(), detector=detector, warnings=())
-        return replace(state, standing_warnings=tuple(feed.standing_warnings(state)))
+        return replace(
+            state,
+            standing_warnings=tuple(feed.standing_warnings(state)),
+            feed_alarms=state._strict_alarms(-np.inf, -np.inf),
+        )
+
+    def _strict_alarms(self, now: float, last_row: float) -> dict[int, tuple[float, str]]:
+        return feed.strict_alarms(self, now, last_row) if self.strict else {}
+
+    @property
+    def alarm_times(self) -> Array:
+        """Each series' alarm, or else that of its feed; NaN for none."""
+        times = self.detector.after.alarm_times.copy()
+        for series, (time, _) in (self.feed_alarms or {}).items():
+            if np.isnan(times[series]):
+                times[series] = time
+        return times
 
     def _number_of(self, time: Any) -> float:
         """Read one time that the user gives. Without a zone, it is in that of the monitor."""

@@ -41,13 +41,14 @@ def _numbers(listed: Any) -> Array:
     return np.array(listed, object).astype(float)
 
 
-def to_json(state: MonitorState, settings: dict[str, Any]) -> str:
-    """Write a state whose keys are text, and the ``settings`` that made it."""
+def to_json(state: MonitorState, settings: dict[str, Any], options: dict[str, Any]) -> str:
+    """Write a state whose keys are text, the ``settings`` that made it, and any ``options``."""
     detector = state.detector
     axis = asdict(state.axis)
     content = {
         "schema_version": STATE_VERSION,
         "settings": settings,
+        **({"options": options} if options else {}),
         "keys": None if state.keys is None else state.keys.to_list(),
         "key_names": None if state.keys is None else list(state.keys.names),
         "time_scale": {name: axis.pop(name) for name in _SCALE},
@@ -64,7 +65,13 @@ def to_json(state: MonitorState, settings: dict[str, Any]) -> str:
     return _compact({**content, "sha256": _checksum(content)}) + "\n"
 
 
-def from_json(text: bytes, settings: dict[str, Any]) -> MonitorState:
+def stored_flags(text: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a state's settings, which are fixed, and its options, which a later run may change."""
+    content = _verified(text)
+    return content["settings"], content.get("options", {})
+
+
+def from_json(text: bytes, settings: dict[str, Any], *, strict: bool) -> MonitorState:
     """Read a state. The ``ValueError`` for one that cannot be used completes "the state ..."."""
     content = _verified(text)
     is_old = content["schema_version"] == 1
@@ -108,6 +115,7 @@ def from_json(text: bytes, settings: dict[str, Any]) -> MonitorState:
         ),
         roles=Roles(),
         yearly=settings["period"] == YEAR,
+        strict=strict,
     )
     axis = state.axis if spelling else state.axis_from_buffer()
     catch_up = version_1.with_its_alarms if is_old else DetectorState.replayed

@@ -97,7 +97,7 @@ class Validator(Reports, Composes, SktimeMixin, BaseParamFitter):
         self.pvalue_ = result.pvalue
         self.passed_ = result.passed
         self.results_ = result.results_table()
-        strongest = np.nanargmin(result.table["pvalue"])
+        strongest = np.nan_to_num(result.table["pvalue"], nan=np.inf).argmin()
         self.test_statistic_ = float(result.table["value"][strongest])
         self.null_distribution_ = result.null
         self.n_failed_ = result.n_failed

@@ -12,6 +12,7 @@ from .._core.exceptions import InadequateModelError, UntestableError
 from .._version import __version__
 from . import html
 from .axes import RED, label, new_figure
+from .metrics import metrics_of
 from .pictures import picture_of
 from .report import Described, Report
 from .text import Summary, printable, to_text
@@ -21,7 +22,7 @@ HEADER = {"schema_version": SCHEMA_VERSION, "package_version": __version__}
 
 
 class Summaries:
-    """Gives `summary` and `to_dict` to an estimator whose result describes itself."""
+    """Gives `summary`, `to_dict` and `to_metrics` to an estimator whose result describes itself."""
 
     def _described(self) -> Any:
         """Return the result, or raise if the estimator is not fitted."""
@@ -41,6 +42,21 @@ class Summaries:
     def to_dict(self) -> dict[str, Any]:
         """Return the report as strict JSON values, with a ``schema_version``."""
         return as_dict(self._described(), self._reported_estimator())
+
+    def to_metrics(self) -> dict[str, float]:
+        """Return the report's measurements as floats, under keys that MLflow accepts.
+
+        ``passed`` is 1.0 or 0.0. A number that does not exist is left out, and a backtest's models
+        have keys such as ``ETS.mae``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sk_portmanteau import PortmanteauTest
+        >>> PortmanteauTest().fit(np.random.default_rng(0).normal(size=99)).to_metrics()["passed"]
+        1.0
+        """
+        return metrics_of(self.to_dict())
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         """Put the verdict, once there is one, before the parameters that a notebook shows."""

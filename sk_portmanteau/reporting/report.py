@@ -19,6 +19,8 @@ BIAS_IN_THE_VERDICT = "Set bias=True (--bias) to make it part of the verdict."
 
 #: A remark is made where chance would make it less often than this.
 CLEAR = 0.001
+#: A model with this many times the best one's error is far less accurate.
+FAR_WORSE = 1.2
 
 
 @dataclass(frozen=True)

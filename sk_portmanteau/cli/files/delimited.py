@@ -37,7 +37,7 @@ _ONE_COLUMN = "\x1f"
 _DELIMITERS = ("\t", ";", "|", ",", _ONE_COLUMN, " ")
 
 
-def _rows(text: str, delimiter: str, lines_before: int = 0) -> Iterator[Row]:
+def _rows(text: str, delimiter: str, lines_before: int = 0, *, strip: bool = True) -> Iterator[Row]:
     if delimiter == _ONE_COLUMN:  # a lone "" is how pandas writes a missing value there
         text = re.sub(r'(?m)^""(?=\r?$)', "NA", text)
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
@@ -45,7 +45,7 @@ def _rows(text: str, delimiter: str, lines_before: int = 0) -> Iterator[Row]:
         for row in reader:
             cells = [cell.strip() for cell in row]
             if any(cells):
-                yield Row(lines_before + reader.line_num, cells)
+                yield Row(lines_before + reader.line_num, cells if strip else row)
     except csv.Error as error:
         raise ValueError(f"row {lines_before + reader.line_num} cannot be read: {error}") from error
 
@@ -147,6 +147,11 @@ class DelimitedSheet(Sheet):
                 pending = pending[end:]
                 size = BLOCK_BYTES
         yield self._row_by_row(pending.rstrip(b"\x1a"), lines_before, footer)
+
+    def cells(self) -> pd.DataFrame:
+        raw = (self._after_header() + self._file.read()).rstrip(b"\x1a")
+        rows = _rows(raw.decode(), self._delimiter, self._lines_above, strip=False)
+        return _frame(list(rows), self.names)
 
     def _after_header(self) -> bytes:
         """Read past the header, counting lines as Python's reader did; return any excess."""

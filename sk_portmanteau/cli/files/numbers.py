@@ -254,7 +254,8 @@ class NumberColumns:
 
     def result(self) -> dict[str, Array]:
         """Return each column's values, or raise if they could be read in two ways."""
-        reading = self._readings[self._mark()]
+        self.mark = self._mark()
+        reading = self._readings[self.mark]
         if self._compared:
             self._check_units(list(reading.values()))
         for column in reading.values():

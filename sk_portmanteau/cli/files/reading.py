@@ -198,6 +198,7 @@ def read_columns(sheet: Sheet, request: Request, options: Options) -> Table:
     if not reader.rows:
         raise ValueError("the file has a header but no rows")
     numbers = reader.numbers.result()
+    sheet.decimal = reader.numbers.mark
     rows = reader.rows[0].append(reader.rows[1:])
     if finds_totals and _ends_in_total(end, numbers, unlabelled=unlabelled):
         sheet.notes.append(f"Row {rows[-1]} is a total or a footnote, and was left out.")

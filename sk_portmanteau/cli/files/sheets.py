@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import pandas as pd
 
@@ -49,12 +49,15 @@ class Sheet:
         The first rows, under the names of all columns.
     delimiter
         What stands between the cells of a text file.
+    decimal
+        The decimal mark, once numbers have been read.
     notes, warnings
         What was assumed, and what may well be wrong; reading adds to them.
     """
 
     top: pd.DataFrame
     delimiter: str | None = None
+    decimal: str = "."
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -81,6 +84,10 @@ class Sheet:
     def blocks(self, names: Sequence[str], footer: int) -> Iterator[Block]:
         """Yield blocks that have at least the named columns, without the last ``footer`` rows."""
         raise NotImplementedError
+
+    def cells(self) -> pd.DataFrame:
+        """Return every cell as it was written, by the numbers that the blocks give their rows."""
+        return pd.concat(cast(FrameBlock, block).frame for block in self.blocks(self.names, 0))
 
 
 def has_names(cells: Sequence[str], wanted: Sequence[str]) -> bool:

@@ -85,6 +85,15 @@ class ParquetSheet(Sheet):
         table = self._file.read(stored, use_threads=False, use_pandas_metadata=True)
         yield _without_footer(self._frame(table), footer)
 
+    def cells(self) -> pd.DataFrame:
+        """The columns keep Arrow's types, so that a whole number beside a gap stays one."""
+        table = self._file.read(use_threads=False)
+        own = _numbered(table.to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True))
+        named = own if set(self.names) <= set(own) else self._frame(table)
+        return pd.DataFrame(
+            {name: own[name] if name in own else named[name] for name in self.names}
+        )
+
 
 def is_json(file: Bytes) -> bool:
     """Whether a text file starts with a JSON object, or a list of them."""
