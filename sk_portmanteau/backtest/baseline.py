@@ -10,7 +10,7 @@ import pandas as pd
 from .accidents import Accidents, row_text
 from .accuracy import Loss, diebold_mariano, scaled_losses, units_of
 from .results import BacktestResult, Comparison
-from .table import Backtest
+from .table import MODEL, Backtest
 
 
 def check_baseline(backtest: Backtest, baseline: Hashable) -> None:
@@ -34,7 +34,15 @@ def against_baseline(
         name: replace(model, comparison=_compared(backtest, name, baseline, loss, result.tolerance))
         for name, model in result.models.items()
     }
-    return result.amended(models=models, baseline=baseline)
+    result = result.amended(models=models, baseline=baseline)
+    # A broken challenger looks like no model, and the others would pass without it.
+    for name, role in backtest.roles.items():
+        if role.doubt and role.kind != MODEL and result.passed:
+            raise ValueError(
+                f"column {name!r} may be a challenger, though {role.doubt}. Name the models to "
+                "compare with predicted= (--predicted)"
+            )
+    return result
 
 
 def _compared(
@@ -76,7 +84,8 @@ def _compared(
             f"it lacks {n_skipped:,} of the baseline's forecasts, first that "
             f"{row_text(backtest, int(skipped.argmax()))}"
         )
-    elif (absurd & shared).any():
-        reason = f"its forecast {row_text(backtest, int((absurd & shared).argmax()))} is absurd"
+    elif absurd.any():
+        reason = f"its forecast {row_text(backtest, int(absurd.argmax()))} is absurd"
+    n_more = int((~is_missing[0]).sum()) - n_shared
     pvalue = float(2 * np.minimum(one_sided, 1 - one_sided))
-    return Comparison(ratio, by_volume, pvalue, n_shared, n_skipped, reason)
+    return Comparison(ratio, by_volume, pvalue, n_shared, n_skipped, reason, n_more)

@@ -284,6 +284,9 @@ def _comparison_text(name: Any, comparison: Comparison, backtest: BacktestResult
         clarity = f"{'clearly' if is_clear else 'not clearly'} {side}, p = {comparison.pvalue:.2g}"
     verb = "is" if np.isinf(comparison.ratio) else "has"
     text = f"{name!r} {verb} {_times(comparison.ratio)} ({clarity})"
+    if comparison.n_more:
+        n_rows = comparison.n_shared + comparison.n_more
+        text += f" on the {comparison.n_shared:,} of its {n_rows:,} rows that the baseline has"
     fails_otherwise = comparison.reason and comparison.ratio <= 1 + backtest.tolerance
     return f"{text}, but {comparison.reason}" if fails_otherwise else text
 

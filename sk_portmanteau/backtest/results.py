@@ -18,7 +18,8 @@ FORMAT_VERSION = 1
 class Comparison(NamedTuple):
     """A model's loss over the baseline's on their ``n_shared`` rows, scaled and ``by_volume``.
 
-    It lacks ``n_skipped`` of the baseline's forecasts. ``reason`` says why it fails, if it does.
+    It lacks ``n_skipped`` of the baseline's forecasts, and has ``n_more`` that this lacks.
+    ``reason`` says why it fails, if it does.
     """
 
     ratio: float
@@ -27,6 +28,7 @@ class Comparison(NamedTuple):
     n_shared: int
     n_skipped: int
     reason: str
+    n_more: int = 0
 
 
 @dataclass(frozen=True)

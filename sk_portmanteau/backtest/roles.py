@@ -44,7 +44,7 @@ _SIDES = dict.fromkeys(["lo", "low", "lower", "lwr", "lb", "lcl", "min", "floor"
 _SIDES |= dict.fromkeys(["hi", "high", "upper", "upr", "ub", "ucl", "max", "cap"], True)
 _FORECAST_WORD = re.compile(
     r".*(forecast|fcst|yhat|arima|naive|theta|prophet|lgb|gbm|xgb|boost|croston|regress).*"
-    r"|pred(icted|ictions?)?|hat|fitted|model|baseline|ets|ensemble|mean|median|average|zeros?"
+    r"|pred(icted|ictions?)?|hat|fitted|model|baseline|champion|challenger|ets|ensemble|mean|median|average|zeros?"
 )
 #: Words for what stands beside forecasts. The second kind is also in names such as "last_week".
 _QUANTITY = re.compile(

@@ -11,6 +11,7 @@ from ..backtest.validator import TOLERANCE, BacktestValidator
 from ..inputs.keys import key_text
 from ..inputs.roles import FOLD
 from ..inputs.tables import Table
+from ..inputs.time_spellings import MISSING
 from ..portmanteau.estimator import PortmanteauTest
 from .columns import (
     blank_columns,
@@ -70,7 +71,13 @@ def fitted_validator(test: PortmanteauTest, args: Namespace) -> tuple[BacktestVa
     if args.actuals:
         table = with_actuals(table, actual, groups, time, sheet, args)
     frame = table.frame
+    if models := parameters.get("model_column"):
+        if "baseline" in parameters:
+            (parameters["baseline"],) = _spelled_as(frame[models], [parameters["baseline"]])
+        parameters["predicted"] = _spelled_as(frame[models], parameters["predicted"] or ()) or None
     if not time:
+        if args.command == "correct":
+            raise ValueError("the files need a column of times; name it with --time")
         keys = [frame[name] for name in groups] or np.zeros(len(frame))
         frame, time = frame.assign(**{_ROW: frame.groupby(keys, observed=True).cumcount()}), [_ROW]
         sheet.notes.append("The rows count as consecutive, since no --time was given.")
@@ -127,6 +134,8 @@ def _layout(sheet: Sheet, parameters: dict[str, Any]) -> Layout:
     # The validator reads folds, and parts of a time with the cutoffs that go with them.
     times = [] if len(time) > 1 else [*time, *(name for name in dated if name != FOLD)]
     candidates = [*numeric_columns(sheet), *blank_columns(sheet)]
+    if parameters.get("baseline"):  # a challenger without one number must not go unseen
+        candidates += [name for name in _void_columns(sheet) if name not in candidates]
     labels: list[Any] = [*parameters["group"], *time, *dated, parameters.get("model_column")]
     labels = [name for name in labels if name and name not in times]
     labels += [name for name in exog if name not in candidates]
@@ -145,6 +154,19 @@ def _layout(sheet: Sheet, parameters: dict[str, Any]) -> Layout:
     )
     numbers += [name for name in required if name not in numbers]
     return Layout(parameters["actual"], numbers, times, labels)
+
+
+def _void_columns(sheet: Sheet) -> list[str]:
+    void = {*MISSING, "INF", "-INF"}
+    return [
+        str(n) for n, cells in sheet.top.items() if n and {str(c).upper() for c in cells} <= void
+    ]
+
+
+def _spelled_as(labels: pd.Series, keys: Any) -> list[Any]:
+    """Write keys as a column of labels does, since one may have 7 where the other has "7"."""
+    known = {key_text(label): label for label in labels.cat.categories}
+    return [known.get(key_text(key), key) for key in keys]
 
 
 def read_forecasts(
@@ -168,9 +190,7 @@ def read_forecasts(
     request = Request([*numbers, *bounds], times, labels, axis=axis)
     frame = read_columns(sheet, request, options).frame
     frame = frame.rename(columns={own: name for name, own in names.items()})
-    for name in set(layout.labels) & set(frame):  # one file may have 7 where the other has "7"
-        known = {key_text(label): label for label in layout.table.frame[name].cat.categories}
-        own = frame[name].cat.categories
-        spelled = [known.get(key_text(label), label) for label in own]
+    for name in set(layout.labels) & set(frame):
+        spelled = _spelled_as(layout.table.frame[name], frame[name].cat.categories)
         frame[name] = frame[name].cat.rename_categories(spelled)
     return frame, names

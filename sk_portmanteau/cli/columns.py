@@ -48,6 +48,7 @@ def reading_options(args: Namespace) -> Options:
         missing=tuple(args.missing),
         zero=tuple(args.zero),
         footer=args.footer,
+        has_other_files=bool(args.actuals) or args.command == "correct",
     )
 
 

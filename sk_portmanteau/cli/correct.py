@@ -31,12 +31,15 @@ def run(args: Namespace) -> Exit:
     with other_sheet(args.forecasts, layout.times[:1], args) as (sheet, options):
         given, names = read_forecasts(sheet, options, layout)
         cells = sheet.cells()
+        absent = _absent_models(validator, given)
+        if len(absent) == len(validator.by_model_):
+            raise ValueError(f"there is no forecast of the backtest's models, {absent}")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DiagnosticWarning)
             result = (validator.combine if args.combine else validator.correct)(given, args.level)
     remarks = [f"In {args.forecasts}: {text}" for text in (*sheet.warnings, *sheet.notes)]
     remarks += [str(each.message) for each in caught if each.category is DiagnosticWarning]
-    if absent := [] if args.combine else _absent_models(validator, given):
+    if absent and not args.combine:
         remarks.append(f"{args.forecasts} has no forecasts of {', '.join(map(repr, absent))}.")
     given, result = (each.rename(columns=names) for each in (given, result))
     if args.combine:
@@ -56,15 +59,21 @@ def run(args: Namespace) -> Exit:
 
 
 def _absent_models(validator: BacktestValidator, given: pd.DataFrame) -> list[str]:
-    present = set(given.get(validator.model_column, given.columns))
-    return [name for name in validator.by_model_.index if name not in present]
+    """Return the models that have no column or no row, or only blank ones."""
+    numbers = given.select_dtypes("float").drop(columns=validator.exog or [], errors="ignore")
+    models = validator.by_model_.index
+    if validator.model_column not in given:
+        return [name for name in models if name not in numbers or numbers[name].isna().all()]
+    rows = given[validator.model_column][numbers.notna().any(axis=1)]
+    present = set(map(str, rows.unique()))
+    return [name for name in models if not {str(name), str(name).partition(": ")[0]} & present]
 
 
 def _changes(validator: BacktestValidator, absent: list[str], args: Namespace) -> str:
     gains = validator.by_model_["gain"].drop(absent)
     if args.combine and len(gains) > 1:
-        text = f"the combination of {(validator.weights_.max() > 0).sum()} of {len(gains)} models"
-        if pd.notna(validator.combined_gain_):
+        text = f"the combination of {len(gains)} models"
+        if pd.notna(validator.combined_gain_) and not absent:
             text += f", with {_less(validator.combined_gain_)} than the best on left-out windows"
         return text
     return ", ".join(

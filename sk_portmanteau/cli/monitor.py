@@ -24,8 +24,8 @@ from .results import check_outputs, report_of
 from .status import PASSED, REJECTED, Exit
 
 _COLUMNS = ("column", "actual", "predicted")
-#: These flags may change from run to run. The first two hold until then, and the others for as
-#: long as the state supplies the columns too. A footer is left out, as it would drop new rows.
+#: These flags may change from run to run. The first two hold until then, and the others in the
+#: runs that name no columns. A footer is left out, as it would drop new rows.
 _ALARMS = ("strict", "max_age")
 _READING = ("encoding", "sheet", "decimal", "date_format", "percent", "missing", "zero")
 
@@ -36,9 +36,9 @@ def run(args: Namespace) -> Exit:
     _check_flags(args, path)
     with _locked(path):
         stored = path.read_bytes() if path.exists() else None
-        if stored is not None:
-            with _explained(path):
-                args = _completed(args, *stored_flags(stored))
+        with _explained(path):
+            fixed, options = ({}, {}) if stored is None else stored_flags(stored)
+        args = _completed(args, fixed | options)
         max_age = _age(args.max_age)
         parameters = given_parameters(args, MONITOR_OPTIONS)
         monitor = ResidualMonitor(**parameters, strict=bool(args.strict))
@@ -56,18 +56,18 @@ def run(args: Namespace) -> Exit:
             alarms = age_alarms(state, max_age, args.max_age) | (state.feed_alarms or {})
             monitor._adopt(replace(state, feed_alarms=alarms))
         report = report_of(monitor, args)
-        options = {name: value for name in _ALARMS + _READING if (value := getattr(args, name))}
-        text = to_json(state, settings, options)
+        options |= {name: getattr(args, name) for name in _READING if getattr(args, name)}
+        options |= {name: getattr(args, name) for name in _ALARMS}
+        text = to_json(state, settings, {name: each for name, each in options.items() if each})
         if text.encode() != stored:
             write_whole(path, text, draft_name=f".{path.name}.tmp")
     return Exit(PASSED if monitor.passed_ else REJECTED, report)
 
 
-def _completed(args: Namespace, settings: dict[str, Any], options: dict[str, Any]) -> Namespace:
+def _completed(args: Namespace, stored: dict[str, Any]) -> Namespace:
     """Take the flags that were not given from a state."""
-    stored = settings | options
     names = [*MONITOR_OPTIONS, *_ALARMS, "group"]
-    if not any(getattr(args, name) for name in _COLUMNS) and any(map(settings.get, _COLUMNS)):
+    if not any(getattr(args, name) for name in _COLUMNS):
         names += _COLUMNS + _READING
     absent = [name for name in names if getattr(args, name) in (None, []) and name in stored]
     return Namespace(**vars(args) | {name: stored[name] for name in absent})

@@ -43,30 +43,29 @@ def standing_warnings(state: MonitorState, now: float = -np.inf) -> list[str]:
     return [*_stopped_warning(state, _stopped(state, now)), *_constant_warning(state)]
 
 
-def strict_alarms(state: MonitorState, now: float, last_row: float) -> dict[int, FeedAlarm]:
-    """Return the series that have stopped or are constant. The rows sent end at ``last_row``.
+def strict_alarms(state: MonitorState) -> dict[int, FeedAlarm]:
+    """Return the series that have stopped or are constant, or that never began.
 
     Blank rows that lie in the future cannot be late. Those that came with new values may await
     their actual values, but only for a while.
     """
     detectors, clock = state.detector.after, _clock(state)
-    if not detectors.counts.any() and np.isinf(detectors.last_times).all():
-        return dict.fromkeys(range(len(detectors.counts)), (last_row, "every error is missing"))
-    stopped = np.union1d(
-        _stopped(state, min(now, clock)), _stopped(state, min(last_row, clock), _LONGEST_WAIT)
-    )
-    constant = _constant(state)
-    begun = detectors.counts > 0
-    if begun.any() and not detectors.rows[:, rules.N_CHANGES].any():  # the whole feed, all along
-        constant = np.flatnonzero(detectors.counts >= rules.WARM_UP)
+    blank_until, sent_until = min(state.blank_until, clock), min(state.sent_until, clock)
     last: list[float] = detectors.last_times.tolist()
-    return {
-        i: (last[i], f"the errors are constant: {_constant_run(state, i, named=False)}")
-        for i in constant.tolist()
-    } | {
-        i: (last[i], f"the feed has stopped: no error after {state.when(last[i])}")
-        for i in stopped.tolist()
-    }
+    stopped = np.union1d(_stopped(state, blank_until), _stopped(state, sent_until, _LONGEST_WAIT))
+    constant = _constant(state)
+    if not detectors.rows[:, rules.N_CHANGES].any():  # the whole feed, all along
+        constant = np.flatnonzero(detectors.counts >= rules.WARM_UP)
+    # A restart excuses one series, but not the whole feed.
+    is_empty = np.isinf(detectors.last_times) & (detectors.counts.max() >= rules.WARM_UP)
+    if not detectors.counts.any():
+        is_empty = detectors.last_times < blank_until
+    reasons = (
+        {i: f"the errors are constant: {_constant_run(state, i, named=False)}" for i in constant}
+        | {i: f"the feed has stopped: no error after {state.when(last[i])}" for i in stopped}
+        | dict.fromkeys(np.flatnonzero(is_empty), "every error so far is missing")
+    )
+    return {int(i): (last[i], reason) for i, reason in reasons.items()}
 
 
 def age_alarms(state: MonitorState, max_age: pd.Timedelta, spelled: str) -> dict[int, FeedAlarm]:
@@ -74,10 +73,12 @@ def age_alarms(state: MonitorState, max_age: pd.Timedelta, spelled: str) -> dict
     if state.axis.kind not in ("dates", "periods"):
         raise ValueError("--max-age needs errors with dates; name their column with --time")
     last = state.detector.after.last_times
-    newest = last.max(initial=-np.inf)
+    times = state.detector.buffer.times if len(state.detector.buffer) else last
+    # One mistyped year must not pass for fresh data ever after.
+    newest = times[times <= _clock(state, -max_age)].max(initial=-np.inf)
     if newest >= _clock(state, max_age):
         return {}
-    reason = "the feed has no error yet"
+    reason = "the feed has no error up to today"
     if np.isfinite(newest):
         reason = f"the newest error, of {state.when(newest)}, is more than {spelled} old"
     return dict.fromkeys(range(len(last)), (newest, reason))

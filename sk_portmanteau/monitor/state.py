@@ -38,7 +38,8 @@ class MonitorState:
     ``period`` is in points, which the times decide if it is ``yearly``. Bare values follow the
     time ``latest_sent``. ``notes`` and ``warnings`` are about the latest update, and
     ``standing_warnings`` hold until their cause ends. So do the ``feed_alarms``, which are those of
-    a ``strict`` monitor: a time and a reason, by series.
+    a ``strict`` monitor: a time and a reason, by series. Rows have come up to ``sent_until``, and
+    with no new value beside them up to ``blank_until``.
     """
 
     period: int
@@ -55,6 +56,8 @@ class MonitorState:
     standing_warnings: tuple[str, ...] = ()
     yearly: bool = False
     strict: bool = False
+    sent_until: float = -np.inf
+    blank_until: float = -np.inf
     feed_alarms: dict[int, tuple[float, str]] | None = None
 
     @classmethod
@@ -147,9 +150,14 @@ class MonitorState:
             state = state._suited_to(_first_times(merged.buffer))
         n_series = 1 if state.keys is None else len(state.keys)
         detector = state.detector.fed(merged, n_series, state.season.cycle, state.phases)
-        after = replace(state, detector=detector)
         # Blank rows beside new values may be forecasts that await their actual values.
         now = -np.inf if len(merged.added) else times.max(initial=-np.inf)
+        after = replace(
+            state,
+            detector=detector,
+            sent_until=times.max(initial=self.sent_until),
+            blank_until=now if now > self.sent_until else self.blank_until,  # or it is a retry
+        )
         return replace(
             after,
             latest_sent=times.max(initial=state.latest_sent),
@@ -162,7 +170,7 @@ class MonitorState:
                 *state._unused_warnings(points, sent),
             ),
             standing_warnings=tuple(feed.standing_warnings(after, now)),
-            feed_alarms=after._strict_alarms(now, times.max(initial=-np.inf)),
+            feed_alarms=feed.strict_alarms(after) if self.strict else None,
         )
 
     def _suited_to(self, first_times: Array) -> "MonitorState":
@@ -226,14 +234,13 @@ class MonitorState:
                 raise ValueError(f"the points up to {earliest} are no longer kept; restart later")
         detector = detector.restarted(chosen, times, self.phases)
         state = replace(self, axis=self.axis.settled(), detector=detector, warnings=())
+        if chosen.all():
+            state = replace(state, blank_until=-np.inf)
         return replace(
             state,
             standing_warnings=tuple(feed.standing_warnings(state)),
-            feed_alarms=state._strict_alarms(-np.inf, -np.inf),
+            feed_alarms=feed.strict_alarms(state) if self.strict else None,
         )
-
-    def _strict_alarms(self, now: float, last_row: float) -> dict[int, tuple[float, str]]:
-        return feed.strict_alarms(self, now, last_row) if self.strict else {}
 
     @property
     def alarm_times(self) -> Array:

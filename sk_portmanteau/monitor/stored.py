@@ -62,6 +62,9 @@ def to_json(state: MonitorState, settings: dict[str, Any], options: dict[str, An
         "times": detector.buffer.times.tolist(),
         "errors": detector.buffer.errors.tolist(),
     }
+    latest = detector.buffer.times.max(initial=-np.inf)
+    if state.sent_until > latest:
+        content["blank_rows"] = _listed(np.array([state.sent_until, state.blank_until]))
     return _compact({**content, "sha256": _checksum(content)}) + "\n"
 
 
@@ -96,6 +99,7 @@ def from_json(text: bytes, settings: dict[str, Any], *, strict: bool) -> Monitor
         name: tuple(value) if isinstance(value, list) else value
         for name, value in content.get("time_spelling", {}).items()
     }
+    sent_until, blank_until = _numbers(content.get("blank_rows", [-np.inf] * 2))
     state = MonitorState(
         period=period,
         threshold=threshold,
@@ -116,6 +120,8 @@ def from_json(text: bytes, settings: dict[str, Any], *, strict: bool) -> Monitor
         roles=Roles(),
         yearly=settings["period"] == YEAR,
         strict=strict,
+        sent_until=buffer.times.max(initial=sent_until),
+        blank_until=blank_until,
     )
     axis = state.axis if spelling else state.axis_from_buffer()
     catch_up = version_1.with_its_alarms if is_old else DetectorState.replayed

@@ -23,7 +23,7 @@ def metrics_of(report: dict[str, Any]) -> dict[str, float]:
     prefixes: dict[Any, str] = {}
     weights = {row["model"]: row["weight"] for row in report.get("weights", ())}
     for row in report.get("by_model", ()):
-        prefix = re.sub(r"[^\w-]+", "_", str(row["model"]), flags=re.ASCII)[:_LONGEST_NAME]
+        prefix = re.sub(r"[^\w-]+", "_", str(row["model"]))[:_LONGEST_NAME]
         while not prefix or prefix in prefixes.values():
             prefix += "_"
         prefixes[row["model"]] = prefix

@@ -77,6 +77,7 @@ def test_rows_that_the_baseline_lacks_are_left_out():
     )
     ratios = [fitted(each).by_model_["relative_to_baseline"] for each in (table, TABLE[42:])]
     np.testing.assert_allclose(*ratios)
+    assert "on the 1,218 of its 1,260 rows" in fitted(table).summary().splitlines()[0]
 
 
 def test_one_absurd_forecast_fails_a_challenger():
@@ -106,6 +107,7 @@ def test_a_dict_names_the_baseline_by_its_key():
         (TABLE.drop(columns="champion"), "not among the models"),
         (TABLE.drop(columns=["better", "noisy"]), "no model to compare"),
         (TABLE.assign(champion=np.nan), "has no forecast"),
+        (TABLE.drop(columns="noisy").assign(v2=TABLE["better"] * 3), "may be a challenger"),
     ],
 )
 def test_a_useless_baseline_is_refused(table, message):

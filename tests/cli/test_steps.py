@@ -96,11 +96,11 @@ def test_a_plain_file_is_held_against_its_baseline(command, columns, challenger,
 
 
 def test_actual_values_are_joined_from_another_file(command):
-    PAST.drop(columns="y").to_parquet("forecasts.parquet")
+    PAST.drop(columns="y").to_csv("forecasts.csv", index=False)
     sales = PAST[["ds", "y", "unique_id"]].rename(columns=str.upper)
     sales = pd.concat([sales[3:], sales[:1].assign(UNIQUE_ID=77)]).sample(frac=1, random_state=0)
     sales.to_csv("sales.csv", index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
-    report = command("check forecasts.parquet --actuals sales.csv")[1]
+    report = command("check forecasts.csv --actuals sales.csv --date-format %d.%m.%Y")[1]
     expected = BacktestValidator().fit(PAST.assign(y=PAST["y"][3:])).to_dict()
     assert_same(pd.DataFrame(report["by_model"]), pd.DataFrame(expected["by_model"]))
     assert "3 of 504 rows have no actual value in sales.csv, first 0, 2024-01-02" in str(
@@ -164,6 +164,25 @@ def test_other_cells_keep_their_text(command):
     np.testing.assert_allclose(numbers, VALIDATOR.correct(LATER)["flat"][:6:-1])
 
 
+def test_percentages_periods_and_codes_stay_what_they_were(command):
+    def monthly(table):
+        times = {
+            n: pd.PeriodIndex.from_ordinals(table[n].dt.dayofyear, freq="M")
+            for n in table.filter(["ds", "cutoff"])
+        }
+        return table.assign(**times)
+
+    monthly(PAST).to_parquet("past.parquet")
+    monthly(LATER).to_parquet("later.parquet")
+    command("correct past.parquet later.parquet --output out.csv")
+    assert pd.read_csv("out.csv")["ds"][0] == "1973-09"
+    LATER.assign(flat="100%", version="1.10").to_csv("later.csv", index=False)
+    for ending in ("csv", "parquet"):
+        command(f"correct past.csv later.csv --percent points --output out.{ending}")
+    assert pd.read_csv("out.csv")["flat"].str.endswith("%").all()
+    assert pd.read_parquet("out.parquet")["version"][0] == "1.10"
+
+
 def test_parquet_keeps_its_types(command):
     count = pd.array([None, *[2**60 + 1] * (len(LATER) - 1)], "Int64")
     later = LATER.assign(count=count, kind=pd.Categorical(["a"] * len(LATER)))
@@ -186,11 +205,14 @@ def test_parquet_keeps_its_types(command):
         ("later.csv --output out.csv --level 0.8", "in percent"),
         ("later.csv --output out.csv --level 99.9", "too small"),
         ("past.csv --output out.csv", "nothing can be corrected"),
+        ("blank.csv --output out.csv", "no forecast of"),
+        ("later.csv --output out.csv --html no/page.html", "no folder"),
         ("none.csv --output out.csv", "cannot read"),
     ],
 )
 def test_a_run_that_fails_changes_no_file(command, line, message):
     Path("out.csv").write_text("yesterday's")
+    LATER.assign(flat=np.nan, last=np.nan).to_csv("blank.csv", index=False)
     Path("link.csv").symlink_to("past.csv")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     status, error = command(f"correct past.csv {line}")
@@ -226,6 +248,29 @@ def test_a_broken_feed_is_a_strict_monitors_alarm_while_it_lasts(command, strict
     assert command(LATER_RUN)[0] == 0
 
 
+def test_neither_a_retry_nor_a_stale_file_changes_a_strict_verdict(command):
+    feed(np.r_[NOISE, [np.nan] * 4], name="first.csv")
+    first = FIRST.replace("feed", "first") + " --strict"
+    assert [command(first)[0] for _ in range(2)] == [0, 0]
+    feed([np.nan] * 3, "2024-07-03")
+    assert [command(line)[0] for line in (LATER_RUN, first)] == [1, 1]
+
+
+def test_a_strict_monitor_alarms_if_nothing_follows_a_restart(command):
+    feed(NOISE)
+    assert command(FIRST + " --strict --restart-after 2024-06-30")[0] == 0
+    assert command(LATER_RUN)[0] == 0
+    feed([np.nan] * 9, "2024-07-09")
+    assert command(LATER_RUN)[0] == 1
+
+
+def test_a_date_in_the_future_is_not_fresh(command):
+    feed(NOISE)
+    command(FIRST)
+    feed([1.0], "2204-07-01")
+    assert command(LATER_RUN + " --max-age 2D")[0] == 1
+
+
 def test_a_stale_file_is_an_alarm_by_the_clock(command):
     today = pd.Timestamp.now().normalize()
     feed(NOISE, today - pd.Timedelta(days=7))
@@ -244,6 +289,8 @@ def test_the_state_supplies_the_reading_flags_with_the_columns(command):
     assert command(FIRST + " --time date --date-format %d/%m/%Y --missing=-")[0] == 0
     Path("feed.csv").write_text("date,y,f\n03/02/2024,-,2\n04/02/2024,5,3\n")
     assert command(LATER_RUN)[1]["n_points"] == 2
+    assert command(FIRST + " --zero=-")[0] == 0
+    assert json.loads(Path("state.json").read_text())["options"]["missing"] == ["-"]
     assert "other settings" in command(LATER_RUN + " --period 9")[1]
 
 
@@ -273,3 +320,4 @@ def test_a_series_that_ended_is_excused_by_a_restart():
     assert monitor.by_series_["passed"].to_dict() == {"a": True, "b": False}
     assert monitor.alarm_time_ == 39
     assert monitor.restart("b").passed_
+    assert "missing" in ResidualMonitor(strict=True).fit(panel.assign(b=np.nan)).reason_

@@ -31,7 +31,7 @@ FITS = {
 
 def assert_fit_for_mlflow(metrics):
     assert all(type(value) is float and math.isfinite(value) for value in metrics.values())
-    assert all(re.fullmatch(r"[\w-]+(\.[\w-]+)*", key, re.ASCII) for key in metrics)
+    assert all(re.fullmatch(r"[\w-]+(\.[\w-]+)*", key) for key in metrics)
     assert max(map(len, metrics)) <= 250
 
 
@@ -57,4 +57,4 @@ def test_each_model_keeps_its_own_keys_whatever_its_name():
     assert_fit_for_mlflow(metrics)
     errors = [value for key, value in metrics.items() if key.endswith(".mae")]
     assert errors == validator.by_model_["mae"].tolist()
-    assert metrics["_.interval_97.5.coverage"] == validator.by_interval_["coverage"].item()
+    assert metrics["模型.interval_97.5.coverage"] == validator.by_interval_["coverage"].item()

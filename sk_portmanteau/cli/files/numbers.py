@@ -50,6 +50,7 @@ class Options:
     missing: tuple[str, ...] = ()
     zero: tuple[str, ...] = ()
     footer: int | None = None
+    has_other_files: bool = False
 
 
 def _digits_pattern(mark: str) -> re.Pattern[str]:
@@ -256,6 +257,8 @@ class NumberColumns:
         """Return each column's values, or raise if they could be read in two ways."""
         self.mark = self._mark()
         reading = self._readings[self.mark]
+        divisor = 1 if self._options.percent == "points" else 100
+        self.percentages = {name: divisor for name in reading if "%" in reading[name].units}
         if self._compared:
             self._check_units(list(reading.values()))
         for column in reading.values():

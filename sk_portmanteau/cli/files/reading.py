@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -182,6 +182,10 @@ def read_columns(sheet: Sheet, request: Request, options: Options) -> Table:
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"column {name!r} is named more than once")
+    if options.has_other_files and not str(options.date_format).startswith("%Y"):
+        firsts = [str(cell) for name in request.times for cell in sheet.top[name][:1]]
+        if firsts and all(re.match(r"\d{4}-\d\d", cell) for cell in firsts):
+            options = replace(options, date_format=None)  # it is meant for another file
     reader = _Reader(sheet, request, options)
     blocks = sheet.blocks(names, options.footer or 0)
     last = next(blocks)
@@ -198,7 +202,7 @@ def read_columns(sheet: Sheet, request: Request, options: Options) -> Table:
     if not reader.rows:
         raise ValueError("the file has a header but no rows")
     numbers = reader.numbers.result()
-    sheet.decimal = reader.numbers.mark
+    sheet.decimal, sheet.percentages = reader.numbers.mark, reader.numbers.percentages
     rows = reader.rows[0].append(reader.rows[1:])
     if finds_totals and _ends_in_total(end, numbers, unlabelled=unlabelled):
         sheet.notes.append(f"Row {rows[-1]} is a total or a footnote, and was left out.")

@@ -49,8 +49,9 @@ class Sheet:
         The first rows, under the names of all columns.
     delimiter
         What stands between the cells of a text file.
-    decimal
-        The decimal mark, once numbers have been read.
+    decimal, percentages
+        Once numbers have been read: their decimal mark, and what each column that is written in
+        percent was divided by.
     notes, warnings
         What was assumed, and what may well be wrong; reading adds to them.
     """
@@ -58,6 +59,7 @@ class Sheet:
     top: pd.DataFrame
     delimiter: str | None = None
     decimal: str = "."
+    percentages: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -89,6 +89,10 @@ class ParquetSheet(Sheet):
         """The columns keep Arrow's types, so that a whole number beside a gap stays one."""
         table = self._file.read(use_threads=False)
         own = _numbered(table.to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True))
+        # Arrow knows pandas' periods only as numbers.
+        own = own[
+            [str(each.name) for each in table.schema if not hasattr(each.type, "extension_name")]
+        ]
         named = own if set(self.names) <= set(own) else self._frame(table)
         return pd.DataFrame(
             {name: own[name] if name in own else named[name] for name in self.names}

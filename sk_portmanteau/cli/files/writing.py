@@ -22,8 +22,6 @@ def checked_target(output: str) -> Path:
         raise ValueError("writing Parquet needs pyarrow: pip install pyarrow")
     if path.is_dir():
         raise ValueError(f"--output {output} is a folder")
-    if not path.parent.is_dir():
-        raise ValueError(f"there is no folder {path.parent} for --output")
     return path
 
 
@@ -53,7 +51,14 @@ def _csv(cells: pd.DataFrame, changes: dict[Any, pd.Series], sheet: Sheet) -> st
     """A text file keeps its delimiter and its decimal mark."""
     is_text, cells = sheet.delimiter is not None, cells.copy()
     for name, values in changes.items():
-        texts = values.map(repr).where(values.notna(), "")
+        # A column of percentages stays one, and new columns follow it.
+        factor = (
+            sheet.percentages.get(name)
+            if name in cells
+            else max(sheet.percentages.values(), default=None)
+        )
+        texts = (values * factor).map("{!r}%".format) if factor else values.map(repr)
+        texts = texts.where(values.notna(), "")
         texts = texts.str.replace(".", sheet.decimal if is_text else ".")
         column = cells[name].astype(object) if name in cells else pd.Series("", cells.index, object)
         cells[name] = column.mask(cells.index.isin(values.index), texts)
@@ -90,9 +95,12 @@ def _typed(cells: pd.Series, read: pd.Series | None) -> pd.Series:
     cells = cells.infer_objects()
     if cells.dtype.kind != "O":
         return cells
-    if read is not None and not isinstance(read.dtype, pd.CategoricalDtype):
-        return read.reindex(cells.index)
     texts = cells.where(cells != "").astype("string")
-    if texts.dropna().str.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?").all():
+    if read is not None and not isinstance(read.dtype, pd.CategoricalDtype):
+        is_utc = read.dtype.kind == "M" and texts.str.contains(r":\d\d\S* ?(?:Z|[-+]\d\d)").any()
+        return (read.dt.tz_localize("UTC") if is_utc and not read.dt.tz else read).reindex(
+            cells.index
+        )
+    if texts.dropna().str.fullmatch(r"-?(0|[1-9]\d{0,14})(\.0|\.\d*[1-9])?").all():
         return pd.to_numeric(texts)
     return texts
