@@ -128,7 +128,7 @@ class ForecastCorrector:
             zip(own, roles, strict=True), self.bounds.items()
         ):
             place = probability_of(role) - bound.probability
-            crossed = place * (values - asked[ending]) < 0
+            crossed = np.sign(place) * np.sign(values - asked[ending]) < 0
             values[crossed] = asked[ending][crossed]
         return Corrected(
             after if correction else None, dict(zip(forecasts.bounds, own, strict=True)), asked

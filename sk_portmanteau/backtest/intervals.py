@@ -222,6 +222,7 @@ def probability_of(role: Role) -> float:
 def _shrinkage(gain: Gain, steps: Array) -> Array:
     """Return the size of the left-out errors at each step, over that before the correction."""
     ratios = np.where(gain.before > 0, divided(gain.after, gain.before), 1)
+    ratios = np.maximum(ratios, 1e-18)  # an infinite bound stays one
     return np.interp(steps, gain.steps, np.sqrt(ratios) if gain.loss == "squared" else ratios)
 
 

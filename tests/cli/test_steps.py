@@ -167,7 +167,7 @@ def test_other_cells_keep_their_text(command):
 def test_percentages_periods_and_codes_stay_what_they_were(command):
     def monthly(table):
         times = {
-            n: pd.PeriodIndex.from_ordinals(table[n].dt.dayofyear, freq="M")
+            n: pd.PeriodIndex.from_ordinals(table[n].dt.day_of_year, freq="M")
             for n in table.filter(["ds", "cutoff"])
         }
         return table.assign(**times)
