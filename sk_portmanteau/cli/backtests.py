@@ -145,14 +145,8 @@ def _layout(sheet: Sheet, parameters: dict[str, Any]) -> Layout:
     if named:
         numbers = [*named, *(n for n in numbers if n not in named and (is_bound(n) or n in exog))]
     # A column of the right kind is read even if its first cells do not show that.
-    required = filter(
-        None,
-        [
-            parameters.get("step"),
-            *[parameters.get("baseline")] * (not parameters.get("model_column")),
-        ],
-    )
-    numbers += [name for name in required if name not in numbers]
+    required = ["step"] if parameters.get("model_column") else ["step", "baseline"]
+    numbers += [name for name in map(parameters.get, required) if name and name not in numbers]
     return Layout(parameters["actual"], numbers, times, labels)
 
 

@@ -25,7 +25,7 @@ def check_outputs(args: Namespace) -> None:
     targets = {flag: Path(path).expanduser() for flag, path in outputs.items()}
     for flag, target in targets.items():
         if not target.parent.is_dir():
-            raise ValueError(f"there is no folder {target.parent} for --{flag}")
+            raise ValueError(f"--{flag} {target} cannot be written, as its folder does not exist")
         for source in (Path(path).expanduser() for path in inputs if path and path != "-"):
             if source.exists() and target.exists() and source.samefile(target):
                 raise ValueError(f"--{flag} would overwrite the input file")

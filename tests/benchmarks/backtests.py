@@ -52,3 +52,8 @@ if __name__ == "__main__":
     print(f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
     tenfold = cpu_seconds(fit, table(10_000))
     print(f"10,000 series: {tenfold:.0f} s, {tenfold / ours:.1f} times as long")
+    for n_series, *shape in [(100, 6, 4), (1000, 6, 14), (1000, WINDOWS, STEPS), (10_000, 6, 14)]:
+        validator = BacktestValidator()
+        verdict = cpu_seconds(validator.fit, table(n_series, *shape))
+        ratio = cpu_seconds(getattr, validator, "weights_") / verdict
+        print(f"{n_series:,} series, {shape}: the three stages take {ratio:.2f} times the verdict")

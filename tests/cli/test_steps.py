@@ -206,7 +206,7 @@ def test_parquet_keeps_its_types(command):
         ("later.csv --output out.csv --level 99.9", "too small"),
         ("past.csv --output out.csv", "nothing can be corrected"),
         ("blank.csv --output out.csv", "no forecast of"),
-        ("later.csv --output out.csv --html no/page.html", "no folder"),
+        ("later.csv --output out.csv --html no/page.html", "folder does not exist"),
         ("none.csv --output out.csv", "cannot read"),
     ],
 )
