@@ -52,6 +52,10 @@ class Loss(NamedTuple):
     def power(self) -> int:
         return 2 if self.name == "squared" else 1
 
+    def of_errors(self, errors: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.abs(errors) ** self.power
+
 
 # One model's errors
 
@@ -140,17 +144,30 @@ class Units(NamedTuple):
     by_series: Array
     sales: Sales | None = None
 
+    def scaled(self, losses: Array, table: Backtest) -> Array:
+        """Put losses whose last axis is a table's rows in their series' units."""
+        scaled = divided(losses, self.by_series[table.series])
+        if not self.sales:
+            return scaled
+        sparse = self.sales.units(table.series, table.actual)
+        limits = _MOST_SALES * self.sales.reach[table.series]
+        return np.where(sparse > 0, np.minimum(divided(losses, sparse**2), limits**2), scaled)
 
-def units_of(by_series: Sequence[pd.DataFrame], backtest: Backtest, loss: Loss) -> Units:
-    """Return each series' unit: the median of the models' mean losses on it, from `error_sums`.
+
+def mean_losses(sums: pd.DataFrame, loss: Loss) -> Array:
+    """Return each series' mean loss, from `error_sums`."""
+    return (sums["square" if loss.power == 2 else "size"] / sums["count"]).to_numpy()
+
+
+def units_of(by_series: Sequence[Array], backtest: Backtest, loss: Loss) -> Units:
+    """Return each series' unit: the median of the models' mean losses on it.
 
     So every series counts alike, and no model sets the unit for the others. A series whose actual
     values never vary has no scaled error.
     """
     if loss.by_volume:
         return Units(np.ones(len(backtest.keys)))
-    total = "square" if loss.power == 2 else "size"
-    sizes = pd.concat([sums[total] / sums["count"] for sums in by_series], axis=1)
+    sizes = pd.DataFrame(np.column_stack(by_series))
     units, largest = sizes.median(axis=1), sizes.max(axis=1)
     # Where most models are nearly exact, as on a series that has died, the others would drown.
     usual_ratio = (largest / units).replace(np.inf, np.nan).dropna()
@@ -162,28 +179,14 @@ def units_of(by_series: Sequence[pd.DataFrame], backtest: Backtest, loss: Loss) 
     return Units(units, backtest.once(Sales.of) if loss.power == 2 and len(units) > 1 else None)
 
 
-def scaled_losses(errors: Array, group: Backtest, units: Units, loss: Loss) -> Array:
-    """Return the losses of errors whose last axis is a table's rows, in their series' units."""
-    with np.errstate(over="ignore"):
-        own = np.abs(errors) ** loss.power
-    losses = divided(own, units.by_series[group.series])
-    if not units.sales:
-        return losses
-    sparse = units.sales.units(group.series, group.actual)
-    limits = _MOST_SALES * units.sales.reach[group.series]
-    return np.where(sparse > 0, np.minimum(divided(own, sparse**2), limits**2), losses)
-
-
 def loss_sums(group: Backtest, names: Sequence[Any], units: Units, loss: Loss) -> Array:
     """Sum the losses of forecasts with one origin, time and set of models.
 
     The columns are the origin, the time, the count, each model's sum of scaled losses or NaN, and
     then each model's sum in the data's own units.
     """
-    errors = np.array([group.errors(name) for name in names])
-    with np.errstate(over="ignore"):
-        own = np.abs(errors) ** loss.power
-    losses = scaled_losses(errors, group, units, loss)
+    own = loss.of_errors(np.array([group.errors(name) for name in names]))
+    losses = units.scaled(own, group)
     keys = [group.placement.starts, group.placement.ends, *np.packbits(np.isnan(losses), axis=0)]
     cells = np.zeros(len(group.rows), np.int64)
     for key in keys:
@@ -205,8 +208,8 @@ def compare(names: Sequence[Any], sums: Array, may_lead: Array) -> dict[Any, Sta
         both = ~np.isnan(losses[i] + losses[best])
         if both.any():
             own, least = losses[i, both], losses[best, both]
-            by_volume = _ratio(in_own_units[i, both], in_own_units[best, both])
-            found[name] = Standing(_ratio(own, least), 1.0, i == best, by_volume)
+            by_volume = loss_ratio(in_own_units[i, both], in_own_units[best, both])
+            found[name] = Standing(loss_ratio(own, least), 1.0, i == best, by_volume)
             if i != best:
                 one_sided[name] = diebold_mariano(
                     own - least, origins[both], ends[both], counts[both]
@@ -220,7 +223,8 @@ def compare(names: Sequence[Any], sums: Array, may_lead: Array) -> dict[Any, Sta
     return found
 
 
-def _ratio(own: Array, least: Array) -> float:
+def loss_ratio(own: Array, least: Array) -> float:
+    """Return one sum of losses over another; 1 if both are zero."""
     with np.errstate(divide="ignore"):
         return 1.0 if own.sum() == least.sum() else float(own.sum() / least.sum())
 

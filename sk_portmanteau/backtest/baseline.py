@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .accidents import Accidents, row_text
-from .accuracy import Loss, diebold_mariano, scaled_losses, units_of
+from .accuracy import Loss, diebold_mariano, loss_ratio, units_of
 from .results import BacktestResult, Comparison
 from .table import MODEL, Backtest
 
@@ -62,15 +61,11 @@ def _compared(
     table, errors = backtest.take(np.flatnonzero(shared)), errors[:, shared]
     sizes = np.minimum(np.abs(errors), 1e100) ** loss.power
     counts, *sums = (np.bincount(table.series, each, len(table.keys)) for each in (None, *sizes))
-    by_series = [pd.DataFrame({"size": each, "square": each, "count": counts}) for each in sums]
-    own, theirs = scaled_losses(errors, table, units_of(by_series, table, loss), loss)
+    means = np.array(sums) / np.where(counts > 0, counts, np.nan)
+    own, theirs = units_of(list(means), table, loss).scaled(loss.of_errors(errors), table)
     placed = table.placement
     one_sided = diebold_mariano(own - theirs, placed.starts, placed.ends, np.ones(n_shared))
-    with np.errstate(divide="ignore"):
-        ratio, by_volume = (
-            1.0 if a.sum() == b.sum() else float(a.sum() / b.sum())
-            for a, b in ((own, theirs), sizes)
-        )
+    ratio, by_volume = loss_ratio(own, theirs), loss_ratio(*sizes)
 
     # Every series counts alike, so forecasts that explode in a few would hardly show.
     absurd = (

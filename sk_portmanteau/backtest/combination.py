@@ -5,11 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._core.types import Array
 from .accidents import Accidents, largest_plausible
-from .accuracy import Loss, Units, diebold_mariano, scaled_losses, units_of
+from .accuracy import Loss, Units, diebold_mariano, units_of
 from .folds import Folds
 from .results import CombinedGain
 from .sparse import Sales
@@ -49,12 +48,18 @@ class Combination:
         selected, and the gain measured, on a ``sample`` that has the weight of each series.
         """
         training = _Training(backtest, left_out, loss, sample)
-        combination = training.combination(np.ones(training.folds.n_folds, bool))
+        combination = training.combination()
         combined = combination.apply(backtest.series, training.forecasts.T)
         # Where a model lacks its correction, as in the first window, so would the combination.
         uncorrected = np.isnan(left_out) & ~np.isnan(training.forecasts)
         combined[uncorrected[combination.selected].any(axis=0)] = np.nan
         return combination, combined, training.gain(best)
+
+    @classmethod
+    def of_uncorrected(cls, backtest: Backtest, loss: Loss, sample: Array) -> "Combination":
+        """Learn from the models' own forecasts."""
+        own = np.array([backtest.forecasts(name) for name in backtest.models])
+        return _Training(backtest, own, loss, sample).combination()
 
     def weights(self, series: Any, is_given: Any = True) -> Array:
         """Return the weights by (row, model), among the forecasts that each row is given.
@@ -133,8 +138,9 @@ class _Training:
         is_off = before > np.fmin.reduce(before) + _EXCESS_BIAS_UNCORRECTED
         return is_off | (after > np.fmin.reduce(np.where(is_off, np.nan, after)) + _EXCESS_BIAS)
 
-    def combination(self, folds: Array) -> Combination:
-        """Learn from the marked folds."""
+    def combination(self, folds: Array | None = None) -> Combination:
+        """Learn from the marked folds, or from all."""
+        folds = np.ones(self.folds.n_folds, bool) if folds is None else folds
         errors = self._relative_errors(folds)
         return Combination(errors, self._selection(errors, folds[self.folds.numbers[self.rows]]))
 
@@ -200,11 +206,11 @@ class _Training:
         for own, known in zip(self.own, self.known, strict=True):
             sizes = np.minimum(np.abs(self.backtest.actual - own), 1e100) ** self.loss.power
             sums, counts = (self.folds.sums(each, known).sum(axis=1) for each in (sizes, 1.0))
-            by_series.append(pd.DataFrame({"size": sums, "square": sums, "count": counts}))
+            by_series.append(sums / np.where(counts > 0, counts, np.nan))
         return units_of(by_series, self.backtest, self.loss)
 
     def _losses(self, errors: Array) -> Array:
-        return self.stands_for * scaled_losses(errors, self.sample, self._units, self.loss)
+        return self.stands_for * self._units.scaled(self.loss.of_errors(errors), self.sample)
 
     def gain(self, best: int) -> CombinedGain:
         """Compare with the best model, before and after its correction, leaving each fold out."""

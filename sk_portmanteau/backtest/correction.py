@@ -133,9 +133,9 @@ class Correction:
         left_out[training.sample[training.used]] = training.corrected(learnt)
         # The series that were not drawn are left out anyway.
         others = np.flatnonzero(past.is_known & ~training.is_drawn[backtest.series])
+        others = others[past.knew_an_error(others)]
         for group in backtest.group_slices(others):
-            rows = others[group][past.knew_an_error(past.at(others[group]))]
-            if len(rows):
+            if len(rows := others[group]):
                 left_out[rows] = correction.apply(past, backtest.take(rows), past.at(rows))
         return correction, left_out
 
@@ -230,7 +230,7 @@ class _Training:
         self.is_drawn = by_series > 0
         sample = np.flatnonzero(past.is_known & self.is_drawn[backtest.series])
         self.sample = sample[~past.accidents.period[sample]]
-        self.used = past.knew_an_error(past.at(self.sample))
+        self.used = past.knew_an_error(self.sample)
         places = self.sample[self.used]
         self.rows = past.at(places)
         self.errors = past.errors[places]

@@ -154,7 +154,7 @@ class Intervals:
         place = (bound.probability * (n + 1) - 0.5) / n
         values = forecasts + size * np.interp(place, _PROBABILITIES, self.quantiles)
         values = np.where(self.is_count[series], np.round(values) + 0.0, values)
-        values = np.where(never_negative, np.maximum(values, np.minimum(forecasts, 0)), values)
+        values = self._floored(series, forecasts, values)
         if not bound.is_end:
             return values
         return (np.maximum if bound.probability > 0.5 else np.minimum)(values, forecasts)
@@ -208,10 +208,12 @@ class Intervals:
         # Each level has its own factor, so the bounds are put back in the order that they had.
         order = gaps.argsort(axis=0, kind="stable")
         np.put_along_axis(resized, order, np.sort(resized, axis=0), axis=0)
-        bounds = after + resized
-        return np.where(
-            self.never_negative[series], np.maximum(bounds, np.minimum(after, 0)), bounds
-        )
+        return self._floored(series, after, after + resized)
+
+    def _floored(self, series: Array, forecasts: Array, bounds: Array) -> Array:
+        """A series that was never negative gets no negative bound, unless its forecast is."""
+        floors = np.where(self.never_negative[series], np.minimum(forecasts, 0), -np.inf)
+        return np.maximum(bounds, floors)
 
 
 def probability_of(role: Role) -> float:

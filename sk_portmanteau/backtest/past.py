@@ -162,12 +162,14 @@ class Past:
         return np.flatnonzero(self.is_known & ~self.accidents.period & ~self.accidents.absurd)
 
     @cached_property
-    def _plain_history(self) -> History:
+    def plain_history(self) -> History:
         return self.history(self._plain_rows, np.zeros(len(self._plain_rows)), by_factor=False)
 
-    def knew_an_error(self, rows: Forecasts) -> Array:
-        """Mark the forecasts that have a history to be corrected from."""
-        return rows.known_until >= self._first_times[rows.targets.series]
+    def knew_an_error(self, rows: Array) -> Array:
+        """Mark which of some rows of the backtest have a history to be corrected from."""
+        return (
+            self.backtest.placement.origins[rows] >= self._first_times[self.backtest.series[rows]]
+        )
 
     @cached_property
     def _first_times(self) -> Array:
@@ -224,7 +226,7 @@ class Past:
     def _has_died(self, rows: Forecasts) -> Array:
         if not self.backtest.once(_has_zeros):
             return np.zeros(len(rows.values), bool)
-        start, stop = self._plain_history.known_span(rows.targets.series, rows.known_until)
+        start, stop = self.plain_history.known_span(rows.targets.series, rows.known_until)
         sold, longest_gaps = self._sales_so_far
         last_sale = np.maximum(np.searchsorted(sold, sold[stop]), start)
         rate = (sold[stop] - sold[start]) / (last_sale - start + 1)
@@ -237,7 +239,7 @@ class Past:
     @cached_property
     def _sales_so_far(self) -> tuple[Array, Array]:
         """The number of sales before each entry of the history, and by it the longest gap yet."""
-        history = self._plain_history
+        history = self.plain_history
         sales = np.flatnonzero(history.actual)
         series = history.keys[sales] // max(len(history.times), 1)
         gaps = pd.Series(sales).groupby(series).diff().fillna(1).groupby(series).cummax()

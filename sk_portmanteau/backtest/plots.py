@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..reporting.axes import GREY, RED, label
-from ..reporting.report import percent
+from ..reporting.report import less_or_more
 from .report import ranked_models
 
 if TYPE_CHECKING:
@@ -122,10 +122,7 @@ def _draw_gains(ranked: pd.DataFrame, colors: list[str], ax: Any) -> None:
     errors, what = _relative_errors(ranked)
     before = ax.barh(places, errors, color=GREY, height=0.6)
     ax.barh(places, errors * (1 - ranked["gain"]), color=colors, height=0.6)
-    texts = [
-        f"{percent(abs(gain))} {'less' if gain > 0 else 'more'}" if gain else "left alone"
-        for gain in ranked["gain"]
-    ]
+    texts = [less_or_more(gain) if gain else "left alone" for gain in ranked["gain"]]
     ax.bar_label(before, texts, padding=4, fontsize="small")
     _model_axis(ax, ranked.index)
     ax.set(title="Before (grey) and after correction", xlabel=what)
@@ -148,7 +145,7 @@ def _draw_weights(backtest: BacktestResult, colors: dict[Any, str], ax: Any) -> 
     ax.bar_label(bars, [f"{weight:.0%}" for weight in weights], padding=4, fontsize="small")
     _model_axis(ax, pd.Index(list(colors), tupleize_cols=False))
     share = backtest.combined_gain.share
-    change = f": {percent(abs(share))} {'less' if share > 0 else 'more'} error"
+    change = f": {less_or_more(share)} error"
     ax.set(title="Combination" + change * bool(abs(share) > 0), xlabel="mean weight")
 
 

@@ -64,9 +64,8 @@ class Stages:
         names = list(backtest.models)
         if len(names) == 1 or not any(self.corrections.values()):
             return self.combination
-        own = np.array([backtest.forecasts(name) for name in names])
-        best = int(self.combination.selected.argmax())
-        return Combination.fit(backtest, own, self.loss, _sample(backtest, names[best]), best)[0]
+        sample = _sample(backtest, names[self.combination.selected.argmax()])
+        return Combination.of_uncorrected(backtest, self.loss, sample)
 
     def to_data(self) -> dict[str, Any]:
         """Return all as dicts and arrays."""

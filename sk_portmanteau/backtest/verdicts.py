@@ -95,14 +95,11 @@ def diagnose_backtest(
             has_a_total=has_a_total,
             accidents=each.description(backtest, name),
         )
-        if again := _rejection_without(each, backtest, name, model, plan, workers):
-            about_accidents += (
-                []
-                if baseline is not None
-                else [
-                    f"{name!r} would pass only because {model.accidents}. It is rejected on the "
-                    "other errors."
-                ]
+        again = _rejection_without(each, backtest, name, model, plan, workers)
+        if again and baseline is None:
+            about_accidents.append(
+                f"{name!r} would pass only because {model.accidents}. It is rejected on the "
+                "other errors."
             )
         models[name] = again or model
 
@@ -394,7 +391,10 @@ def _measured(
     may_lead = accuracy.contenders(np.array([evidence[name].n_errors for name in names]))
     units = accuracy.Units(np.ones(plan.n_series))
     if len(names) > 1:
-        leading = [evidence[name].by_series for name in compress(names, may_lead)]
+        leading = [
+            accuracy.mean_losses(evidence[name].by_series, plan.loss)
+            for name in compress(names, may_lead)
+        ]
         units = accuracy.units_of(leading, backtest, plan.loss)
     task = partial(_second_pass, plan, regressions, names, units)
     by_group, losses = zip(*workers.run(task, groups, "groups of series"), strict=True)

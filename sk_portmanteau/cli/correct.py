@@ -10,7 +10,7 @@ from .._core.exceptions import DiagnosticWarning
 from ..backtest.intervals import bounds_at
 from ..backtest.validator import BacktestValidator
 from ..portmanteau.estimator import PortmanteauTest, checked_test
-from ..reporting.report import percent
+from ..reporting.report import less_or_more
 from ..reporting.text import printable
 from .backtests import fitted_validator, read_forecasts
 from .columns import other_sheet
@@ -74,13 +74,12 @@ def _changes(validator: BacktestValidator, absent: list[str], args: Namespace) -
     if args.combine and len(gains) > 1:
         text = f"the combination of {len(gains)} models"
         if pd.notna(validator.combined_gain_) and not absent:
-            text += f", with {_less(validator.combined_gain_)} than the best on left-out windows"
+            change = less_or_more(validator.combined_gain_)
+            text += f", with {change} error than the best on left-out windows"
         return text
     return ", ".join(
-        f"{name!r} corrected ({_less(gain)} on left-out windows)" if gain else f"{name!r} unchanged"
+        f"{name!r} corrected ({less_or_more(gain)} error on left-out windows)"
+        if gain
+        else f"{name!r} unchanged"
         for name, gain in gains.items()
     )
-
-
-def _less(gain: float) -> str:
-    return f"{percent(abs(gain))} {'less' if gain >= 0 else 'more'} error"

@@ -84,8 +84,8 @@ TEST_OPTIONS = {
 }
 
 
-#: These parameters of `BacktestValidator` have the flags of a plain file, or those of its test.
-_SHARED = ("test", "actual", "predicted", "time", "group")
+#: These parameters of `BacktestValidator` have the flags of a plain file.
+_SHARED = ("actual", "predicted", "time", "group")
 
 
 @cache

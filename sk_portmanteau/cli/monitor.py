@@ -17,7 +17,7 @@ from ..inputs.keys import key_text
 from ..inputs.tables import Table
 from ..monitor.estimator import ResidualMonitor
 from ..monitor.feed import age_alarms
-from ..monitor.stored import from_json, stored_flags, to_json
+from ..monitor.stored import from_content, to_json, verified
 from .columns import read_errors
 from .flags import MONITOR_OPTIONS, given_parameters
 from .results import check_outputs, report_of
@@ -37,8 +37,9 @@ def run(args: Namespace) -> Exit:
     with _locked(path):
         stored = path.read_bytes() if path.exists() else None
         with _explained(path):
-            fixed, options = ({}, {}) if stored is None else stored_flags(stored)
-        args = _completed(args, fixed | options)
+            content = {} if stored is None else verified(stored)
+        options = content.get("options", {})
+        args = _completed(args, content.get("settings", {}) | options)
         max_age = _age(args.max_age)
         parameters = given_parameters(args, MONITOR_OPTIONS)
         monitor = ResidualMonitor(**parameters, strict=bool(args.strict))
@@ -48,7 +49,7 @@ def run(args: Namespace) -> Exit:
             _restart(monitor.fit(_as_one_table(read_errors(args))), args)
         else:
             with _explained(path):
-                monitor._adopt(from_json(stored, settings, strict=strict))
+                monitor._adopt(from_content(content, settings, strict=strict))
             _restart(monitor, args)
             monitor.update(_as_one_table(read_errors(args, monitor._described().axis)))
         state = monitor._described()

@@ -33,32 +33,35 @@ def check_outputs(args: Namespace) -> None:
         raise ValueError("--html and --output name the same file")
 
 
-def _untested(test: Reports) -> pd.Series | None:
-    """Return why some models or series have no verdict, if those alone keep a test from passing."""
-    rows = getattr(test, "by_model_", getattr(test, "by_series_", None))
-    if test.passed_ or rows is None or "pvalue" not in rows:
-        return None
-    is_untested = rows.get("relative_to_baseline", rows["pvalue"]).isna()
-    return rows["reason"][is_untested] if rows["passed"][~is_untested].all() else None
+def _verdicts(test: Reports) -> pd.DataFrame | None:
+    """Return the rows that ``passed_`` sums up: a backtest's models, or a panel's series."""
+    return getattr(test, "by_model_", getattr(test, "by_series_", None))
+
+
+def _is_untested(rows: pd.DataFrame) -> pd.Series:
+    return rows.get("relative_to_baseline", rows["pvalue"]).isna()
 
 
 def status_of(test: Reports) -> int:
     """Follow ``passed_``. Failing only by what could not be tested is no rejection."""
     if test.passed_:
         return PASSED
-    return REJECTED if _untested(test) is None else COULD_NOT_TEST
+    rows = _verdicts(test)
+    if rows is not None and rows["passed"][~_is_untested(rows)].all():
+        return COULD_NOT_TEST
+    return REJECTED
 
 
 def _obstacle(test: Reports) -> str | None:
     """Say why a test has no verdict, if it has none."""
-    reasons = _untested(test)
-    if reasons is None:
+    rows = _verdicts(test)
+    if rows is None or status_of(test) != COULD_NOT_TEST:
         return None
+    untested = rows[_is_untested(rows)]
     kind = "models" if hasattr(test, "by_model_") else "series"
-    total = len(getattr(test, "by_model_" if kind == "models" else "by_series_"))
     return (
-        f"{len(reasons)} of {total} {kind} could not be tested; for "
-        f"{reasons.index.tolist()[0]!r}: {reasons.iloc[0]}"
+        f"{len(untested)} of {len(rows)} {kind} could not be tested; for "
+        f"{untested.index.tolist()[0]!r}: {untested['reason'].iloc[0]}"
     )
 
 

@@ -68,15 +68,10 @@ def to_json(state: MonitorState, settings: dict[str, Any], options: dict[str, An
     return _compact({**content, "sha256": _checksum(content)}) + "\n"
 
 
-def stored_flags(text: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return a state's settings, which are fixed, and its options, which a later run may change."""
-    content = _verified(text)
-    return content["settings"], content.get("options", {})
-
-
-def from_json(text: bytes, settings: dict[str, Any], *, strict: bool) -> MonitorState:
-    """Read a state. The ``ValueError`` for one that cannot be used completes "the state ..."."""
-    content = _verified(text)
+def from_content(
+    content: dict[str, Any], settings: dict[str, Any], *, strict: bool
+) -> MonitorState:
+    """Read a `verified` state. A ``ValueError`` for other settings completes "the state ..."."""
     is_old = content["schema_version"] == 1
     if is_old:
         content = version_1.upgraded(
@@ -128,7 +123,8 @@ def from_json(text: bytes, settings: dict[str, Any], *, strict: bool) -> Monitor
     return replace(state, axis=axis, detector=catch_up(state.detector, state.phases))
 
 
-def _verified(text: bytes) -> dict[str, Any]:
+def verified(text: bytes) -> dict[str, Any]:
+    """Return a state's fields. A ``ValueError`` for a damaged one completes "the state ..."."""
     try:
         content = json.loads(text)
         version = content["schema_version"]

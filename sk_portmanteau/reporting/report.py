@@ -88,6 +88,11 @@ def percent(share: float) -> str:
     return f"{share:.1%}" if share < 0.095 else f"{share:.0%}"
 
 
+def less_or_more(gain: float) -> str:
+    """Write the share of an error that was removed, or added if it is negative."""
+    return f"{percent(abs(gain))} {'less' if gain >= 0 else 'more'}"
+
+
 def counted_series(keys: pd.Index) -> str:
     """Say how many series a panel has, and what tells them apart."""
     names = [name for name in keys.names if name is not None]

@@ -180,7 +180,7 @@ def test_of_several_forecasts_of_one_time_the_latest_is_the_known_error():
     past = tables(MEMORY[:1], spacing=1)[0]
     past = past.assign(flat=past["y"] - (past["ds"] - past["cutoff"]))  # the error is the step
     known = Past(read_backtest(past, None, Columns(predicted=("flat",))), "flat", ())
-    assert known._plain_history.errors * known.sizes == pytest.approx([1] * 10 + [2, 3, 4])
+    assert known.plain_history.errors * known.sizes == pytest.approx([1] * 10 + [2, 3, 4])
 
 
 @pytest.mark.parametrize("n_series", [1, 20])
