@@ -1,19 +1,28 @@
 """The test of many series, with false discoveries controlled. Panels and backtests both call it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from .checks import MAX_REPLICATES
-from .results import Failure, Result
 from .types import Array
 from .wording import quoted
 
 _REMARKS_SHOWN = 5
 #: A larger factor spends more on sound series, and a smaller one repeats more replicates.
 _GROWTH = 4
-_Found = TypeVar("_Found", bound=Result | Failure)
+
+
+class _Tested(Protocol):
+    @property
+    def pvalue(self) -> float: ...
+
+    @property
+    def at_the_floor(self) -> bool: ...
+
+
+_Found = TypeVar("_Found", bound=_Tested)
 
 
 def each_series(
@@ -37,7 +46,7 @@ def each_series(
     while True:
         qvalues = _qvalues(np.array([result.pvalue for result in results]))
         passing = qvalues > share_of_level * threshold
-        pending = [i for i in pending if passing[i] and results[i].at_the_floor]
+        pending = [i for i in pending if results[i].at_the_floor and passing[i]]
         if not pending or n_replicates >= enough:
             return results, qvalues
         n_replicates = _GROWTH * (n_replicates + 1) - 1

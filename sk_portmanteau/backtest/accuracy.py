@@ -20,7 +20,6 @@ _BAND_BLOCKS = 20
 _INSTANTS = 2000
 #: On no series does the worst model count for more than this many times what it usually does.
 _HEAVIEST = 2
-_SUMS = ["size", "error", "count", "square"]
 #: Over so many times or more, the loss differences can show that they are nearly independent: by
 #: their autocorrelation, and by the variance of long blocks over what independence would give.
 _SHORT_BLOCKS = 48
@@ -42,9 +41,9 @@ class Loss(NamedTuple):
     is_sparse: bool
 
     @classmethod
-    def of(cls, backtest: Backtest, loss: str, weight_by: str) -> "Loss":
+    def of(cls, sales: Sales, loss: str, weight_by: str) -> "Loss":
         """Settle "auto". The absolute error rewards the median, which sparse demand has at zero."""
-        is_sparse = loss == "auto" and backtest.once(Sales.of).is_sparse_panel
+        is_sparse = loss == "auto" and sales.is_sparse_panel
         name = "squared" if is_sparse or loss == "squared" else "absolute"
         return cls(name, loss == "absolute", weight_by == "volume", is_sparse)
 
@@ -60,21 +59,23 @@ class Loss(NamedTuple):
 # One model's errors
 
 
-def error_sums(blocks: list[Windows]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Sum the errors' sizes, the errors, their count and their squares, by series and by step."""
-    by_series, by_step = [np.empty((0, 6))], [np.empty((0, 5))]
+def error_sums(blocks: list[Windows], n_series: int) -> tuple[Array, pd.DataFrame]:
+    """Sum the errors' sizes, the errors, their count and their squares, by series and by step.
+
+    Each series also gets its number of cutoffs.
+    """
+    by_series, by_step = np.zeros((n_series, 5)), [np.empty((0, 5))]
     for windows in blocks:
-        errors = np.nan_to_num(windows.errors)
+        known = ~np.isnan(windows.errors)
+        errors = np.where(known, windows.errors, 0)
         with np.errstate(over="ignore"):
-            terms = np.array([np.abs(errors), errors, ~np.isnan(windows.errors), errors**2])
-        n_cutoffs = np.full(len(windows.series), len(windows.cutoffs))
-        by_series.append(np.column_stack([windows.series, *terms.sum(axis=(2, 3)), n_cutoffs]))
-        by_step.append(np.column_stack([windows.steps, *terms.sum(axis=(1, 2))]))
-    series, steps = np.vstack(by_series), np.vstack(by_step)
-    return (
-        pd.DataFrame(series[:, 1:], series[:, 0].astype(int), [*_SUMS, "n_cutoffs"]),
-        pd.DataFrame(steps[:, 1:], steps[:, 0].astype(int), _SUMS),
-    )
+            terms = np.abs(errors), errors, 1.0 * known, errors**2
+            sums = np.array([np.einsum("swk->sk", each) for each in terms])
+            by_series[windows.series, :4] = np.einsum("tsk->st", sums)
+            by_step.append(np.column_stack([windows.steps, np.einsum("tsk->kt", sums)]))
+        by_series[windows.series, 4] = len(windows.cutoffs)
+    steps = np.vstack(by_step)
+    return by_series, pd.DataFrame(steps[:, 1:], steps[:, 0].astype(int))
 
 
 def mean_errors(sums: Array) -> dict[str, Array]:
@@ -82,13 +83,6 @@ def mean_errors(sums: Array) -> dict[str, Array]:
     sizes, errors, counts = sums.T[:3]
     counts = np.where(counts > 0, counts, np.nan)
     return {"mae": sizes / counts, "bias": errors / counts}
-
-
-def percent_bias(backtest: Backtest, model: Any) -> float:
-    """Return the sum of the errors, in percent of that of the absolute actual values."""
-    errors = backtest.errors(model)
-    total = np.abs(backtest.actual[~np.isnan(errors)]).sum()
-    return float(100 * np.nansum(errors) / total) if total > 0 else np.nan
 
 
 def correlation_by_step(blocks: list[Block], steps: Array) -> dict[str, Array]:
@@ -99,12 +93,12 @@ def correlation_by_step(blocks: list[Block], steps: Array) -> dict[str, Array]:
     moments, terms = [], []
     for block in blocks:
         members = [member for member in block.members() if member.group.n_windows > 2]
-        for group, sums, *_ in [each for each in members if each.group.whole] or members:
+        for group, sums, starts, _ in [each for each in members if each.group.whole] or members:
             by_window = np.zeros((group.n_windows, 2, len(steps)))
             places = np.searchsorted(steps, group.steps)
             by_window[:, 0, places] = sums["with the last known"]
-            by_window[:, 1, places] = sums["varying"] * (group.before_cutoff() >= 0)
-            moments.append(group.moments)
+            by_window[:, 1, places] = sums["pairs"]
+            moments.append(starts)
             terms.append(by_window)
     by_block = np.zeros((_BAND_BLOCKS, 2, len(steps)))
     if terms:
@@ -144,57 +138,68 @@ class Units(NamedTuple):
     by_series: Array
     sales: Sales | None = None
 
+    def of_group(self, group: Backtest) -> "Units":
+        """Return those of some of the panel's series."""
+        return Units(self.by_series[group.positions], self.sales and group.once(Sales.of))
+
     def scaled(self, losses: Array, table: Backtest) -> Array:
         """Put losses whose last axis is a table's rows in their series' units."""
         scaled = divided(losses, self.by_series[table.series])
-        if not self.sales:
+        if not (self.sales and self.sales.is_sparse.any()):
             return scaled
-        sparse = self.sales.units(table.series, table.actual)
+        sparse = self.sales.units(table.series, table.actual, table.facts.usual_square)
         limits = _MOST_SALES * self.sales.reach[table.series]
         return np.where(sparse > 0, np.minimum(divided(losses, sparse**2), limits**2), scaled)
 
 
-def mean_losses(sums: pd.DataFrame, loss: Loss) -> Array:
+def mean_losses(sums: Array, loss: Loss) -> Array:
     """Return each series' mean loss, from `error_sums`."""
-    return (sums["square" if loss.power == 2 else "size"] / sums["count"]).to_numpy()
+    return sums[:, 3 if loss.power == 2 else 0] / np.where(sums[:, 2] > 0, sums[:, 2], np.nan)
 
 
-def units_of(by_series: Sequence[Array], backtest: Backtest, loss: Loss) -> Units:
+def units_of(by_series: Sequence[Array], varies: Array, sales: Sales, loss: Loss) -> Units:
     """Return each series' unit: the median of the models' mean losses on it.
 
-    So every series counts alike, and no model sets the unit for the others. A series whose actual
-    values never vary has no scaled error.
+    So every series counts alike, and no model sets the unit for the others. A series has no scaled
+    error unless its actual value ``varies``.
     """
     if loss.by_volume:
-        return Units(np.ones(len(backtest.keys)))
-    sizes = pd.DataFrame(np.column_stack(by_series))
-    units, largest = sizes.median(axis=1), sizes.max(axis=1)
+        return Units(np.ones(len(varies)))
+    sizes = np.column_stack(by_series)
+    units, largest = middle_of(sizes), np.fmax.reduce(sizes, axis=1)
     # Where most models are nearly exact, as on a series that has died, the others would drown.
-    usual_ratio = (largest / units).replace(np.inf, np.nan).dropna()
-    units = np.fmax(
-        units, largest / (_HEAVIEST * (usual_ratio.median() if len(usual_ratio) else 1))
-    )
-    varies = backtest.by_series(backtest.actual, "max") > backtest.by_series(backtest.actual, "min")
-    units = units.where(varies | ~varies.any(), 0).fillna(0).to_numpy()
-    return Units(units, backtest.once(Sales.of) if loss.power == 2 and len(units) > 1 else None)
+    with np.errstate(all="ignore"):
+        ratios = largest / units
+    ratios = ratios[np.isfinite(ratios)]
+    units = np.fmax(units, largest / (_HEAVIEST * (np.median(ratios) if len(ratios) else 1)))
+    units = np.where((varies | ~varies.any()) & ~np.isnan(units), units, 0)
+    return Units(units, sales if loss.power == 2 and len(units) > 1 else None)
 
 
-def loss_sums(group: Backtest, names: Sequence[Any], units: Units, loss: Loss) -> Array:
+def middle_of(values: Array) -> Array:
+    """Return the median of each row's values that are not NaN."""
+    counts = np.count_nonzero(~np.isnan(values), axis=1, keepdims=True)
+    middle = np.hstack([(counts - 1) // 2, counts // 2])
+    return np.take_along_axis(np.sort(values, axis=1), middle, 1).mean(axis=1)
+
+
+def loss_sums(group: Backtest, names: Sequence[Any], units: Units, loss: Loss) -> list[Array]:
     """Sum the losses of forecasts with one origin, time and set of models.
 
     The columns are the origin, the time, the count, each model's sum of scaled losses or NaN, and
-    then each model's sum in the data's own units.
+    then each model's sum in the data's own units. The one table comes in a list, to be merged.
     """
     own = loss.of_errors(np.array([group.errors(name) for name in names]))
-    losses = units.scaled(own, group)
-    keys = [group.placement.starts, group.placement.ends, *np.packbits(np.isnan(losses), axis=0)]
+    losses = units.of_group(group).scaled(own, group)
+    times, is_missing = (group.placement.starts, group.placement.ends), np.isnan(losses)
     cells = np.zeros(len(group.rows), np.int64)
-    for key in keys:
+    for key in (*times, *(np.packbits(is_missing, axis=0) if is_missing.any() else ())):
         codes, distinct = pd.factorize(key)
-        cells = pd.factorize(cells * len(distinct) + codes)[0]
-    firsts = np.unique(cells, return_index=True)[1]
+        cells = pd.factorize(cells * len(distinct) + codes)[0] if cells.any() else codes
+    rows = np.empty(cells.max() + 1, int)
+    rows[cells] = np.arange(len(cells))
     sums = (np.bincount(cells, each) for each in (*losses, *own))
-    return np.column_stack([keys[0][firsts], keys[1][firsts], np.bincount(cells), *sums])
+    return [np.column_stack([times[0][rows], times[1][rows], np.bincount(cells), *sums])]
 
 
 def compare(names: Sequence[Any], sums: Array, may_lead: Array) -> dict[Any, Standing]:

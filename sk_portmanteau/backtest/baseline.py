@@ -2,18 +2,22 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .accidents import Accidents, row_text
-from .accuracy import Loss, diebold_mariano, loss_ratio, units_of
+from .accidents import Accidents
+from .accuracy import Loss, diebold_mariano, loss_ratio, loss_sums, units_of
+from .panel import BySeries, Marked, Panel, row_text
 from .results import BacktestResult, Comparison
+from .survey import Survey
 from .table import MODEL, Backtest
 
 
-def check_baseline(backtest: Backtest, baseline: Hashable) -> None:
+def check_baseline(panel: Panel, baseline: Hashable) -> None:
     """Refuse a baseline that nothing can be compared with."""
+    backtest = panel.outline
     if baseline not in backtest.models:
         raise ValueError(
             f"the baseline {baseline!r} is not among the models {list(backtest.models)}; check its "
@@ -21,21 +25,21 @@ def check_baseline(backtest: Backtest, baseline: Hashable) -> None:
         )
     if len(backtest.models) == 1:
         raise ValueError(f"there is no model to compare with the baseline {baseline!r}")
-    if np.isnan(backtest.errors(baseline)).all():
+    if not panel.once(Survey.of).errors[baseline].counts.any():
         raise ValueError(f"the baseline {baseline!r} has no forecast with an actual value")
 
 
 def against_baseline(
-    result: BacktestResult, backtest: Backtest, baseline: Hashable, loss: Loss
+    result: BacktestResult, panel: Panel, baseline: Hashable, loss: Loss
 ) -> BacktestResult:
     """Give every model its comparison."""
     models = {
-        name: replace(model, comparison=_compared(backtest, name, baseline, loss, result.tolerance))
+        name: replace(model, comparison=_compared(panel, name, baseline, loss, result.tolerance))
         for name, model in result.models.items()
     }
     result = result.amended(models=models, baseline=baseline)
     # A broken challenger looks like no model, and the others would pass without it.
-    for name, role in backtest.roles.items():
+    for name, role in panel.outline.roles.items():
         if role.doubt and role.kind != MODEL and result.passed:
             raise ValueError(
                 f"column {name!r} may be a challenger, though {role.doubt}. Name the models to "
@@ -44,43 +48,48 @@ def against_baseline(
     return result
 
 
-def _compared(
-    backtest: Backtest, name: Any, baseline: Any, loss: Loss, tolerance: float
-) -> Comparison:
+def _compared(panel: Panel, name: Any, baseline: Any, loss: Loss, tolerance: float) -> Comparison:
     """The units come from these two alone, so that no other model can change their verdict."""
-    errors = np.array([backtest.errors(name), backtest.errors(baseline)])
-    is_missing = np.isnan(errors)
-    shared, skipped = ~is_missing.any(axis=0), is_missing[0] & ~is_missing[1]
-    n_shared, n_skipped = int(shared.sum()), int(skipped.sum())
+    survey = panel.once(Survey.of)
+    n_errors = int(survey.errors[name].counts.sum())
     if name == baseline:
-        return Comparison(1.0, 1.0, 1.0, n_shared, 0, "")
-    if not n_shared:
+        return Comparison(1.0, 1.0, 1.0, n_errors, 0, "")
+    by_series, skipped, absurd = panel.total(_on_shared_rows, name, baseline, loss)
+    counts, *sums = by_series.T
+    if not (n_shared := int(counts.sum())):
         return Comparison(
-            np.nan, np.nan, np.nan, 0, n_skipped, "it shares no row with the baseline"
+            np.nan, np.nan, np.nan, 0, skipped.count, "it shares no row with the baseline"
         )
-    table, errors = backtest.take(np.flatnonzero(shared)), errors[:, shared]
-    sizes = np.minimum(np.abs(errors), 1e100) ** loss.power
-    counts, *sums = (np.bincount(table.series, each, len(table.keys)) for each in (None, *sizes))
     means = np.array(sums) / np.where(counts > 0, counts, np.nan)
-    own, theirs = units_of(list(means), table, loss).scaled(loss.of_errors(errors), table)
-    placed = table.placement
-    one_sided = diebold_mariano(own - theirs, placed.starts, placed.ends, np.ones(n_shared))
-    ratio, by_volume = loss_ratio(own, theirs), loss_ratio(*sizes)
-
-    # Every series counts alike, so forecasts that explode in a few would hardly show.
-    absurd = (
-        backtest.once(Accidents.of, name).absurd & ~backtest.once(Accidents.of, baseline).absurd
-    )
-    reason = ""
+    units = units_of(list(means), survey.varies, survey.sales, loss)
+    cells = np.vstack(panel.total(loss_sums, [name, baseline], units, loss))
+    origins, ends, n, own, theirs = cells[~np.isnan(cells[:, 3:5]).any(axis=1), :5].T
+    one_sided = diebold_mariano(own - theirs, origins, ends, n)
+    ratio, reason = loss_ratio(own, theirs), ""
     if not ratio <= 1 + tolerance:
         reason = "less accurate than the baseline"
-    elif n_skipped:
-        reason = (
-            f"it lacks {n_skipped:,} of the baseline's forecasts, first that "
-            f"{row_text(backtest, int(skipped.argmax()))}"
-        )
-    elif absurd.any():
-        reason = f"its forecast {row_text(backtest, int(absurd.argmax()))} is absurd"
-    n_more = int((~is_missing[0]).sum()) - n_shared
+    elif skipped:
+        reason = f"it lacks {skipped.count:,} of the baseline's forecasts, first that {skipped}"
+    elif absurd:  # every series counts alike, so forecasts that explode in a few would hardly show
+        reason = f"its forecast {absurd} is absurd"
     pvalue = float(2 * np.minimum(one_sided, 1 - one_sided))
-    return Comparison(ratio, by_volume, pvalue, n_shared, n_skipped, reason, n_more)
+    return Comparison(
+        ratio, loss_ratio(*sums), pvalue, n_shared, skipped.count, reason, n_errors - n_shared
+    )
+
+
+def _on_shared_rows(
+    group: Backtest, name: Any, baseline: Any, loss: Loss
+) -> tuple[BySeries, Marked, Marked]:
+    """Return each series' count and two sums of losses, the skipped rows and the absurd ones."""
+    errors = np.array([group.errors(name), group.errors(baseline)])
+    is_missing = np.isnan(errors)
+    shared = ~is_missing.any(axis=0)
+    sizes = np.where(shared, np.minimum(np.abs(errors), 1e100) ** loss.power, 0)
+    sums = np.column_stack([group.by_series(each, "sum") for each in (shared, *sizes)])
+    absurd = group.once(Accidents.of, name).absurd & ~group.once(Accidents.of, baseline).absurd
+    return (
+        BySeries(group.positions, sums),
+        Marked.of(group, is_missing[0] & ~is_missing[1], partial(row_text, group)),
+        Marked.of(group, absurd, partial(row_text, group)),
+    )

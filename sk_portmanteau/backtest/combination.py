@@ -1,6 +1,6 @@
 """Weighs the models in each series by their left-out errors, so as to average their forecasts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.types import Array
 from .accidents import Accidents, largest_plausible
-from .accuracy import Loss, Units, diebold_mariano, units_of
+from .accuracy import Loss, Units, diebold_mariano, middle_of, units_of
 from .folds import Folds
 from .results import CombinedGain
 from .sparse import Sales
@@ -31,35 +31,43 @@ _EXCESS_BIAS_UNCORRECTED = 0.5
 class Combination:
     """Each model's ``errors`` by (series, model): NaN where it gets no weight.
 
-    They are relative to the median model's, and averaged with the panel's. The last row is for
-    unknown series. The ``selected`` models are averaged.
+    They are relative to the median model's, and averaged with the panel's. The last row has the
+    panel's alone, for unknown series. The ``selected`` models are averaged, and sparse series do
+    without those that ``miss_the_total``.
     """
 
     errors: Array
     selected: Array
+    miss_the_total: Array
 
     @classmethod
     def fit(
-        cls, backtest: Backtest, left_out: Array, loss: Loss, sample: Array, best: int
-    ) -> tuple["Combination", Array, CombinedGain]:
-        """Learn from the corrected forecasts, by (model, row). They are NaN where there are none.
+        cls, sample: Backtest, left_out: Array, loss: Loss, weights: Array, best: int | None
+    ) -> tuple["Combination", CombinedGain]:
+        """Learn from a sample's corrected forecasts, by (model, row); NaN where there are none.
 
-        Also return their combination, and its gain over the ``best`` model. The models are
-        selected, and the gain measured, on a ``sample`` that has the weight of each series.
+        Each series stands for as many as its weight says. Also return the combination's gain over
+        any ``best`` model.
         """
-        training = _Training(backtest, left_out, loss, sample)
-        combination = training.combination()
-        combined = combination.apply(backtest.series, training.forecasts.T)
-        # Where a model lacks its correction, as in the first window, so would the combination.
-        uncorrected = np.isnan(left_out) & ~np.isnan(training.forecasts)
-        combined[uncorrected[combination.selected].any(axis=0)] = np.nan
-        return combination, combined, training.gain(best)
+        training = _Training(_Errors(sample, left_out, loss), weights)
+        return training.combination(), CombinedGain(np.nan) if best is None else training.gain(best)
 
-    @classmethod
-    def of_uncorrected(cls, backtest: Backtest, loss: Loss, sample: Array) -> "Combination":
-        """Learn from the models' own forecasts."""
-        own = np.array([backtest.forecasts(name) for name in backtest.models])
-        return _Training(backtest, own, loss, sample).combination()
+    def of_group(self, group: Backtest, left_out: Array, loss: Loss) -> tuple["Combination", Array]:
+        """Return the combination for other series of the panel, and their combined forecasts."""
+        errors = _Errors(group, left_out, loss)
+        relative = errors.relative(np.ones(errors.folds.n_folds, bool), self.miss_the_total)[0]
+        own = replace(
+            self, errors=errors.with_panel(relative, self.errors[-1], self.miss_the_total)
+        )
+        combined = own.apply(group.series, errors.forecasts.T)
+        # Where a model lacks its correction, as in the first window, so would the combination.
+        uncorrected = np.isnan(left_out) & ~np.isnan(errors.forecasts)
+        combined[uncorrected[self.selected].any(axis=0)] = np.nan
+        return own, combined
+
+    def of_series(self, positions: Array) -> "Combination":
+        """Keep some of the series."""
+        return replace(self, errors=self.errors[np.r_[positions, -1]])
 
     def weights(self, series: Any, is_given: Any = True) -> Array:
         """Return the weights by (row, model), among the forecasts that each row is given.
@@ -84,17 +92,17 @@ class Combination:
 
     def widening(self, series: Array, is_given: Array) -> Array:
         """Return the factor by which errors grow where some models' forecasts are missing."""
-        errors = np.where(np.isnan(self.errors), np.fmax.reduce(self.errors, None), self.errors)
+        errors = np.nan_to_num(self.errors, nan=_WORST)
         now, usual = (
             (errors[series] * self.weights(series, each)).sum(axis=1) for each in (is_given, True)
         )
         return np.fmax(divided(now, usual), 1)
 
 
-class _Training:
-    """The models' errors, summed by (model, series, fold), and a sample of their rows."""
+class _Errors:
+    """The models' errors in some series, summed by (model, series, fold)."""
 
-    def __init__(self, backtest: Backtest, left_out: Array, loss: Loss, sample: Array) -> None:
+    def __init__(self, backtest: Backtest, left_out: Array, loss: Loss) -> None:
         self.backtest, self.loss = backtest, loss
         self.folds = folds = backtest.once(Folds.of)
         self.own = np.array([backtest.forecasts(name) for name in backtest.models])
@@ -102,9 +110,10 @@ class _Training:
         # What befell all models alike says nothing about them.
         is_common = (np.array([each.rows for each in accidents]) | np.isnan(self.own)).all(axis=0)
         is_usable = ~is_common & ~np.isnan(backtest.actual) & (backtest.placement.steps > 0)
-        limits = largest_plausible(backtest, is_usable)[backtest.series]
+        largest = max(norms.largest for norms in backtest.facts.norms.values())
+        limits = largest_plausible(backtest, largest, is_usable)[backtest.series]
         is_absurd = np.abs(self.own) > limits
-        self.is_broken = np.array([folds.sums(1.0, each).any(axis=1) for each in is_absurd])
+        self.has_absurd = np.logical_or.reduceat(is_absurd, backtest.edges[:-1], axis=1)
         self.forecasts = np.where(np.isnan(left_out), self.own, left_out)
         self.forecasts[is_absurd] = np.nan
         # The first window cannot be corrected, and would hide a model that a correction makes good.
@@ -112,58 +121,72 @@ class _Training:
         self.known = is_usable & ~np.isnan(self.forecasts)
 
         # The absolute error would give sparse demand to the model that forecasts zero.
-        is_sparse = backtest.once(Sales.of).is_sparse & (not loss.aims_at_median)
-        self.powers = np.where(is_sparse, 2, loss.power)
-        # The squared error hardly shows a bias in their total.
-        self.is_broken |= self._misses_the_total(is_sparse[backtest.series])[:, None] & is_sparse
+        self.is_sparse = backtest.once(Sales.of).is_sparse & (not loss.aims_at_median)
+        self.powers = np.where(self.is_sparse, 2, loss.power)
         sizes = np.minimum(np.abs(backtest.actual - self.forecasts), 1e100)
         sizes = np.where(self.powers[backtest.series] == 2, sizes**2, sizes)
         self.sums = np.array(list(map(folds.sums, sizes, self.known)))
         self.counts = np.array([folds.sums(1.0, each) for each in self.known])
 
-        rows = np.flatnonzero(is_usable & self.known.any(axis=0) & (sample[backtest.series] > 0))
-        self.rows, self.sample = rows, backtest.take(rows)
-        self.stands_for = sample[self.sample.series]
-        self.errors = self.sample.actual - self.forecasts[:, rows]
+    def _is_broken(self, miss_the_total: Array) -> Array:
+        return self.has_absurd | (miss_the_total[:, None] & self.is_sparse)
 
-    def _misses_the_total(self, rows: Array) -> Array:
-        """Mark the models whose sum over some rows is clearly further off than another's."""
-        known, actual = self.known[:, rows], self.backtest.actual[rows]
-        totals = np.where(known, np.abs(actual), 0).sum(axis=1)
+    def relative(self, folds: Array, miss_the_total: Array) -> tuple[Array, Array]:
+        """Return the errors in some folds over the median model's, and that model's."""
+        counts = self.counts @ folds
+        # A few lucky rows are no ground for a weight.
+        is_counted = (2 * counts > counts.max(axis=0)) & ~self._is_broken(miss_the_total)
+        errors = ((self.sums @ folds / np.where(is_counted, counts, np.nan)) ** (1 / self.powers)).T
+        units = middle_of(errors)[:, None]
+        tiny = 1e-6 * np.fmax.reduce(errors, axis=1, keepdims=True) + 1e-300
+        return (errors + tiny) / (units + tiny), units
+
+    def with_panel(self, relative: Array, panel: Array, miss_the_total: Array) -> Array:
+        """Return `Combination.errors`. A series with no errors yet takes the panel's figures."""
+        of_panel = np.where(self._is_broken(miss_the_total).T, np.nan, panel)
+        relative = np.where(np.isnan(relative).all(axis=1, keepdims=True), of_panel, relative)
+        return np.vstack([(relative + panel) / 2, panel])
+
+
+class _Training:
+    """The errors of a sample, in which each series stands for as many as its weight says."""
+
+    def __init__(self, errors: _Errors, weights: Array) -> None:
+        self.all, self.weights, self.loss = errors, weights, errors.loss
+        self.rows = np.flatnonzero(errors.known.any(axis=0))
+        self.sample = errors.backtest.take(self.rows)
+        self.folds = errors.folds.numbers[self.rows]
+        self.stands_for = weights[self.sample.series]
+        self.errors = self.sample.actual - errors.forecasts[:, self.rows]
+
+    @cached_property
+    def _miss_the_total(self) -> Array:
+        """Marks the models whose sum over the sparse series is clearly further off than another's.
+
+        The squared error hardly shows such a bias.
+        """
+        backtest = self.all.backtest
+        weights = self.all.known * (self.weights * self.all.is_sparse)[backtest.series]
+        totals = np.nansum(weights * np.abs(backtest.actual), axis=1)
         after, before = (
-            np.abs(np.where(known, actual - each[:, rows], 0).sum(axis=1))
+            np.abs(np.nansum(weights * (backtest.actual - each), axis=1))
             / np.where(totals > 0, totals, np.nan)
-            for each in (self.forecasts, self.own)
+            for each in (self.all.forecasts, self.all.own)
         )
         is_off = before > np.fmin.reduce(before) + _EXCESS_BIAS_UNCORRECTED
         return is_off | (after > np.fmin.reduce(np.where(is_off, np.nan, after)) + _EXCESS_BIAS)
 
     def combination(self, folds: Array | None = None) -> Combination:
         """Learn from the marked folds, or from all."""
-        folds = np.ones(self.folds.n_folds, bool) if folds is None else folds
-        errors = self._relative_errors(folds)
-        return Combination(errors, self._selection(errors, folds[self.folds.numbers[self.rows]]))
-
-    def _relative_errors(self, folds: Array) -> Array:
-        """Return `Combination.errors` from some folds."""
-        counts = self.counts @ folds
-        # A few lucky rows are no ground for a weight.
-        counts = np.where((2 * counts > counts.max(axis=0)) & ~self.is_broken, counts, np.nan)
-        errors = ((self.sums @ folds / counts) ** (1 / self.powers)).T
-        ranked, n_models = np.sort(errors, axis=1), np.isfinite(errors).sum(axis=1, keepdims=True)
-        middle = np.take_along_axis(ranked, np.hstack([(n_models - 1) // 2, n_models // 2]), 1)
-        units = middle.mean(axis=1, keepdims=True)
-        tiny = 1e-6 * np.fmax.reduce(errors, axis=1, keepdims=True) + 1e-300
-        relative = (errors + tiny) / (units + tiny)
-        importance = np.isfinite(errors) * np.nan_to_num(
-            units if self.loss.by_volume else units > 0
-        )
+        folds = np.ones(self.all.folds.n_folds, bool) if folds is None else folds
+        relative, units = self.all.relative(folds, self._miss_the_total)
+        importance = np.nan_to_num(units if self.loss.by_volume else units > 0)
+        importance = np.isfinite(relative) * importance * self.weights[:, None]
         total = (np.fmin(relative, _WORST) * importance).sum(axis=0)
         panel = np.where(total > 0, divided(total, importance.sum(axis=0)), 1.0)
-        panel[np.isnan(errors).all(axis=0)] = np.nan
-        # A series with no errors yet takes the panel's figures.
-        relative = np.where(n_models > 0, relative, np.where(self.is_broken.T, np.nan, panel))
-        return np.vstack([(relative + panel) / 2, panel])
+        panel[np.isnan(relative).all(axis=0)] = np.nan
+        errors = self.all.with_panel(relative, panel, self._miss_the_total)
+        return Combination(errors, self._selection(errors, folds[self.folds]), self._miss_the_total)
 
     def _selection(self, relative: Array, rows: Array) -> Array:
         """Add the models from the most accurate on, each only if it helps in these rows.
@@ -202,29 +225,29 @@ class _Training:
     @cached_property
     def _units(self) -> Units:
         """The units in which the models are ranked."""
-        by_series = []
-        for own, known in zip(self.own, self.known, strict=True):
-            sizes = np.minimum(np.abs(self.backtest.actual - own), 1e100) ** self.loss.power
-            sums, counts = (self.folds.sums(each, known).sum(axis=1) for each in (sizes, 1.0))
-            by_series.append(sums / np.where(counts > 0, counts, np.nan))
-        return units_of(by_series, self.backtest, self.loss)
+        backtest, by_series = self.all.backtest, []
+        for own, known in zip(self.all.own, self.all.known, strict=True):
+            sizes = np.minimum(np.abs(backtest.actual - own), 1e100) ** self.loss.power
+            by_series.append(backtest.by_series(sizes[known], "mean", known))
+        low, high = (backtest.by_series(backtest.actual, end) for end in ("min", "max"))
+        return units_of(by_series, high > low, backtest.once(Sales.of), self.loss)
 
     def _losses(self, errors: Array) -> Array:
         return self.stands_for * self._units.scaled(self.loss.of_errors(errors), self.sample)
 
     def gain(self, best: int) -> CombinedGain:
         """Compare with the best model, before and after its correction, leaving each fold out."""
-        folds, rows = self.folds.numbers[self.rows], self.rows
+        folds, rows, forecasts = self.all.folds, self.rows, self.all.forecasts
         left_out = np.full(len(rows), np.nan)
-        apart = self.folds.apart(np.ones(self.folds.n_folds, bool))
-        for fold in np.flatnonzero(self.folds.can_be_left_out):
-            held = folds == fold
+        apart = folds.apart(np.ones(folds.n_folds, bool))
+        for fold in np.flatnonzero(folds.can_be_left_out):
+            held = self.folds == fold
             if held.any():
                 combination = self.combination(apart[fold])
                 left_out[held] = combination.apply(
-                    self.sample.series[held], self.forecasts[:, rows[held]].T
+                    self.sample.series[held], forecasts[:, rows[held]].T
                 )
-        compared = np.array([self.own[best, rows], self.forecasts[best, rows], left_out])
+        compared = np.array([self.all.own[best, rows], forecasts[best, rows], left_out])
         losses = self._losses(self.sample.actual - compared)
         kept = ~np.isnan(losses).any(axis=0)
         before, corrected, after = losses[:, kept]

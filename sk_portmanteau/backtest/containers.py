@@ -26,7 +26,7 @@ _Models = dict[Any, Any]
 
 def corrected(corrector: ForecastCorrector, forecasts: Any) -> Any:
     """Return a copy with corrected forecasts, and any bounds that are asked for."""
-    past = corrector.past
+    past = corrector.past.outline
     if isinstance(forecasts, dict):
         return {
             key: _corrected(corrector, _models_under(past, key), each)
@@ -46,7 +46,7 @@ def _corrected(corrector: ForecastCorrector, models: _Models, forecasts: Any) ->
             return _as_darts(corrector, models, forecasts, None)
         return [_as_darts(corrector, models, each, key) for key, each in enumerate(forecasts)]
     frame = _as_frame(forecasts)
-    if frame is forecasts and _is_by_index(corrector.past, models, frame):
+    if frame is forecasts and _is_by_index(corrector.past.outline, models, frame):
         return _as_sktime(corrector, models, frame)
     return _with_columns(forecasts, _changes(corrector, models, frame))
 
@@ -56,7 +56,9 @@ def _as_darts(corrector: ForecastCorrector, models: _Models, series: Any, key: A
     samples = series.all_values()
     means = samples.mean(axis=2)
     frame = pd.DataFrame(means, series.time_index, list(series.components))
-    table = _by_variable(corrector.past, models, frame if key is None else pd.concat({key: frame}))
+    table = _by_variable(
+        corrector.past.outline, models, frame if key is None else pd.concat({key: frame})
+    )
     (model,), ending = models, "-hi-80"
     spread = ndtri(0.9) * samples.std(axis=2)
     table[f"{model}{ending}"] = table[model] + spread.ravel("F")
@@ -70,7 +72,7 @@ def _as_darts(corrector: ForecastCorrector, models: _Models, series: Any, key: A
 
 
 def _as_sktime(corrector: ForecastCorrector, models: _Models, forecasts: Any) -> Any:
-    table = _by_variable(corrector.past, models, forecasts)
+    table = _by_variable(corrector.past.outline, models, forecasts)
     changes, (model,) = _changes(corrector, models, table), models
     if not changes:
         return forecasts.copy()
@@ -91,7 +93,7 @@ def _changes(corrector: ForecastCorrector, models: _Models, given: Any) -> dict[
             changes[name] = bound_values(cells).copy()
         changes[name][positions] = values
 
-    for later in read_forecasts(given, corrector.past, list(models)):
+    for later in read_forecasts(given, corrector.past.outline, list(models)):
         found = corrector.correct(models[later.model], later)
         for name, values in found.own.items():
             write(name, later.positions, values)
@@ -109,7 +111,7 @@ def _changes(corrector: ForecastCorrector, models: _Models, given: Any) -> dict[
 
 def combined(corrector: ForecastCorrector, forecasts: Any) -> Any:
     """Return the series and the times, with the combination and any bounds that are asked for."""
-    past = corrector.past
+    past = corrector.past.outline
     if isinstance(forecasts, dict):
         parts = [(_models_under(past, key), each) for key, each in forecasts.items()]
     else:

@@ -26,9 +26,11 @@ from .features import (
     ExogScaling,
     KnownCovariates,
 )
-from .past import Forecasts, Past
-from .regression import block_starts, numbered, sampled_series
+from .panel import BySeries, Panel
+from .past import Forecasts, Past, Zeros
+from .regression import block_starts, numbered
 from .results import Gain
+from .survey import Survey, drawn, sample_of, sampled
 from .table import Backtest
 from .windows import divided
 
@@ -79,6 +81,13 @@ class Stage(NamedTuple):
         return (np.clip(columns, self.low, self.high) - self.centres) @ self.coefficients
 
 
+class CrossFitted(NamedTuple):
+    """The left-out ``forecasts`` in the rows of the ``series`` that a correction learnt from."""
+
+    series: Array
+    forecasts: Array
+
+
 @dataclass(frozen=True)
 class Correction:
     """The ``stages`` that reduced a model's error: by an effect's code, and last its history.
@@ -94,21 +103,26 @@ class Correction:
     seasons: tuple[int, ...]
     mean_log_step: float
     covariates: KnownCovariates
+    zeros: Zeros
 
     @classmethod
     def fit(
-        cls, backtest: Backtest, model: Hashable, seasons: tuple[int, ...] | None, loss: Loss
-    ) -> "tuple[Correction, Array] | None":
-        """Learn a model's correction; None if none helps. ``seasons`` overrule the time grid's.
-
-        Also return the backtest's forecasts as corrected by fits that had not seen them; NaN where
-        they knew no earlier error.
-        """
+        cls, panel: Panel, model: Hashable, seasons: tuple[int, ...] | None, loss: Loss
+    ) -> "tuple[Correction, CrossFitted] | None":
+        """Learn a model's correction; None if none helps. ``seasons`` overrule the time grid's."""
         if seasons is None:
-            seasons = pd.Series(backtest.placement.seasons).value_counts().sort_index().idxmax()
+            counts = panel.once(Survey.of).rows_by_seasons
+            seasons = max(sorted(counts), key=counts.__getitem__)
         seasons = tuple(season for season in seasons if season > 1)
-        past = Past(backtest, model, seasons)
-        training = _Training(past, backtest.once(KnownCovariates.of), loss)
+        zeros = Zeros.of(sample_of(panel, model), model)
+        volumes = panel.total(_volumes, model, zeros, loss)
+        if not volumes.any():
+            return None
+        importance = (volumes / volumes.max()) ** loss.power
+        weights = drawn(panel, model, _MOST_ROWS, importance)
+        sample = sampled(panel, weights)
+        past = Past(sample, model, seasons, zeros)
+        training = _Training(past, weights[sample.positions], importance[sample.positions], loss)
         if training.n_folds < 2:
             return None
         modes = (False, True) if past.is_positive.any() else (False,)
@@ -128,31 +142,46 @@ class Correction:
             seasons,
             training.mean_log_step,
             training.covariates,
+            zeros,
         )
-        left_out = np.full(len(backtest.rows), np.nan)
+        left_out = np.full(len(sample.rows), np.nan)
         left_out[training.sample[training.used]] = training.corrected(learnt)
-        # The series that were not drawn are left out anyway.
-        others = np.flatnonzero(past.is_known & ~training.is_drawn[backtest.series])
-        others = others[past.knew_an_error(others)]
-        for group in backtest.group_slices(others):
-            if len(rows := others[group]):
-                left_out[rows] = correction.apply(past, backtest.take(rows), past.at(rows))
-        return correction, left_out
+        return correction, CrossFitted(sample.in_panel, left_out)
+
+    def past_of(self, group: Backtest, model: Hashable) -> Past:
+        """Return what the correction draws on in some series."""
+        return Past(group, model, self.seasons, self.zeros)
+
+    def left_out(self, group: Backtest, model: Hashable, own: CrossFitted) -> Array:
+        """Return a group's forecasts as corrected by fits that had not seen them.
+
+        They are NaN where they knew no earlier error. The series that the correction was not
+        learnt from are left out anyway.
+        """
+        past, found = self.past_of(group, model), np.full(len(group.rows), np.nan)
+        is_drawn = np.isin(group.positions, own.series)[group.series]
+        found[is_drawn] = own.forecasts[np.isin(own.series, group.positions)]
+        rows = np.flatnonzero(past.is_known & ~is_drawn)
+        rows = rows[past.knew_an_error(rows) & past.has_ordinary_rows[group.series[rows]]]
+        if len(rows):
+            found[rows] = self.apply(past, group.take(rows), past.at(rows))
+        return found
 
     def apply(self, past: Past, later: Backtest, rows: Forecasts) -> Array:
         """Correct the forecasts in the ``rows`` of a table, from their series' ``past``."""
         units = past.units(rows, by_factor=self.by_factor)
         shift = units * self._from_effects(later)
         if HISTORY in self.stages:
-            own = past.ordinary_rows(later.series)
-            earlier = past.at(own)
-            explained = past.units(earlier, by_factor=self.by_factor)
-            explained *= self._from_effects(past.backtest.take(own))
+            own = past.ordinary_rows(rows.targets.series)
+            explained = np.zeros(len(own))
+            if len(self.stages) > 1:
+                explained = past.units(past.at(own), by_factor=self.by_factor)
+                explained *= self._from_effects(past.backtest.take(own))
             history = past.history(own, explained, by_factor=self.by_factor)
             columns = past.predictors(history, rows, units, self.mean_log_step)[1]
             shift += units * self.stages[HISTORY].predict(columns)
         bounds = past.bounds(rows)
-        factors = np.where(past.sales.is_sparse[later.series], self.sparse_factor, 1)
+        factors = np.where(past.sales.is_sparse[rows.targets.series], self.sparse_factor, 1)
         return np.clip(factors * np.clip(rows.values + shift, *bounds), *bounds)
 
     def _from_effects(self, backtest: Backtest) -> Array:
@@ -166,6 +195,7 @@ class Correction:
         calendar, scaling = self.covariates.calendar, self.covariates.scaling
         return vars(self) | {
             "gain": self.gain._asdict(),
+            "zeros": self.zeros._asdict(),
             "stages": {code: stage._asdict() for code, stage in self.stages.items()},
             "covariates": {
                 "calendar": ([CODES[effect] for effect in calendar.effects], calendar.weekends),
@@ -180,6 +210,7 @@ class Correction:
         scaling = scaling and ExogScaling(Regressors(**scaling[0]), *scaling[1:])
         records: dict[str, Any] = {
             "gain": Gain(**data["gain"]),
+            "zeros": Zeros(**data["zeros"]),
             "stages": {code: Stage(**stage) for code, stage in data["stages"].items()},
             "covariates": KnownCovariates(pd.Index([]), calendar, scaling),  # no shift, no clock
         }
@@ -191,7 +222,7 @@ def _effect_columns(
 ) -> Iterator[tuple[str, Array]]:
     """Yield those of the effects that have one of these codes, by (row, column)."""
     if covariates.scaling and "exog" in codes:
-        yield "exog", covariates.scaling.columns(backtest.exog, backtest.series).values.T
+        yield "exog", covariates.scaling.columns(backtest.exog, backtest.in_panel).values.T
     wanted = tuple(effect for effect in covariates.calendar.effects if CODES[effect] in codes)
     if wanted:
         places, times = pd.factorize(backtest.times)
@@ -200,6 +231,12 @@ def _effect_columns(
 
 
 # Training
+
+
+def _volumes(group: Backtest, model: Hashable, zeros: Zeros, loss: Loss) -> BySeries:
+    """Return how much each series counts."""
+    past = Past(group, model, (), zeros)
+    return BySeries(group.positions, past.volumes if loss.by_volume else 1.0 * (past.sizes > 0))
 
 
 class _Learnt(NamedTuple):
@@ -218,17 +255,12 @@ class _Training:
     A *shift* is what is added to each of these, in the data's units.
     """
 
-    def __init__(self, past: Past, covariates: KnownCovariates, loss: Loss) -> None:
+    def __init__(self, past: Past, by_series: Array, importance: Array, loss: Loss) -> None:
         self.past = past
-        self.covariates = covariates
         self.loss = loss
         backtest = past.backtest
-        importance = (past.sizes > 0) * 1.0
-        if loss.by_volume and importance.any():
-            importance = (past.volumes / past.volumes.max()) ** loss.power
-        by_series = sampled_series(backtest, past.model, _MOST_ROWS, importance)
-        self.is_drawn = by_series > 0
-        sample = np.flatnonzero(past.is_known & self.is_drawn[backtest.series])
+        self.covariates = backtest.facts.covariates
+        sample = np.flatnonzero(past.is_known)
         self.sample = sample[~past.accidents.period[sample]]
         self.used = past.knew_an_error(self.sample)
         places = self.sample[self.used]

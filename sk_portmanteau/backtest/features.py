@@ -6,15 +6,22 @@ and prediction call the same methods.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._core.types import Array
-from ..portmanteau.predictors import Calendar, Columns, Regressors, high_forecasts, shifts
-from .grid import STEP
+from ..portmanteau.predictors import (
+    Calendar,
+    Columns,
+    Regressors,
+    absurd_regressor_text,
+    high_forecasts,
+    shifts,
+)
+from .panel import COUNT, BySeries, Marked, Panel
 from .table import Backtest
 from .windows import Windows, divided
 
@@ -65,13 +72,19 @@ class History:
     def of(
         cls, past: Targets, errors: Array, actual: Array, n_recent: int, seasons: tuple[int, ...]
     ) -> "History":
-        """Of several forecasts of one time, the latest counts."""
-        ranks, times = pd.factorize((past.cutoffs + past.steps).ravel(), sort=True)
-        keys = past.series.ravel() * len(times) + ranks
+        """Of several forecasts of one time, the latest counts. A missing error is left out."""
+        given = past.cutoffs + past.steps
+        ranks, times = pd.factorize(given.ravel(), sort=True)
+        keys = (past.series * len(times) + ranks.reshape(given.shape)).ravel()
         latest: Any = slice(None)
-        if (np.diff(keys) <= 0).any():
-            order = np.lexsort((past.steps.ravel(), keys))
+        is_missing = np.isnan(errors).ravel()
+        if (keys[1:] <= keys[:-1]).any():
+            steps = np.broadcast_to(past.steps, errors.shape).ravel()
+            order = np.lexsort((steps, keys))
+            order = order[~is_missing[order]]
             latest = order[np.diff(keys[order], prepend=-1) > 0]
+        elif is_missing.any():
+            latest = ~is_missing
         errors, actual = errors.ravel()[latest], actual.ravel()[latest]
         return cls(keys[latest], times, errors, actual, n_recent, seasons)
 
@@ -81,8 +94,8 @@ class History:
         n_known = np.searchsorted(self.times, cutoffs, side="right")
         return np.searchsorted(self.keys, first), np.searchsorted(self.keys, first + n_known)
 
-    def of_errors(self, targets: Targets, span: tuple[Array, Array], n_lags: int = 1) -> Predictors:
-        """Return each predictor's columns, from the errors in each target's ``span``."""
+    def of_cutoffs(self, span: tuple[Array, Array], n_lags: int = 1) -> Predictors:
+        """Return each predictor's columns, from the errors in each cutoff's ``span``."""
         start, stop = span
 
         def lagged(lag: int) -> Array:
@@ -91,11 +104,14 @@ class History:
         return {
             INTERCEPT: [np.ones(stop.shape)],
             OWN_MEAN: [_mean(self._error_sums, span, len(self.times))],
-            SEASONAL: [_at(self.errors, self._season_back(targets, s)) for s in self.seasons],
             LAST: [lagged(1)],
             RECENT: [_mean(self._error_sums, span, self.n_recent)],
             EARLIER: [lagged(lag) for lag in range(2, n_lags + 1)],
         }
+
+    def of_seasons(self, targets: Targets) -> Predictors:
+        """Return the latest error in each target's season."""
+        return {SEASONAL: [_at(self.errors, self._season_back(targets, s)) for s in self.seasons]}
 
     def of_values(
         self, targets: Targets, span: tuple[Array, Array], forecasts: Array
@@ -143,11 +159,13 @@ def _at(values: Array, places: Array) -> Array:
 
 
 def typical_sizes(errors: Array) -> Array:
-    """Return each row's mean absolute value, in which outliers count less."""
-    sizes = np.abs(errors)
-    rank = int(0.8 * (sizes.shape[1] - 1))
-    bound = _OUTLIER * np.partition(sizes, rank, axis=1)[:, rank, None]
-    return np.minimum(sizes, np.where(bound > 0, bound, np.inf)).mean(axis=1)
+    """Return each row's mean absolute value, in which outliers count less; zero if it has none."""
+    sizes = np.sort(np.abs(errors), axis=1)
+    is_missing = np.isnan(sizes)
+    counts = sizes.shape[1] - np.count_nonzero(is_missing, axis=1)
+    bound = _OUTLIER * sizes[np.arange(len(sizes)), (0.8 * (counts - 1)).astype(int)]
+    sizes[is_missing] = 0
+    return divided(np.minimum(sizes, np.where(bound > 0, bound, np.inf)[:, None]).sum(1), counts)
 
 
 # The calendar and the regressors
@@ -165,13 +183,17 @@ class ExogScaling:
     spreads: Array
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, series: Array) -> "ExogScaling":
-        regressors = Regressors.of(frame)
-        values = pd.DataFrame(regressors.columns(frame).values.T)
-        by_series = values.groupby(series)
-        centres, spreads = (
-            table.to_numpy(copy=True).T for table in (by_series.mean(), by_series.std())
-        )
+    def of(cls, panel: Panel, sample: Backtest) -> "ExogScaling":
+        regressors = Regressors.of(sample.exog)
+        # A sample may lack a rare category.
+        labelled = [name for name, levels in regressors.levels.items() if levels is not None]
+        if labelled and len(sample.keys) < len(panel.outline.keys):
+            found = panel.total(_categories, labelled)
+            for name in labelled:
+                regressors.levels[name] = Regressors.of(pd.DataFrame({name: found[name]})).levels[
+                    name
+                ]
+        centres, spreads, low, high = panel.total(_exog_by_series, regressors).T.swapaxes(0, 1)
         for centre, spread in zip(np.abs(centres), spreads, strict=True):
             varies = spread > 0
             if varies.any():  # a cent is no more in a series whose price never moves
@@ -180,10 +202,11 @@ class ExogScaling:
                     spread, np.minimum(np.median(spread[varies]), relative * centre), out=spread
                 )
         # An amount that is mostly zero, such as a discount, means the same in every series.
+        values = pd.DataFrame(regressors.columns(sample.exog).values.T)
         shared = ((values.nunique() <= 2) | (values == 0).mean().gt(0.5)).to_numpy()
         centres[shared] = values.median().to_numpy()[shared, None]
-        spreads[shared] = (values.max() - values.min()).to_numpy()[shared, None]
-        return cls(regressors, centres, spreads)
+        spreads[shared] = (np.fmax.reduce(high, 1) - np.fmin.reduce(low, 1))[shared, None]
+        return cls(regressors, centres.copy(), spreads.copy())
 
     def columns(self, frame: pd.DataFrame, series: Array) -> Columns:
         """Return the columns of some rows. A missing value counts as the usual one."""
@@ -191,26 +214,83 @@ class ExogScaling:
         scaled = divided(columns.values - self.centres[:, series], self.spreads[:, series])
         return columns._replace(values=np.nan_to_num(scaled))
 
-    def unseen(self, past: Backtest, later: Backtest) -> Iterator[tuple[Any, Array]]:
-        """Yield each regressor with the ``later`` rows whose values are like none in the ``past``.
+    def absurd_values(self, group: Backtest) -> dict[Any, Marked]:
+        """Name each regressor's absurd numbers."""
 
-        Those are new categories, new gaps, and numbers that lie outside the past range by more
-        than its width.
+        def text(name: Any, row: int) -> str:
+            return absurd_regressor_text(name, COUNT, group.exog[name].iloc[row])
+
+        return {
+            name: Marked.of(
+                group, self.regressors.is_foreign(group.exog, name), partial(text, name)
+            )
+            for name in self.regressors.limits
+        }
+
+    def unseen(self, seen: "SeenRegressors", later: Backtest) -> Iterator[tuple[Any, Array]]:
+        """Yield each regressor with the ``later`` rows whose values are like none that were seen.
+
+        Those are new categories, and numbers that lie outside the past range by more than its
+        width.
         """
-        seen, new = (self.columns(each.exog, each.series).values for each in (past, later))
-        low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
+        new, low, high = self.columns(later.exog, later.in_panel).values, *seen.ends[..., None]
         far = (new < 2 * low - high) | (new > 2 * high - low)
         column = 0
         for name, levels in self.regressors.levels.items():
-            earlier, values = past.exog[name], later.exog[name]
+            values, examples = later.exog[name], seen.examples[name]
             rows = self.regressors.is_foreign(later.exog, name)
-            if earlier.notna().all() or (values.isna().all() and earlier.isna().mean() < 0.5):
-                rows = rows | values.isna().to_numpy()
-            if levels is None and earlier.nunique() == 1:
-                rows = rows | (values.notna() & ~values.isin(earlier.unique())).to_numpy()
-            if (rows := rows | far[column] if levels is None else rows).any():
-                yield name, rows
+            if levels is None and len(examples) == 1:
+                rows = rows | (values.notna() & ~values.isin(examples)).to_numpy()
+            yield name, rows | far[column] if levels is None else rows
             column += 1 if levels is None else len(levels)
+
+
+def _categories(group: Backtest, names: list[Any]) -> dict[Any, list[Any]]:
+    return {name: group.exog[name].dropna().unique().tolist() for name in names}
+
+
+def _exog_by_series(group: Backtest, regressors: Regressors) -> BySeries:
+    by_series = pd.DataFrame(regressors.columns(group.exog).values.T).groupby(group.series)
+    tables = by_series.mean(), by_series.std(), by_series.min(), by_series.max()
+    return BySeries(group.positions, np.stack(tables, axis=1))
+
+
+class SeenRegressors(NamedTuple):
+    """The ``ends`` of each scaled column's range in a backtest.
+
+    By regressor, also the share that is ``missing``, and the least and the largest value.
+    """
+
+    ends: Array
+    missing: dict[Any, float]
+    examples: dict[Any, list[Any]]
+
+    @classmethod
+    def of(cls, panel: Panel) -> "SeenRegressors":
+        ends, n_rows, n_missing, examples = panel.total(_seen_regressors)
+        return cls(
+            np.array([np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))]),
+            {name: count / n_rows for name, count in n_missing.items()},
+            {name: _extremes(pd.Series(values)) for name, values in examples.items()},
+        )
+
+
+def _extremes(values: pd.Series) -> list[Any]:
+    distinct = values.dropna().unique().tolist()
+    key = None if values.infer_objects().dtype.kind in "biuf" else str
+    return list(dict.fromkeys(end(distinct, key=key) for end in (min, max) if distinct))  # type: ignore[operator]
+
+
+def _seen_regressors(group: Backtest) -> tuple[Any, ...]:
+    scaling = group.facts.covariates.scaling
+    assert scaling is not None
+    scaled, exog = scaling.columns(group.exog, group.in_panel).values, group.exog
+    return (
+        [[scaled.min(axis=1), scaled.max(axis=1)]],
+        len(exog),
+        {name: int(cells.isna().sum()) for name, cells in exog.items()},
+        {name: _extremes(cells) for name, cells in exog.items()},
+    )
 
 
 @dataclass(frozen=True)
@@ -222,33 +302,34 @@ class KnownCovariates:
     scaling: ExogScaling | None
 
     @classmethod
-    def of(cls, backtest: Backtest) -> "KnownCovariates":
-        times = backtest.times.unique()
-        clock = times if backtest.origin_kind == STEP else times.append(backtest.origins.unique())
-        scaling = ExogScaling.of(backtest.exog, backtest.series) if backtest.columns.exog else None
-        return cls(clock.unique().sort_values(), Calendar.of(times), scaling)
+    def of(
+        cls, panel: Panel, sample: Backtest, times: pd.Index, clock: pd.Index
+    ) -> "KnownCovariates":
+        """The ``clock`` has the origins beside the ``times``."""
+        scaling = ExogScaling.of(panel, sample) if sample.columns.exog else None
+        return cls(clock, Calendar.of(times), scaling)
 
     def of_windows(
         self, predictors: Sequence[str], backtest: Backtest, windows: Windows
     ) -> Iterator[Columns]:
-        """Yield the named predictors' columns, by (column, series, window, step).
-
-        All these series have the same times, so those of the calendar have one entry for all.
-        """
+        """Yield the named predictors' columns, by (column, series, window, step)."""
         rows = windows.rows
         if "exog" in predictors and self.scaling:
             flat = rows.ravel()
-            columns = self.scaling.columns(backtest.exog.iloc[flat], backtest.series[flat])
+            columns = self.scaling.columns(backtest.exog.iloc[flat], backtest.in_panel[flat])
             yield columns._replace(values=columns.values.reshape(-1, *rows.shape))
-        times = backtest.times[rows[0].ravel()]
-        by_time = self.calendar.columns(times) if "calendar" in predictors else []
+        by_time = []
+        if "calendar" in predictors or "shift" in predictors:
+            places, times = pd.factorize(backtest.times[rows.ravel()])
+        if "calendar" in predictors:
+            by_time += self.calendar.columns(times)
         if "shift" in predictors:
             columns = shifts(self.clock)
             by_time.append(
                 columns._replace(values=columns.values[:, self.clock.get_indexer(times)])
             )
         for columns in by_time:
-            yield columns._replace(values=columns.values.reshape(-1, *rows[:1].shape))
+            yield columns._replace(values=columns.values[:, places].reshape(-1, *rows.shape))
         if "forecast" in predictors:
             forecasts = (backtest.actual[rows] - windows.errors).reshape(len(rows), -1)
             values = high_forecasts(forecasts).reshape(1, *rows.shape)

@@ -13,6 +13,34 @@ from .table import Backtest
 _MOST_FOLDS = 12
 #: Folds that correlate by less than this, through the times that they share, count as apart.
 _SLIGHT_OVERLAP = 0.1
+#: More than any step ahead, so that one number holds an origin and a step.
+_WIDTH = 2**31
+
+
+def _relative_origins(backtest: Backtest) -> Array:
+    """Count the origins so that each series' last one with an actual value is 0."""
+    origins = backtest.placement.origins
+    latest = backtest.by_series(np.where(np.isnan(backtest.actual), np.nan, origins), "max")
+    return np.fmin(origins - latest[backtest.series], 0).astype(np.int64)
+
+
+def relative_windows(backtest: Backtest) -> pd.Index:
+    """Return a number for each distinct pair of such an origin and a step."""
+    return pd.Index(pd.unique(_relative_origins(backtest) * _WIDTH + backtest.placement.steps))
+
+
+class FoldLayout(NamedTuple):
+    """The origin at which each of a panel's folds starts, and their overlaps by (fold, fold)."""
+
+    firsts: Array
+    overlaps: Array
+
+    @classmethod
+    def of(cls, windows: pd.Index) -> "FoldLayout":
+        starts, ahead = np.divmod(windows.to_numpy(), _WIDTH)
+        firsts = block_starts(starts, _MOST_FOLDS)
+        numbers = numbered(starts, firsts)
+        return cls(firsts, overlaps(numbers, starts, starts + ahead, np.ones(len(starts))))
 
 
 class Folds(NamedTuple):
@@ -28,14 +56,8 @@ class Folds(NamedTuple):
 
     @classmethod
     def of(cls, backtest: Backtest) -> "Folds":
-        origins, steps = backtest.placement[:2]
-        latest = backtest.by_series(np.where(np.isnan(backtest.actual), np.nan, origins), "max")
-        origins = np.fmin(origins - latest[backtest.series], 0).astype(np.int64)
-        width = steps.max() + 1
-        starts, ahead = np.divmod(pd.unique(origins * width + steps), width)
-        firsts = block_starts(starts, _MOST_FOLDS)
-        shared = overlaps(numbered(starts, firsts), starts, starts + ahead, np.ones(len(starts)))
-        numbers = numbered(origins, firsts)
+        firsts, shared = backtest.facts.folds
+        numbers = numbered(_relative_origins(backtest), firsts)
         return cls(numbers, backtest.series * len(firsts) + numbers, len(backtest.keys), shared)
 
     @property

@@ -1,6 +1,8 @@
 """Places later forecasts after their backtest: each one's series, and its step ahead."""
 
 from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,8 @@ from .._core.wording import when
 from ..inputs.keys import as_known
 from ..inputs.time_axis import moments
 from . import grid
+from .panel import COUNT, Marked, key_of
 from .table import Backtest
-from .windows import Windows, windows_of
 
 #: Why a forecast cannot be placed.
 UNKNOWN = "their series is not in the backtest"
@@ -20,63 +22,56 @@ _NOT_NEXT = "they do not start where their series' backtest ends{}, at {}"
 _TOO_FAR = "the backtest has no forecasts so many steps ahead"
 
 
-def series_in(past: Backtest, later: Backtest) -> Array:
-    """Return each later row's position among the backtest's series, or -1."""
+def among_past_series(past: Backtest, later: Backtest) -> Backtest:
+    """Give the later series their positions among the backtest's; -1 to the unknown ones."""
     if past.columns.group and later.columns.group:
-        return past.keys.get_indexer(as_known(later.keys, past.keys))[later.series]
+        return replace(later, positions=past.keys.get_indexer(as_known(later.keys, past.keys)))
     if len(later.keys) > 1:
         raise ValueError(
             "the backtest is of one series, but the forecasts are of several, or are quantiles "
             "with no point forecast beside them"
         )
-    return later.series
+    return replace(later, positions=np.zeros(1, int))
 
 
 def steps_of(
-    past: Backtest, model: Hashable, given: Backtest, later: Backtest
+    past: Backtest, model: Hashable, later: Backtest, series: Array, placed: dict[Any, Any]
 ) -> tuple[Array, Array]:
     """Return each later row's step ahead, or 0 with the reason why it is left as it is.
 
-    ``later`` is the ``given`` table with the past's numbers for its series.
+    ``series`` are the rows' among the past's, or -1. ``placed`` keeps what has been worked out.
     """
-    series = later.series
-    past = past.of_series(series)
-    blocks = windows_of(past, model)
-    block_of = np.full(len(past.keys) + 1, -1)  # the last is for the unknown series
-    for number, windows in enumerate(blocks):
-        block_of[windows.series] = number
-    steps = np.zeros(len(series), np.int64)
-    reasons = np.full(len(series), UNKNOWN, object)
-    reasons[series >= 0] = f"the backtest has no errors of {model!r} for their series"
-    origins, times = moments(later.origins), moments(later.times)
-    whose = (
-        f" for {model!r}" if len(past.models) > 1 and np.isnan(past.forecasts(model)).any() else ""
+    steps, reasons = np.zeros(len(series), np.int64), np.full(len(series), UNKNOWN, object)
+    if not len(past.keys):
+        return steps, reasons
+    reasons[:] = f"the backtest has no errors of {model!r} for their series"
+    starts, ends = past.placement.starts, past.placement.ends
+    has_error, has_actual = ~np.isnan(past.errors(model)), ~np.isnan(past.actual)
+    last, last_actual = (
+        past.by_series(ends[each], "max", each) for each in (has_error, has_actual)
     )
-    placed: dict[bytes, tuple[Array, Array]] = {}  # missing values split blocks that share a grid
-    for rows in grid.alike(given.series, block_of[series], origins, times):
-        if (number := block_of[series[rows[0, 0]]]) < 0:
+    # Series are alike if their rows up to the last error are, and the steps that have an error.
+    kept = np.flatnonzero((ends <= last[past.series]) & (past.placement.steps > 0))
+    places, distinct = pd.factorize(past.placement.steps[has_error], sort=True)
+    is_learnt = np.zeros((len(past.keys), len(distinct)), bool)
+    is_learnt[past.series[has_error], places] = True
+    grids, numbers = grid.alike(past.series[kept], starts[kept], ends[kept]), np.full(len(last), -1)
+    for number, rows in enumerate(grids):
+        numbers[past.series[kept[rows[:, 0]]]] = number
+    marks = np.column_stack([numbers, last < last_actual, np.packbits(is_learnt, axis=1)])[series]
+    origins, times = moments(later.origins), moments(later.times)
+    for rows in grid.alike(later.series, *marks.T, origins, times):
+        first, (number, ends_early, *_) = rows[0], marks[rows[0, 0]]
+        if number < 0:
             continue
-        windows = blocks[number].only(np.searchsorted(blocks[number].series, series[rows[:, 0]]))
-        known = _rows_to_the_last_error(past, windows)
-        marks = (
-            past.placement.starts[known],
-            past.placement.ends[known],
-            windows.steps,
-            origins[rows[0]],
-            times[rows[0]],
-        )
-        key = b"|".join(mark.tobytes() for mark in marks)
+        known, learnt = kept[grids[number][0]], distinct[is_learnt[series[first[0]]]]
+        whose = f" for {model!r}" if ends_early else ""
+        arrays = starts[known], ends[known], learnt, origins[first], times[first]
+        key = (whose, later.origin_kind, later.columns.origin, *(each.tobytes() for each in arrays))
         if key not in placed:
-            placed[key] = _steps_ahead(past, known, windows.steps, later, rows[0], whose)
+            placed[key] = _steps_ahead(past, known, learnt, later, first, whose)
         steps[rows], reasons[rows] = placed[key]
     return steps, reasons
-
-
-def _rows_to_the_last_error(past: Backtest, windows: Windows) -> Array:
-    """Return the rows of the first series, up to the last time for which it has an error."""
-    rows = np.arange(*np.searchsorted(past.series, windows.series[0] + np.arange(2)))
-    last = windows.ends[windows.present].max()
-    return rows[(past.placement.ends[rows] <= last) & (past.placement.steps[rows] > 0)]
 
 
 def _steps_ahead(
@@ -110,7 +105,8 @@ def _steps_ahead(
         steps *= _made_at_the_end(later, rows, steps, last, first, counted[0], learnt[0])
     usable = np.isin(steps, learnt)
     elsewhere = _NOT_NEXT.format(whose, when(times.max()))
-    return steps * usable, np.select([usable | fitted, steps > 0], ["", _TOO_FAR], elsewhere)
+    reasons = np.select([usable | fitted, steps > 0], ["", _TOO_FAR], elsewhere)
+    return steps * usable, reasons.astype(object)
 
 
 def _made_at_the_end(
@@ -133,12 +129,15 @@ def _made_at_the_end(
     return (origins == last) | ((origins > last) & (origins < first) & (first_step == 1))
 
 
-def unplaced_texts(later: Backtest, reasons: Array) -> list[str]:
+def unplaced(later: Backtest, reasons: Array) -> dict[str, Marked]:
     """Count the forecasts that have each reason, and name the first."""
-    texts = []
-    for reason in filter(None, dict.fromkeys(reasons)):
-        left = np.flatnonzero(reasons == reason)
-        label = later.labels[left[0]]
-        first = ", ".join(map(str, label if isinstance(label, tuple) else [label]))
-        texts.append(f"{len(left):,} forecasts (first {first}), since {reason}")
-    return texts
+
+    def text(reason: str, row: int) -> str:
+        key = key_of(later, later.series[row]) if later.columns.group else ()
+        labels = (*(key if isinstance(key, tuple) else [key]), later.times[row])
+        return f"{COUNT} forecasts (first {', '.join(map(str, labels))}), since {reason}"
+
+    return {
+        reason: Marked.of(later, reasons == reason, partial(text, reason))
+        for reason in filter(None, set(reasons))
+    }

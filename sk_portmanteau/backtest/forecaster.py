@@ -1,6 +1,5 @@
 """A forecaster that backtests others, corrects and combines them, and gives their intervals."""
 
-from dataclasses import replace
 from itertools import product
 from typing import Any, Self
 
@@ -326,10 +325,10 @@ class CorrectedForecaster(Wrapping):
         frames = {"": plain.copy()} | {ending: plain.where(plain.isna()) for ending in bounds}
         if self.validator_ is None or not later.any():
             return own, frames, in_sample
-        corrector = replace(corrector_of(self.validator_, bounds), for_forecaster=True)
+        corrector = corrector_of(self.validator_, bounds, for_forecaster=True)
         rows = self._rows(self._side_by_side(own, plain.index[later]), cutoffs[later], X)
         table = combined(corrector, rows)
-        for text in dict.fromkeys(corrector.warnings):
+        for text in corrector.conclude():
             warn_caller(text, DiagnosticWarning)
         order = columns_like(plain, pd.DataFrame(self._history[0])).columns
         for ending, frame in frames.items():
@@ -358,7 +357,7 @@ class CorrectedForecaster(Wrapping):
             try:
                 if self.validator_ is None:
                     raise UntestableError("the backtest has too few windows for intervals")
-                intervals = corrector_of(self.validator_, {}).stages.combined_intervals
+                intervals = corrector_of(self.validator_, {}).application.stages.combined_intervals
                 intervals.check_size([bound], "the forecasts")
                 possible[ending] = bound
             except UntestableError as error:

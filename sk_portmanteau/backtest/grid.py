@@ -4,7 +4,7 @@ Whatever the grid, the order of cutoffs and times is kept, and the tests' level 
 """
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,11 +42,16 @@ class Placement(NamedTuple):
     seasons: Array
 
 
+def first_rows(series: Array) -> Array:
+    """Return where each run of one series starts."""
+    return np.concatenate([[0], np.flatnonzero(series[1:] != series[:-1]) + 1])
+
+
 def alike(series: Array, *marks: Array) -> list[Array]:
     """Gather the series whose rows have the same marks. Each array is by (series, row)."""
     if not len(series):
         return []
-    edges = np.r_[0, np.flatnonzero(np.diff(series)) + 1, len(series)].tolist()
+    edges = [*first_rows(series).tolist(), len(series)]
     table = np.column_stack(
         [mark.view(np.int64) if mark.dtype == float else mark for mark in marks]
     )
@@ -59,27 +64,36 @@ def alike(series: Array, *marks: Array) -> list[Array]:
     ]
 
 
-def place_rows(kind: str, series: Array, origins: pd.Index, times: pd.Index) -> Placement:
-    """Place rows that are sorted by series, origin and time."""
-    ends = moments(times)
+def place_rows(
+    kind: str, series: Array, origins: pd.Index, times: pd.Index, known: dict[Any, Any]
+) -> Placement:
+    """Place rows that are sorted by series, origin and time. ``known`` keeps each series' grid."""
+    given, ends = moments(origins), moments(times)
     points, steps = np.zeros((2, len(series)), np.int64)
     starts = np.zeros(len(series))
     seasons = np.empty(len(series), object)
-    for rows in alike(series, moments(origins), ends):
+    types = (kind, str(origins.dtype), str(times.dtype))
+    for rows in alike(series, given, ends):
         first = rows[0]
-        placed = _place(kind, origins[first], times[first])
-        cells = pd.DataFrame({"origin": placed.cutoffs, "time": placed.times})
-        points[rows] = placed.cutoffs
-        steps[rows] = (placed.times - placed.cutoffs) * ~cells.duplicated(keep="last").to_numpy()
-        if kind == CUTOFF:
-            _, firsts, window = np.unique(placed.cutoffs, return_index=True, return_inverse=True)
-            starts[rows] = moments(origins[first])[firsts][window]
-        else:
-            starts[rows] = _moments_of(placed.cutoffs, placed.times, ends[first])
-        shared = np.empty(1, object)
-        shared[0] = placed.seasons
-        seasons[rows] = shared
+        key = (*types, given[first].tobytes(), ends[first].tobytes())
+        if key not in known:
+            known[key] = _placed_alone(kind, origins[first], times[first])
+        points[rows], steps[rows], starts[rows], seasons[rows] = known[key]
     return Placement(points, steps, starts, ends, seasons)
+
+
+def _placed_alone(kind: str, origins: pd.Index, times: pd.Index) -> tuple[Array, ...]:
+    placed = _place(kind, origins, times)
+    cells = (placed.cutoffs - placed.cutoffs.min()) * (np.ptp(placed.times) + 1) + placed.times
+    steps = (placed.times - placed.cutoffs) * ~pd.Index(cells).duplicated(keep="last")
+    if kind == CUTOFF:
+        _, firsts, window = np.unique(placed.cutoffs, return_index=True, return_inverse=True)
+        starts = moments(origins)[firsts][window]
+    else:
+        starts = _moments_of(placed.cutoffs, placed.times, moments(times))
+    seasons = np.empty(1, object)
+    seasons[0] = placed.seasons
+    return placed.cutoffs, steps, starts, seasons
 
 
 def steps_after(

@@ -36,6 +36,7 @@ _OVERFIT = 3
 _LARGEST_RATIO = 10
 _ITERATIONS = 8
 _DAMPING = 0.7
+_BY_SERIES = ("sizes", "levels", "never_negative", "is_count")
 
 
 class Bound(NamedTuple):
@@ -88,26 +89,13 @@ class Intervals:
     own_factors: dict[float, float]
 
     @classmethod
-    def fit(
-        cls, backtest: Backtest, model: Hashable, left_out: Array, sample: Array
-    ) -> "Intervals":
-        """Learn from the ``left_out`` forecasts. The errors are pooled over a ``sample`` of series.
-
-        The ``model``'s absurd values and odd periods are left out. Its other outliers are pooled,
-        but set no size. Its own forecasts serve for a series that has no others.
-        """
-        folds, accidents = backtest.once(Folds.of), backtest.once(Accidents.of, model)
-        has_none = np.isnan(backtest.by_series(left_out + backtest.actual, "max"))
-        left_out = np.where(has_none[backtest.series], backtest.forecasts(model), left_out)
-        errors = backtest.actual - left_out
-        known = ~np.isnan(errors) & (backtest.placement.steps > 0)
-        known &= ~(accidents.absurd | accidents.period)
-        sizes, levels = _by_other_folds(backtest, errors, left_out, known & ~accidents.outliers)
-        never_negative, is_count = backtest.once(_kinds_of_values)
-
+    def fit(cls, backtest: Backtest, model: Hashable, left_out: Array) -> "Intervals":
+        """Pool the errors of a sample's ``left_out`` forecasts."""
+        left_out, errors, known, sizes, levels = _sized_errors(backtest, model, left_out)
+        folds, (never_negative, is_count) = backtest.once(Folds.of), backtest.once(_kinds_of_values)
         # A dead series, whose errors add up to no sale, says nothing of those that sell.
-        is_alive = 2 * folds.sums(np.abs(errors), known).sum(axis=1) > backtest.once(usual_sales)
-        rows = np.flatnonzero(known & ((sample > 0) & is_alive)[backtest.series])
+        is_alive = 2 * folds.sums(np.abs(errors), known).sum(axis=1) > _usual_sales(backtest, model)
+        rows = np.flatnonzero(known & is_alive[backtest.series])
         rows = rows[sizes[backtest.series[rows], folds.numbers[rows]] > 0]
         series, fold = backtest.series[rows], folds.numbers[rows]
         size, level = sizes[series, fold], levels[series, fold]
@@ -127,6 +115,13 @@ class Intervals:
             len(rows) if is_alive.any() else int(known.sum()),
             {},
         )
+
+    @staticmethod
+    def by_series(group: Backtest, model: Hashable, left_out: Array) -> dict[str, Array]:
+        """Return the attributes that have an entry for each series, for any of the panel's."""
+        *_, sizes, levels = _sized_errors(group, model, left_out)
+        values = sizes[:, -1], levels[:, -1], *group.once(_kinds_of_values)
+        return dict(zip(_BY_SERIES, values, strict=True))
 
     def check_size(self, bounds: Iterable[Bound], whose: str) -> None:
         """Refuse a level that the backtest is too small for."""
@@ -237,8 +232,28 @@ def _kinds_of_values(backtest: Backtest) -> tuple[Array, Array]:
     return ~negative, ~negative & ~fractional & backtest.once(Sales.of).is_sparse
 
 
+def _usual_sales(backtest: Backtest, model: Hashable) -> Array:
+    return backtest.once(usual_sales, backtest.facts.norms[model].sale)
+
+
+def _sized_errors(backtest: Backtest, model: Hashable, left_out: Array) -> tuple[Array, ...]:
+    """Return the forecasts, their errors, marks on those to pool, and their sizes and levels.
+
+    The ``model``'s absurd values and odd periods are left out. Its other outliers are pooled, but
+    set no size. Its own forecasts serve for a series that has no others.
+    """
+    accidents = backtest.once(Accidents.of, model)
+    has_none = np.isnan(backtest.by_series(left_out + backtest.actual, "max"))
+    left_out = np.where(has_none[backtest.series], backtest.forecasts(model), left_out)
+    errors = backtest.actual - left_out
+    known = ~np.isnan(errors) & (backtest.placement.steps > 0)
+    known &= ~(accidents.absurd | accidents.period)
+    sizes = _by_other_folds(backtest, model, errors, left_out, known & ~accidents.outliers)
+    return left_out, errors, known, *sizes
+
+
 def _by_other_folds(
-    backtest: Backtest, errors: Array, forecasts: Array, rows: Array
+    backtest: Backtest, model: Hashable, errors: Array, forecasts: Array, rows: Array
 ) -> tuple[Array, Array]:
     """Return the mean absolute error and forecast that each fold may know, by (series, fold).
 
@@ -253,7 +268,7 @@ def _by_other_folds(
     n[n == 0] = np.nan
     in_all = np.maximum(counts.sum(axis=1, keepdims=True), 1)
     # A sparse series may just not have sold yet, so it is given one more sale.
-    least = (_LEAST_SIZE * sizes.sum(axis=1) + backtest.once(usual_sales))[:, None] / in_all
+    least = (_LEAST_SIZE * sizes.sum(axis=1) + _usual_sales(backtest, model))[:, None] / in_all
     return sizes @ nearness / n + least, levels @ nearness / n + least
 
 

@@ -35,20 +35,50 @@ class Forecasts(NamedTuple):
     sizes: Array
 
 
-class Past:
-    """One model's backtest, without its accidents."""
+class Zeros(NamedTuple):
+    """What a sample of the panel says of one model's zeros and sparse series.
 
-    def __init__(self, backtest: Backtest, model: Hashable, seasons: tuple[int, ...]) -> None:
+    ``usual_square`` is that of their ordinary sales. The ``error_per_unit`` of such a series is far
+    below one where its zeros can be foreseen, as those of the night can. ``are_right`` says that
+    the actual values are near zero where the model forecasts zero.
+    """
+
+    usual_square: float = 0.0
+    error_per_unit: float = 0.0
+    are_right: bool = False
+
+    @classmethod
+    def of(cls, sample: Backtest, model: Hashable) -> "Zeros":
+        past = Past(sample, model, (), cls())
+        past.zeros = cls(past.sales.usual_square)
+        rows, actual = past.is_ordinary, np.abs(sample.actual)
+        units = past.sparse_units(sample.series[rows], sample.actual[rows])
+        scaled = divided(past.errors[rows], units)[units > 0]
+        shares = divided(actual, sample.by_series(actual[rows], "mean", rows)[sample.series])
+        at_zeros = shares[rows & (past.forecasts == 0) & (past.sales.n_sales[sample.series] > 0)]
+        return past.zeros._replace(
+            error_per_unit=float(np.sqrt(np.mean(scaled**2))) if len(scaled) else 0.0,
+            are_right=bool(len(at_zeros) and at_zeros.mean() < _RIGHT_ZEROS),
+        )
+
+
+class Past:
+    """One model's backtest of some series, without its accidents."""
+
+    def __init__(
+        self, backtest: Backtest, model: Hashable, seasons: tuple[int, ...], zeros: Zeros
+    ) -> None:
         self.backtest = backtest
         self.model = model
         self.seasons = seasons
+        self.zeros = zeros
         self.forecasts = backtest.forecasts(model)
         self.errors = backtest.errors(model)
         self.accidents = backtest.once(Accidents.of, model)
         self.is_known = ~np.isnan(self.errors)
         self.is_ordinary = self.is_known & ~self.accidents.rows
         self.sales = Sales.of(backtest, ~self.accidents.rows)
-        self.n_recent = max(len(pd.unique(backtest.placement.steps[self.is_known])), FEWEST_RECENT)
+        self.n_recent = max(backtest.facts.n_steps[model], FEWEST_RECENT)
 
     # The sizes of errors
 
@@ -68,23 +98,16 @@ class Past:
     def _sparse_sizes(self, series: Array, left_out: Array) -> Array:
         if not self.sales.is_sparse.any():
             return np.full(len(series), np.nan)
-        return self._sparse_units(series, left_out) * self._error_per_sparse_unit
+        return self.sparse_units(series, left_out) * self.zeros.error_per_unit
 
-    def _sparse_units(self, series: Array, left_out: Array) -> Array:
+    def sparse_units(self, series: Array, left_out: Array) -> Array:
         """An item that has stopped selling may still have large forecasts."""
-        return np.maximum(self.sales.units(series, left_out), self._mean_forecasts[series])
+        units = self.sales.units(series, left_out, self.zeros.usual_square)
+        return np.maximum(units, self._mean_forecasts[series])
 
     @cached_property
     def _mean_forecasts(self) -> Array:
         return self._mean_sizes(self.forecasts)
-
-    @cached_property
-    def _error_per_sparse_unit(self) -> float:
-        """Far below one where the zeros can be foreseen, as those of the night can."""
-        rows = self.is_ordinary
-        units = self._sparse_units(self.backtest.series[rows], self.backtest.actual[rows])
-        scaled = divided(self.errors[rows], units)[units > 0]
-        return float(np.sqrt(np.mean(scaled**2))) if len(scaled) else 0.0
 
     @cached_property
     def sizes(self) -> Array:
@@ -132,9 +155,9 @@ class Past:
 
     def following(self, series: Array, steps: Array, values: Array) -> Forecasts:
         """Return forecasts that were made at their series' last time."""
-        known = np.flatnonzero(self.is_known)
-        past = self.at(known).targets
-        times = past.cutoffs + past.steps
+        known, placed = np.flatnonzero(self.is_known), self.backtest.placement
+        past = Targets(self.backtest.series[known], placed.origins[known], placed.steps[known])
+        times = 1.0 * (past.cutoffs + past.steps)
         ends = self.backtest.by_series(times, "max", known)[series].astype(np.int64)
         # Where windows have gaps between them, skip the latest steps, as training did.
         every = History.of(past, times, times, 0, ())
@@ -176,12 +199,14 @@ class Past:
         placed, rows = self.backtest.placement, self._plain_rows
         return self.backtest.by_series((placed.origins + placed.steps)[rows], "min", rows)
 
+    @cached_property
+    def has_ordinary_rows(self) -> Array:
+        return np.logical_or.reduceat(self.is_ordinary, self.backtest.edges[:-1])
+
     def ordinary_rows(self, series: Array) -> Array:
         """Return the rows of some series that have an error, and no accident."""
-        low, high = np.searchsorted(self.backtest.series, [series.min(), series.max() + 1])
         wanted = np.bincount(series, minlength=len(self.sizes)) > 0
-        is_kept = self.is_ordinary[low:high] & wanted[self.backtest.series[low:high]]
-        return low + np.flatnonzero(is_kept)
+        return np.flatnonzero(self.is_ordinary & wanted[self.backtest.series])
 
     def predictors(
         self, history: History, rows: Forecasts, units: Array, mean_log_step: float
@@ -194,9 +219,10 @@ class Past:
         span = history.known_span(series, rows.known_until)
         rescaling = divided(self.sizes[series], rows.sizes)
         reach = 2 * REACH * self.sales.reach[series]
+        of_errors = history.of_cutoffs(span) | history.of_seasons(rows.targets)
         found = [
             (code, column if code == INTERCEPT else column * rescaling)
-            for code, columns in history.of_errors(rows.targets, span).items()
+            for code, columns in of_errors.items()
             for column in columns
         ]
         found += [
@@ -218,9 +244,7 @@ class Past:
         """
         least = self._least_actual[rows.targets.series]
         low = np.where(least >= 0, np.minimum(rows.values, least / 2), -np.inf)
-        stays = self._has_died(rows)
-        if (rows.values == 0).any():
-            stays = stays | ((rows.values == 0) & self._zeros_are_right)
+        stays = self._has_died(rows) | ((rows.values == 0) & self.zeros.are_right)
         return low, np.where(stays, rows.values, np.inf)
 
     def _has_died(self, rows: Forecasts) -> Array:
@@ -244,14 +268,6 @@ class Past:
         series = history.keys[sales] // max(len(history.times), 1)
         gaps = pd.Series(sales).groupby(series).diff().fillna(1).groupby(series).cummax()
         return np.r_[0, np.cumsum(history.actual != 0)], np.r_[0, gaps]
-
-    @cached_property
-    def _zeros_are_right(self) -> bool:
-        actual = np.abs(self.backtest.actual)
-        shares = divided(actual, self._by_series(actual, "mean")[self.backtest.series])
-        has_sold = self.sales.n_sales[self.backtest.series] > 0
-        at_zeros = shares[self.is_ordinary & (self.forecasts == 0) & has_sold]
-        return bool(len(at_zeros) and at_zeros.mean() < _RIGHT_ZEROS)
 
 
 def _has_zeros(backtest: Backtest) -> bool:

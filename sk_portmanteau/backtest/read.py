@@ -42,15 +42,12 @@ _IN_SAMPLE = (
 
 
 class _Before(NamedTuple):
-    """How the tables before this one were read, and the ``earlier`` one if this continues it."""
+    """How the tables before this one were read, and whether it ``continues`` an ``earlier``."""
 
     axis: TimeAxis | None
     roles: dict[Any, Role]
     earlier: Backtest | None
-
-    @property
-    def continues(self) -> bool:
-        return self.earlier is not None
+    continues: bool
 
     @property
     def models(self) -> list[Any]:
@@ -63,13 +60,17 @@ def read_backtest(
     columns: Columns,
     earlier: Backtest | None = None,
     models: Sequence[Hashable] | None = None,
+    *,
+    continues: bool = True,
 ) -> Backtest:
     """Read a backtest. ``y`` has the actual values, if it lacks them.
 
-    Rows that follow an ``earlier`` table are read as that was. ``models`` are the only ones to keep
-    of those that it has.
+    Rows are read as any ``earlier`` table was, whose series this one ``continues`` or has others
+    beside. ``models`` are the only ones to keep of those that it has.
     """
-    before = _Before(earlier.axis, earlier.roles, earlier) if earlier else _Before(None, {}, None)
+    before = _Before(None, {}, None, False)
+    if earlier:
+        before = _Before(earlier.axis, earlier.roles, earlier, continues)
     if isinstance(data, dict):
         backtest = _side_by_side(data, y, columns, before)
     else:
@@ -159,7 +160,7 @@ def _read_one(data: Any, y: Any, columns: Columns, before: _Before) -> Backtest:
     y = in_rows if y is None else y
     if is_sheet and before.continues and y is None:
         frame = frame.assign(**{str(columns.actual): np.nan})
-    frame, columns = _with_columns_found(frame, columns, notes)
+    frame, columns = with_columns_found(frame, columns, notes)
     frame, columns = layouts.stacked_steps(frame, columns, notes)
     if columns.model_column is None and (name := refusals.column_of_models(frame, columns)):
         columns = replace(columns, model_column=name)
@@ -189,14 +190,19 @@ def _as_frame(data: Any, columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(frame)  # AutoGluon's subclass insists on its index
 
 
-def _with_columns_found(
+def with_columns_found(
     frame: pd.DataFrame, columns: Columns, notes: list[str]
 ) -> tuple[pd.DataFrame, Columns]:
     """Settle which columns the defaults mean, and move those that are in the index out of it."""
     columns = layouts.with_library_names(frame, columns, notes)
     present = [*frame.columns, *frame.index.names]
     last = frame.index.get_level_values(-1)
-    if columns.time == "ds" and "ds" not in present and _holds_times(last, by_fold=FOLD in frame):
+    if (
+        columns.time == "ds"
+        and "ds" not in present
+        and len(last)
+        and _holds_times(last, by_fold=FOLD in frame)
+    ):
         frame = frame.rename_axis([*frame.index.names[:-1], "ds"])
         notes.append("The time is in the index.")
     if columns.group == (USUAL_GROUP,) and USUAL_GROUP not in present:
@@ -345,9 +351,7 @@ def _flattened(
             model.bounds[key]: bound_values(frame[each])[order] for key, each in bounds.items()
         }
     rows = backtest.rows.assign(**values)
-    return backtest.with_rows(
-        rows, backtest.placement, models=models, roles=roles, notes=tuple(notes)
-    )
+    return replace(backtest, rows=rows, models=models, roles=roles, notes=tuple(notes))
 
 
 def _roles(
@@ -359,8 +363,7 @@ def _roles(
 ) -> dict[Any, Role]:
     taken = {*backtest.columns.roles, POSITION, SOURCE}
     others = frame[[name for name in frame if name not in taken]]
-    origins, steps = backtest.placement[:2]
-    evidence = Evidence(others, order, backtest.series, backtest.actual, origins, steps)
+    evidence = Evidence.of(others, order, backtest)
     has_origins = backtest.columns.origin is not None
     return find_roles(
         evidence, layouts.layouts_of(frame), predicted, known, has_origins=has_origins
@@ -506,7 +509,7 @@ def read_forecasts(
     frame: pd.DataFrame, past: Backtest, models: Sequence[Hashable]
 ) -> Iterator[LaterForecasts]:
     """Read the forecasts of these ``models``, as their backtest was read."""
-    frame, columns = _columns_of_forecasts(pd.DataFrame(frame), past)
+    frame, columns = columns_of_forecasts(pd.DataFrame(frame), past)
     if POSITION not in frame:
         frame = frame.assign(**{POSITION: np.arange(len(frame))})
     by_model = columns.model_column is not None
@@ -519,7 +522,7 @@ def read_forecasts(
         known = dict.fromkeys([*models, *models_among(past.roles), *(columns.predicted or ())])
         named = [name for name in known if name in rows] or None
         others = rows[[name for name in rows if name not in {*columns.roles, POSITION, SOURCE}]]
-        evidence = Evidence(others, order, later.series, later.actual, order, order)
+        evidence = Evidence.of(others, order, later)
         roles = find_roles(evidence, layouts.layouts_of(rows), named, past.roles, has_origins=True)
         candidates = models_among(roles)
         # The only model may have been named by a dict's key, and not by its column.
@@ -544,7 +547,7 @@ def read_forecasts(
         raise ValueError(f"the forecasts have none of the backtest's models, {list(models)}")
 
 
-def _columns_of_forecasts(frame: pd.DataFrame, past: Backtest) -> tuple[pd.DataFrame, Columns]:
+def columns_of_forecasts(frame: pd.DataFrame, past: Backtest) -> tuple[pd.DataFrame, Columns]:
     """Take the backtest's names where the forecasts have them, and otherwise the usual ones."""
     present = {*frame.columns, *frame.index.names} - {None}
     known = past.columns
@@ -565,7 +568,7 @@ def _columns_of_forecasts(frame: pd.DataFrame, past: Backtest) -> tuple[pd.DataF
             columns, cutoff=known.cutoff, window_start=known.window_start, step=known.step
         )
     frame, columns, _ = layouts.stacked_months(frame, columns, [], continues=True)
-    frame, columns = _with_columns_found(frame, columns, [])
+    frame, columns = with_columns_found(frame, columns, [])
     if known.step == STEPS_AHEAD:
         frame, columns = layouts.stacked_steps(frame, columns, [])
     if not set(columns.times) <= set(frame):

@@ -70,6 +70,14 @@ def check_present(frame: pd.DataFrame, columns: Columns, *, has_actuals: bool) -
         raise ValueError(f"the backtest has no column {name!r}; {remedy}")
 
 
+def check_groups(frame: pd.DataFrame, columns: Columns) -> None:
+    """Refuse a ``group`` that names no column."""
+    for name in (name for name in columns.group if name not in frame):
+        raise ValueError(
+            f"the backtest has no column {name!r}; set group= to one of {list(frame)[:30]}"
+        )
+
+
 def _without_origins(frame: pd.DataFrame, columns: Columns) -> str:
     if frame.duplicated([*columns.group, *columns.times]).any():
         return ", or step= to a column of steps ahead"
@@ -166,14 +174,20 @@ def _row_key(columns: Columns) -> list[Any]:
     return [*columns.group, *columns.times, *([] if columns.origin is None else [columns.origin])]
 
 
-def column_of_models(frame: pd.DataFrame, columns: Columns) -> Hashable | None:
-    """Return a column that is named after models and tells repeated forecasts apart."""
-    for name in _others(frame, columns) if set(_row_key(columns)) <= set(frame) else ():
+def named_after_models(frame: pd.DataFrame, columns: Columns) -> Hashable | None:
+    """Return the first of the other columns whose name says that it names models."""
+    for name in _others(frame, columns):
         parts = set(words(name)) - {"id", "name"}
         if parts and parts <= _MODEL_WORDS and frame[name].dtype.kind != "f":
-            is_needed = not _separates(frame, columns, [])
-            return name if is_needed and _separates(frame, columns, [name]) else None
+            return name
     return None
+
+
+def column_of_models(frame: pd.DataFrame, columns: Columns) -> Hashable | None:
+    """Return such a column if it tells repeated forecasts apart."""
+    name = named_after_models(frame, columns) if set(_row_key(columns)) <= set(frame) else None
+    is_needed = name is not None and not _separates(frame, columns, [])
+    return name if is_needed and _separates(frame, columns, [name]) else None
 
 
 def _separates(frame: pd.DataFrame, columns: Columns, names: list[Any]) -> bool:

@@ -3,22 +3,20 @@
 Each band of steps ahead has coefficients of its own, by Huber's (1964) loss and a ridge penalty.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from .._core.types import Array
 from .table import Backtest
-from .windows import Windows, divided
+from .windows import Windows
 
 _MOST_FOLDS = 6
 #: Learning from more rows would add under 0.02% of the variance for each predictor.
 _MOST_ROWS = 5_000
-_FEWEST_SERIES = 20
 _GOLDEN = (5**0.5 - 1) / 2
 #: Residuals beyond this many mean sizes get less weight. That is Huber's 1.345 deviations.
 _HUBER = 1.7
@@ -44,7 +42,7 @@ class Design:
     values, names
         The predictors, of shape (regression, column, row), and each column's name.
     steps, origins, ends
-        Each row's step ahead, and the moments of its cutoff and its time.
+        Each row's step ahead, its cutoff and its time.
     series
         Shape (regression, row): the position of each error's series.
     """
@@ -58,35 +56,42 @@ class Design:
     series: Array
 
     @classmethod
-    def of(
+    def each_alone(
         cls, windows: Windows, used: Array, errors: Array, predictors: Mapping[str, Any]
     ) -> "Design":
-        """Give each series a regression on its forecasts that ``used`` marks by (window, step)."""
+        """Give each series a regression on its forecasts that ``used`` marks by (window, step).
+
+        A row that a series lacks is all zero, and so has no effect.
+        """
         window, step = np.nonzero(used)
-        names = tuple(name for name, columns in predictors.items() for _ in columns)
-        columns = [column for columns in predictors.values() for column in columns]
-        values = np.stack(columns, axis=1, dtype=float)
-        series = np.broadcast_to(windows.series[:, None], errors.shape)
-        origins = windows.moments[window]
-        return cls(errors, values, names, windows.steps[step], origins, windows.ends[used], series)
+        names, columns = _named_columns(predictors)
+        values = np.stack(columns, axis=1, dtype=float) * ~np.isnan(errors)[:, None]
+        series = np.broadcast_to(np.arange(len(errors))[:, None], errors.shape)
+        origins, steps = windows.cutoffs[window], windows.steps[step]
+        return cls(np.nan_to_num(errors), values, names, steps, origins, origins + steps, series)
 
     @classmethod
-    def pooled(cls, designs: Sequence["Design"]) -> "Design":
-        """Join all series in one regression. The designs must have the same columns."""
+    def pooled(
+        cls, backtest: Backtest, parts: Sequence[tuple[Array, Array, Mapping[str, Any]]]
+    ) -> "Design":
+        """Join all series in one regression.
 
-        def by_row(name: str) -> Array:
-            return np.concatenate([np.tile(getattr(d, name), len(d.errors)) for d in designs])
+        Each part has some of the backtest's rows, their errors, and the same predictors.
+        """
+        kept = [~np.isnan(errors) for _, errors, _ in parts]
 
-        names = designs[0].names
-        return cls(
-            np.concatenate([d.errors.ravel() for d in designs])[None],
-            np.hstack([d.values.swapaxes(0, 1).reshape(len(names), -1) for d in designs])[None],
-            names,
-            by_row("steps"),
-            by_row("origins"),
-            by_row("ends"),
-            np.concatenate([d.series.ravel() for d in designs])[None],
-        )
+        def joined(arrays: Iterable[Any]) -> Array:
+            pairs = zip(arrays, kept, strict=True)
+            return np.concatenate([a.ravel() if k.all() else a[k] for a, k in pairs])
+
+        names, columns = zip(*(_named_columns(part[2]) for part in parts), strict=True)
+        rows, errors = (joined(part[i] for part in parts) for i in range(2))
+        values = np.empty((1, len(names[0]), len(rows)))
+        for i, column in enumerate(zip(*columns, strict=True)):
+            values[0, i] = joined(column)
+        placed = backtest.placement
+        times = placed.steps[rows], placed.starts[rows], placed.ends[rows]
+        return cls(errors[None], values, names[0], *times, backtest.series[rows][None])
 
     def columns(self, names: Sequence[str]) -> Array:
         """Mark the columns of some predictors."""
@@ -132,6 +137,11 @@ class Design:
         return [np.flatnonzero(bands == band) for band in range(len(self.bands))]
 
 
+def _named_columns(predictors: Mapping[str, Any]) -> tuple[tuple[str, ...], list[Array]]:
+    names = tuple(name for name, columns in predictors.items() for _ in columns)
+    return names, [column for columns in predictors.values() for column in columns]
+
+
 def outlier_bound(errors: Array) -> Array:
     """Return where to clip each row's errors, so that outliers neither hide a gain nor make one.
 
@@ -160,24 +170,6 @@ def block_starts(moments: Array, at_most: int, counts: Array | None = None) -> A
 def numbered(values: Array, starts: Array) -> Array:
     """Number each value by the last of the increasing ``starts`` that it has reached, or by 0."""
     return np.maximum(np.searchsorted(starts, values, side="right") - 1, 0)
-
-
-def sampled_series(backtest: Backtest, model: Hashable, n_rows: int, importance: Array) -> Array:
-    """Draw series with about so many errors, and return their weights; zero for the others.
-
-    This is priority sampling (Duffield, Lund and Thorup, 2007), so the weights estimate sums of
-    ``importance``. The draw is a hash of each series' values, so its name plays no part.
-    """
-    errors = backtest.errors(model)
-    counts = backtest.by_series(errors, "count")
-    importance = importance * (counts > 0)
-    size = max(int(divided(n_rows * (counts > 0).sum(), np.nansum(counts))), _FEWEST_SERIES)
-    if (importance > 0).sum() <= size:
-        return importance
-    hashes = pd.util.hash_array(backtest.by_series(np.abs(errors) + backtest.actual, "sum"))
-    priorities = importance / ((hashes + 1.0) / 2.0**64)
-    threshold = np.sort(priorities)[-size]
-    return np.where(priorities >= threshold, np.maximum(importance, threshold), 0.0)
 
 
 def thinned(rows: Array, at_most: int) -> Array:

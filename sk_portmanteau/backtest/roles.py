@@ -7,8 +7,7 @@ Where they disagree the role is in doubt, and a doubt that could change the verd
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from .._core.types import Array
 from ..inputs.columns import holds_numbers
 from ..inputs.names import names_rows, words
 from .layouts import Layout
-from .table import BOUND, MODEL, OTHER, Role
+from .table import BOUND, MODEL, OTHER, Backtest, Role
 
 #: The spellings of statsforecast, mlforecast, neuralforecast, Prophet, darts, skforecast and
 #: AutoGluon. A ``level`` and a ``percent`` are in percent, and a ``share`` is not.
@@ -66,28 +65,27 @@ _OF_THE_LEVEL = 0.5
 _DEVIATIONS = 3
 
 
+def looked_at(n_series: int, n_rows: int) -> Array:
+    """Return the series whose values decide the roles. Of just those, it returns all."""
+    return np.arange(0, n_series, 1 if n_rows <= 2 * _SAMPLE else 1 + n_rows // _SAMPLE)
+
+
 @dataclass(frozen=True)
 class Evidence:
-    """A table's other columns, and for each row its series, actual value, origin and step.
-
-    ``order`` has the positions in ``frame`` of those rows.
-    """
+    """A table's other columns, and a ``sample`` of its rows, which it has at ``order``."""
 
     frame: pd.DataFrame
     order: Array
-    series: Array
-    actual: Array
-    origins: Array
-    steps: Array
+    sample: Backtest
 
-    @cached_property
-    def _sampled(self) -> Array:
-        every = 1 + len(self.series) // _SAMPLE
-        return np.flatnonzero(self.series % every == 0)[-2 * _SAMPLE :]
+    @classmethod
+    def of(cls, frame: pd.DataFrame, order: Array, backtest: Backtest) -> "Evidence":
+        rows = backtest.rows_of(looked_at(len(backtest.keys), len(order)))[-2 * _SAMPLE :]
+        return cls(frame, order[rows], replace(backtest, rows=backtest.rows.iloc[rows]))
 
     def numbers(self, name: Hashable) -> Array:
         """Return a column's sampled values; NaN where a cell is no number."""
-        cells = self.frame[name].iloc[self.order[self._sampled]]
+        cells = self.frame[name].iloc[self.order]
         if cells.dtype.kind not in "iuf":
             cells = pd.to_numeric(cells.astype(object), errors="coerce")
         return cells.to_numpy(float, na_value=np.nan)
@@ -104,11 +102,11 @@ class Evidence:
 
     def resembles_actual(self, name: Hashable, deviations: float = _DEVIATIONS) -> bool:
         """Whether a column is near the actual values in most series. Zero is anyone's baseline."""
-        values, actual = self.numbers(name), self.actual[self._sampled]
+        values, actual = self.numbers(name), self.sample.actual
         table = pd.DataFrame(
             {"gap": np.abs(values - actual), "size": np.abs(actual), "actual": actual}
         )
-        by_series = table.dropna().groupby(pd.Series(self.series[self._sampled]))
+        by_series = table.dropna().groupby(pd.Series(self.sample.series))
         reach = np.fmax(
             _OF_THE_LEVEL * by_series["size"].median(), deviations * by_series["actual"].std()
         )
@@ -118,7 +116,7 @@ class Evidence:
 
     def is_flag(self, name: Hashable) -> bool:
         """Whether a column is 0 or 1, though the actual values are not."""
-        values, actual = self.numbers(name), self.actual[self._sampled]
+        values, actual = self.numbers(name), self.sample.actual
         return set(values[~np.isnan(values)]) == {0, 1} and np.nanmax(actual, initial=0) > 1
 
     def counts_something(self, name: Hashable) -> bool:
@@ -129,9 +127,9 @@ class Evidence:
         parts = set(words(name))
         if isinstance(name, str) and (names_rows(name) or (parts and parts <= _COUNTERS)):
             return True
-        origins = pd.Series(self.origins[self._sampled]).groupby(self.series[self._sampled])
+        origins = pd.Series(self.sample.placement.origins).groupby(self.sample.series)
         windows = origins.rank("dense").to_numpy()
-        counters = (self.steps[self._sampled], windows, self.order[self._sampled])
+        counters = (self.sample.placement.steps, windows, self.order)
         return any(np.ptp(each) > 1 and set(values - each) in ({0}, {1}, {-1}) for each in counters)
 
 

@@ -6,10 +6,9 @@ then measures what it leaves on left-out windows. A series that stands out gets 
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from .._core.types import Array
 from ..portmanteau.settings import Settings
@@ -24,11 +23,11 @@ from .features import (
     RECENT,
     SEASONAL,
     History,
-    KnownCovariates,
+    Predictors,
     Targets,
     typical_sizes,
 )
-from .regression import Design, left_out, numbered, outlier_bound, sampled_series, winsorized
+from .regression import Design, left_out, numbered, outlier_bound, winsorized
 from .table import Backtest
 from .tests import seasons_for
 from .windows import Windows, divided, windows_of
@@ -49,7 +48,6 @@ _HEAVIEST = 3
 _OPPOSITE = {causes.PERSISTENCE: causes.REVERSAL, causes.SEASON: causes.SEASON_REVERSAL}
 #: A bias is the same at all steps, or grows evenly, if that explains this share of its square.
 _MOSTLY = 0.88
-_SAMPLED_ROWS_A_STEP = 6_000
 _POOLED_LAGS = 3
 
 
@@ -64,7 +62,9 @@ class Squares(NamedTuple):
     @classmethod
     def joined(cls, parts: Iterable["Squares"]) -> "Squares":
         none = cls(np.empty(0, int), np.empty(0), np.empty(0), np.empty(0, object))
-        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+        joined = cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+        order = np.argsort(joined.series, kind="stable")
+        return cls(*(each[order] for each in joined))
 
     @property
     def shares(self) -> Array:
@@ -104,31 +104,26 @@ class SharedRegression:
         coefficients = self.coefficients[folds, numbered(design.steps, self.bands)]
         predictions = np.einsum("rkc,cr->kr", coefficients, design.values[0])
         squares = design.weights(folds) * (design.errors - predictions) ** 2
-        series, places = np.unique(design.series[0], return_inverse=True)
-        return series, np.array([np.bincount(places, each) for each in squares])
+        series = np.flatnonzero(np.bincount(design.series[0]))
+        return series, np.array([np.bincount(design.series[0], each)[series] for each in squares])
 
 
 def shared_regression(
-    backtest: Backtest, model: Hashable, covariates: KnownCovariates, settings: Settings
+    sample: Backtest, model: Hashable, settings: Settings
 ) -> SharedRegression | None:
     """Learn from the history and from each of the settings' predictors, and keep the best.
 
     Only one counts, since a choice for each series would flatter.
     """
-    n_steps = len(pd.unique(backtest.placement.steps))
-    drawn = sampled_series(
-        backtest, model, _SAMPLED_ROWS_A_STEP * n_steps, np.ones(len(backtest.keys))
-    )
-    sample = backtest.of_series(np.flatnonzero(drawn))
     blocks = windows_of(sample, model)
     largest = max(blocks, key=lambda windows: windows.errors.size)
     seasons = seasons_for(largest, settings)
     found = []
-    if len(backtest.keys) > 1 and (design := _pooled_design(sample, blocks, seasons)):
+    if sample.facts.n_series > 1 and (design := _pooled_design(sample, blocks, seasons)):
         ((cause, coefficients, _),) = _best_sets(design, (), _is_in_step(largest, seasons))
         pair = np.stack([np.zeros_like(coefficients), coefficients], axis=2)
         found.append(_measured(design, None, seasons, pair, cause))
-    for effect, design in _effect_designs(sample, blocks, covariates, settings).items():
+    for effect, design in _effect_designs(sample, blocks, settings).items():
         choices = np.array([design.columns([INTERCEPT]), design.columns(design.names)])
         pair = left_out(replace(design, errors=winsorized(design.errors)), choices).coefficients
         regression = _measured(design, effect, seasons, pair[:, :, 0], effect[0])
@@ -156,7 +151,6 @@ def squares_by_series(
     model: Hashable,
     shared: SharedRegression | None,
     alone: Array,
-    covariates: KnownCovariates,
     settings: Settings,
 ) -> Squares:
     """Return what the best regression leaves of each series' squared errors.
@@ -170,20 +164,20 @@ def squares_by_series(
         if shared.effect is None:
             design = _pooled_design(group, blocks, shared.seasons)
         else:
-            design = _effect_designs(group, blocks, covariates, settings)[shared.effect]
+            design = _effect_designs(group, blocks, settings)[shared.effect]
         if design:
             series, (before, after) = shared.squares(design)
             found.append(Squares(series, before, after, np.full(len(series), shared.cause, object)))
     weights = np.ones(len(alone))
     for windows in blocks:
-        found += _each_alone(group, windows.only(alone[windows.series]), settings)
+        found += _each_alone(windows.only(alone[windows.series]), settings)
         weights[windows.series] = _in_one_step_units(windows)
     tried = Squares.joined(found)
     order = np.argsort(-tried.shares, kind="stable")
     series, firsts = np.unique(tried.series[order], return_index=True)
     best = order[firsts]
     before, after = (squares[best] * weights[series] for squares in (tried.before, tried.after))
-    return Squares(series, before, after, tried.causes[best])
+    return Squares(group.positions[series], before, after, tried.causes[best])
 
 
 def _in_one_step_units(windows: Windows) -> Array:
@@ -201,57 +195,64 @@ def _in_one_step_units(windows: Windows) -> Array:
     return divided(sizes, np.clip(changes, sizes / _HEAVIEST, sizes)) ** 2
 
 
-def _design(
-    backtest: Backtest, windows: Windows, seasons: tuple[int, ...], n_lags: int
-) -> Design | None:
-    """Lay out the forecasts whose cutoff knew an error, if there are any."""
-    times = np.where(windows.present, windows.cutoffs[:, None] + windows.steps, np.inf)
-    used = windows.present & (windows.cutoffs >= times.min())[:, None]
-    if not used.any():
+def _from_history(
+    windows: Windows, seasons: tuple[int, ...], n_lags: int
+) -> tuple[Array, Array, Predictors] | None:
+    """Return the errors whose cutoff knew an earlier one, by (series, row), and their predictors.
+
+    The first result marks them by (window, step). There may be none.
+    """
+    window, step = np.nonzero(windows.present)
+    past = Targets(
+        np.arange(len(windows.series))[:, None], windows.cutoffs[window], windows.steps[step]
+    )
+    errors = _in_own_units(windows)
+    first = np.where(np.isnan(errors), np.inf, past.cutoffs + past.steps).min(axis=1, keepdims=True)
+    knew = past.cutoffs >= first
+    if not (kept := knew.any(axis=0)).any():
         return None
-
-    def targets(chosen: Array) -> Targets:
-        window, step = np.nonzero(chosen)
-        parts = windows.series[:, None], windows.cutoffs[window], windows.steps[step]
-        return Targets(*np.broadcast_arrays(*parts))
-
-    errors = windows.errors[:, windows.present]
-    errors = divided(errors, typical_sizes(errors)[:, None])
-    actual = backtest.actual[windows.rows[:, windows.present]]
     n_recent = max(len(windows.steps), FEWEST_RECENT)
-    clipped = np.clip(errors, -REACH, REACH)
-    known = History.of(targets(windows.present), clipped, actual, n_recent, seasons)
-    later = targets(used)
-    predictors = known.of_errors(later, known.known_span(later.series, later.cutoffs), n_lags)
-    errors = errors[:, used[windows.present]]
-    return Design.of(windows, used, errors, predictors)
+    known = History.of(past, np.clip(errors, -REACH, REACH), errors, n_recent, seasons)
+    later = Targets(past.series, past.cutoffs[kept], past.steps[kept])
+    # All the steps of a window knew the same errors.
+    by_window = known.of_cutoffs(known.known_span(past.series, windows.cutoffs), n_lags)
+    predictors = {
+        code: [column.take(window[kept], axis=1) for column in columns]
+        for code, columns in by_window.items()
+    }
+    used = np.zeros(windows.present.shape, bool)
+    used[window[kept], step[kept]] = True
+    return used, np.where(knew, errors, np.nan)[:, kept], predictors | known.of_seasons(later)
+
+
+def _in_own_units(windows: Windows) -> Array:
+    errors = windows.errors[:, windows.present]
+    return divided(errors, typical_sizes(errors)[:, None])
 
 
 def _pooled_design(
     backtest: Backtest, blocks: list[Windows], seasons: tuple[int, ...]
 ) -> Design | None:
-    designs = list(
-        filter(None, (_design(backtest, each, seasons, _POOLED_LAGS) for each in blocks))
-    )
-    return Design.pooled(designs) if designs else None
+    parts = []
+    for windows in blocks:
+        if found := _from_history(windows, seasons, _POOLED_LAGS):
+            parts.append((windows.rows[:, found[0]], *found[1:]))
+    design = Design.pooled(backtest, parts) if parts else None
+    return design if design and design.errors.size else None
 
 
 def _effect_designs(
-    backtest: Backtest, blocks: list[Windows], covariates: KnownCovariates, settings: Settings
+    backtest: Backtest, blocks: list[Windows], settings: Settings
 ) -> dict[tuple[str, str], Design]:
     """Lay out each effect beside the errors' mean, with one set of coefficients for all steps."""
-    designs: dict[tuple[str, str], list[Design]] = {}
+    parts: dict[tuple[str, str], list[Any]] = {}
     for windows in blocks if settings.predictors else ():
-        errors = windows.errors[:, windows.present]
-        errors = divided(errors, typical_sizes(errors)[:, None])
-        for effect in covariates.of_windows(settings.predictors, backtest, windows):
-            values = np.broadcast_to(
-                effect.values[:, :, windows.present], (len(effect.values), *errors.shape)
-            )
+        rows, errors = windows.rows[:, windows.present], _in_own_units(windows)
+        for effect in backtest.facts.covariates.of_windows(settings.predictors, backtest, windows):
+            values = effect.values[:, :, windows.present]
             columns = {INTERCEPT: [np.ones_like(errors)], effect.name: values}
-            design = Design.of(windows, windows.present, errors, columns)
-            designs.setdefault((effect.predictor, effect.name), []).append(design)
-    pooled = {effect: Design.pooled(each) for effect, each in designs.items()}
+            parts.setdefault((effect.predictor, effect.name), []).append((rows, errors, columns))
+    pooled = {effect: Design.pooled(backtest, each) for effect, each in parts.items()}
     return {
         effect: replace(each, steps=np.ones_like(each.steps)) for effect, each in pooled.items()
     }
@@ -262,7 +263,7 @@ def _is_in_step(windows: Windows, seasons: tuple[int, ...]) -> bool:
     return any(windows.spacing % season == 0 for season in seasons)
 
 
-def _each_alone(backtest: Backtest, windows: Windows, settings: Settings) -> list[Squares]:
+def _each_alone(windows: Windows, settings: Settings) -> list[Squares]:
     if not len(windows.series):
         return []
     if not settings.bias:
@@ -270,9 +271,10 @@ def _each_alone(backtest: Backtest, windows: Windows, settings: Settings) -> lis
         windows = replace(windows, errors=windows.errors - means)
     seasons = seasons_for(windows, settings)
     # As many lags as a test looks at, so that whatever it finds can be measured.
-    design = _design(backtest, windows, seasons, max(group.n_distances for group in windows.groups))
-    if design is None:
+    found = _from_history(windows, seasons, max(group.n_distances for group in windows.groups))
+    if found is None:
         return []
+    design = Design.each_alone(windows, *found)
     without = (OWN_MEAN,) if settings.bias else (OWN_MEAN, INTERCEPT)
     codes, _, squares = zip(
         *_best_sets(design, without, _is_in_step(windows, seasons)), strict=True

@@ -27,9 +27,9 @@ class Sales(NamedTuple):
         """Count each time once, and only the marked ``rows``."""
         kept = ~np.isnan(backtest.actual) & backtest.is_first_of_its_time
         kept = kept if rows is None else kept & rows
-        series, actual = backtest.series[kept], np.clip(backtest.actual[kept], -1e100, 1e100)
-        terms = (None, actual != 0, actual**2)
-        return cls(*(np.bincount(series, each, len(backtest.keys)) for each in terms))
+        actual = np.clip(np.where(kept, backtest.actual, 0), -1e100, 1e100)
+        starts, terms = backtest.edges[:-1], (kept, actual != 0, actual**2)
+        return cls(*(np.add.reduceat(each, starts, dtype=float) for each in terms))
 
     @property
     def is_sparse(self) -> Array:
@@ -41,13 +41,18 @@ class Sales(NamedTuple):
         times = self.n_times[self.n_sales > 0].sum()
         return bool(times and times >= _SPARSE_INTERVAL * self.n_sales.sum())
 
-    def units(self, series: Array, left_out: Array) -> Array:
+    @property
+    def usual_square(self) -> float:
+        """The median, over the sparse series that sold more than once, of a sale's mean square."""
+        repeated = self.is_sparse & (self.n_sales > 1)
+        squares = self.squares[repeated] / self.n_sales[repeated]
+        return float(np.median(squares)) if len(squares) else 0.0
+
+    def units(self, series: Array, left_out: Array, usual: float) -> Array:
         """Return the root mean square of each series' values without one; NaN unless it is sparse.
 
-        Where no other sale remains, one of the panel's usual size stands in.
+        Where no other sale remains, one with the panel's ``usual`` square stands in.
         """
-        repeated = self.is_sparse & (self.n_sales > 1)
-        usual = np.median(self.squares[repeated] / self.n_sales[repeated]) if repeated.any() else 0
         others = np.maximum(self.squares[series] - np.clip(left_out, -1e100, 1e100) ** 2, 0)
         others = np.where((self.n_sales[series] > (left_out != 0)) & (others > 0), others, usual)
         units = np.sqrt(others / np.maximum(self.n_times[series], 1))

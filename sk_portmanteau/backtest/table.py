@@ -5,23 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .._core.types import Array
 from ..inputs.keys import as_known
-from ..inputs.time_axis import TimeAxis
-from .grid import STEP, Placement, place_rows
+from ..inputs.time_axis import TimeAxis, moments
+from .grid import STEP, Placement, first_rows, place_rows
+
+if TYPE_CHECKING:
+    from .survey import Facts
 
 #: Two actual values that differ by less than this share are one value, rounded in two ways.
 ROUNDING = 1e-6
 #: What tells one row from another, in the order that the rows are sorted by.
 _ROW_KEY = ["series", "origin", "time"]
-_SERIES_IN_A_GROUP = 250
-_MOST_GROUPS = 32
 _Found = TypeVar("_Found")
 
 
@@ -31,10 +31,23 @@ def _means(values: Array, starts: Array) -> Array:
     return np.add.reduceat(np.where(known, values, 0), starts) / np.where(counts, counts, np.nan)
 
 
+def _medians(values: Array, starts: Array) -> Array:
+    lengths = np.diff(starts, append=len(values))
+    if len(starts) * lengths.max() > 3 * len(values):  # a padded table would be mostly empty
+        return pd.Series(values).groupby(np.repeat(starts, lengths)).median().to_numpy()
+    padded = np.full((len(starts), lengths.max()), np.nan)
+    padded[np.arange(padded.shape[1]) < lengths[:, None]] = values
+    padded.sort(axis=1)
+    counts, each = np.add.reduceat(~np.isnan(values), starts, dtype=int), np.arange(len(starts))
+    return padded[each, (counts - 1) // 2] / 2 + padded[each, counts // 2] / 2
+
+
 _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "min": np.fmin.reduceat,
     "max": np.fmax.reduceat,
     "mean": _means,
+    "median": _medians,
+    "sum": lambda values, starts: np.add.reduceat(np.where(np.isnan(values), 0, values), starts),
 }
 
 #: The kinds of `Role`.
@@ -135,6 +148,10 @@ class Backtest:
         How the user's table was read, so that later ones are read in the same way.
     notes
         What was assumed in reading it.
+    positions, facts
+        In a part of a `Panel`: where its series are among all, and what is known of them all.
+    grids
+        The placements that have been worked out, which the parts of a table share.
     """
 
     rows: pd.DataFrame
@@ -145,10 +162,23 @@ class Backtest:
     models: dict[Any, Model] = field(default_factory=dict)
     roles: dict[Any, Role] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    positions: Array = field(default_factory=lambda: np.empty(0, int))
+    facts: Facts = None  # type: ignore[assignment]
+    grids: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @cached_property
     def series(self) -> Array:
         return self.rows["series"].to_numpy()
+
+    @property
+    def in_panel(self) -> Array:
+        """The position of each row's series in the whole panel."""
+        return self.positions[self.series]
+
+    @cached_property
+    def edges(self) -> Array:
+        """Where each series' rows start, and where the last one's end."""
+        return np.searchsorted(self.series, np.arange(len(self.keys) + 1))
 
     @cached_property
     def times(self) -> pd.Index:
@@ -165,6 +195,8 @@ class Backtest:
     @cached_property
     def is_first_of_its_time(self) -> Array:
         """Marks one row for each series and time, of which overlapping windows have several."""
+        if ((np.diff(moments(self.times)) > 0) | (np.diff(self.series) != 0)).all():
+            return np.ones(len(self.rows), bool)
         return ~self.rows.duplicated(["series", "time"]).to_numpy()
 
     def once(self, function: Callable[..., _Found], *arguments: Hashable) -> _Found:
@@ -178,7 +210,7 @@ class Backtest:
     @cached_property
     def placement(self) -> Placement:
         """Where each row lies on its series' time grid."""
-        return place_rows(self.origin_kind, self.series, self.origins, self.times)
+        return place_rows(self.origin_kind, self.series, self.origins, self.times, self.grids)
 
     @property
     def exog(self) -> pd.DataFrame:
@@ -191,18 +223,16 @@ class Backtest:
 
     def errors(self, model: Hashable) -> Array:
         """Return actual less predicted; NaN also where a later cutoff has the same origin."""
-        return np.where(self.placement.steps > 0, self.actual - self.forecasts(model), np.nan)
+        errors = self.actual - self.forecasts(model)
+        errors[self.placement.steps == 0] = np.nan
+        return errors
 
     def by_series(self, values: Array, statistic: str, rows: Any = slice(None)) -> Array:
         """Return a statistic of each series' values, which are of some ``rows``; NaN for none."""
         series, found = self.series[rows], np.full(len(self.keys), np.nan)
-        if statistic not in _REDUCTIONS or not len(series):
-            grouped = pd.Series(values).groupby(series).agg(statistic)
-            found[grouped.index] = grouped
-            return found
-        # The rows are sorted by series, which makes this several times faster.
-        starts = np.flatnonzero(np.r_[True, series[1:] != series[:-1]])
-        found[series[starts]] = _REDUCTIONS[statistic](np.asarray(values, float), starts)
+        if len(series):
+            starts = first_rows(series)
+            found[series[starts]] = _REDUCTIONS[statistic](np.asarray(values, float), starts)
         return found
 
     # Parts of the table
@@ -219,20 +249,30 @@ class Backtest:
             self.rows.iloc[chosen], Placement(*(each[chosen] for each in self.placement))
         )
 
-    def of_series(self, series: Array) -> Backtest:
-        """Keep the rows of some series. Their positions among the keys stay the same."""
-        return self.take(np.flatnonzero(np.isin(self.series, series)))
+    def rows_of(self, series: Array) -> Array:
+        """Return the rows of some series, one series after the other."""
+        starts, lengths = self.edges[series], np.diff(self.edges)[series]
+        return np.arange(lengths.sum()) + np.repeat(starts - lengths.cumsum() + lengths, lengths)
 
-    def groups(self) -> list[Backtest]:
-        """Divide the series into the groups that are worked on one at a time."""
-        return list(map(self.take, self.group_slices(slice(None))))
-
-    def group_slices(self, rows: Any) -> list[slice]:
-        """Divide some of the rows by those groups."""
-        size = max(_SERIES_IN_A_GROUP, -(-len(self.keys) // _MOST_GROUPS))
-        series = self.series[rows]
-        edges = np.searchsorted(series, np.arange(0, len(self.keys) + size, size))
-        return [slice(*pair) for pair in pairwise(edges)]
+    def part(self, series: Array) -> Backtest:
+        """Return a table of its own for some series, which are given in increasing order."""
+        rows: Any = slice(0)
+        if len(series):  # a run of series needs no copy
+            is_a_run = series[-1] - series[0] < len(series)
+            rows = slice(*self.edges[[series[0], series[-1] + 1]]) if is_a_run else None
+            rows = rows or self.rows_of(series)
+        columns = {name: cells.array[rows] for name, cells in self.rows.items()}
+        columns["series"] = np.repeat(np.arange(len(series)), np.diff(self.edges)[series])
+        positions = self.positions[series] if len(self.positions) else series
+        part = replace(
+            self,
+            rows=pd.DataFrame(columns, copy=False),
+            keys=self.keys[series],
+            positions=positions,
+        )
+        if "placement" in vars(self):
+            vars(part)["placement"] = Placement(*(each[rows] for each in self.placement))
+        return part
 
     def latest(self, n_windows: int | None) -> Backtest:
         """Keep each series' latest windows."""
@@ -297,6 +337,14 @@ class Backtest:
         )
 
     # Stored form
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Of the cached values, a worker gets only the placement. The facts come with its task."""
+        kept = {*self.__dataclass_fields__, "placement"}
+        return {name: value for name, value in vars(self).items() if name in kept} | {
+            "grids": {},
+            "facts": None,
+        }
 
     def to_data(self) -> dict[str, Any]:
         """Return the table as dicts, tuples and frames."""

@@ -12,13 +12,14 @@ few patterns. Two pooled tests get round that, and each sees what the other miss
 Both need only sums over the series, which each group of series gives as a `Block`.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import permutations
+from itertools import chain, permutations
 from math import factorial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtri, stdtr
 
 from .._core.exceptions import UntestableError
@@ -33,7 +34,7 @@ from .._core.monte_carlo import (
     simulate_many,
 )
 from .._core.pvalues import NEAR_THE_FLOOR, fewest_for_sign_flips, simes
-from .._core.results import Failure, Result
+from .._core.results import Result
 from .._core.types import Array
 from .._core.workers import Workers
 from ..models.base import AdaptedModel, WhiteNoise
@@ -45,6 +46,7 @@ from ..portmanteau.results import SeriesResult
 from ..portmanteau.settings import Settings
 from ..portmanteau.stacks import diagnose_alike
 from .causes import BIAS, OWN_BIAS, PERSISTENCE, SEASON
+from .regression import numbered
 from .windows import ROUNDING_TOL, NonOverlapping, Windows, divided
 
 #: Each row sums the squared correlations at up to so many distances; the last has them all.
@@ -149,28 +151,44 @@ def _horizon(windows: Windows) -> int:
     return int(np.ceil(windows.steps[-1] / windows.spacing))
 
 
+class SeriesTest(NamedTuple):
+    """What a large panel keeps of one series' `Result`, or the ``reason`` why it has none."""
+
+    pvalue: float = np.nan
+    removable_share: float = np.nan
+    cause: str = ""
+    at_the_floor: bool = False
+    warnings: tuple[str, ...] = ()
+    reason: str = ""
+
+
 def results_by_series(
-    windows: Windows, settings: Settings, *, stacked: bool
-) -> list[Result | Failure]:
-    """Test each series. ``stacked`` gives the same results, sooner if there are many."""
+    windows: Windows, labels: pd.Index, settings: Settings, *, stacked: bool
+) -> list[SeriesTest]:
+    """Test each series. ``stacked`` gives the same results, sooner if there are many.
+
+    ``labels`` name the origins of the backtest's rows.
+    """
     if is_one_series_of_errors(windows, settings):
-        return _by_portmanteau(windows, settings, stacked=stacked)
+        return _by_portmanteau(windows, labels, settings, stacked=stacked)
     needed = fewest_for_sign_flips(level_of_lags(settings))
     usable = [group for group in windows.groups if group.n_windows >= needed]
     if not usable:
         obstacle = f"too few windows to test alone: that needs {needed} that do not overlap"
-        return [Failure(obstacle)] * len(windows.series)
+        return [SeriesTest(reason=obstacle)] * len(windows.series)
     return _by_windows(usable, seasons_for(windows, settings), settings)
 
 
 def _by_portmanteau(
-    windows: Windows, settings: Settings, *, stacked: bool
-) -> list[Result | Failure]:
+    windows: Windows, labels: pd.Index, settings: Settings, *, stacked: bool
+) -> list[SeriesTest]:
     stride = windows.spacing
     places = (windows.cutoffs - windows.cutoffs[0]) // stride
     values = np.full((len(windows.series), places[-1] + 1, 1), np.nan)
     values[:, places] = windows.errors
-    labels = windows.labels[np.searchsorted(places, np.arange(places[-1] + 1))]
+    rows = windows.rows[:, np.searchsorted(places, np.arange(places[-1] + 1)), 0]
+    by_cohort = [labels[each] for each in rows[windows.cohorts]]
+    cohorts = numbered(np.arange(len(rows)), windows.cohorts)
     seasons = [
         s // stride for s in seasons_for(windows, settings) if s % stride == 0 and s > stride
     ]
@@ -179,32 +197,30 @@ def _by_portmanteau(
     if seasons and seasons[0] <= len(places) // 5:
         options |= {"sp": seasons[0], "other_seasons": tuple(seasons[1:])}
     models = {
-        i: AdaptedModel(WhiteNoise(v), labels, "the errors", **options)
+        i: AdaptedModel(WhiteNoise(v), by_cohort[cohorts[i]], "the errors", **options)
         for i, v in enumerate(values)
     }
     settings = replace(settings, horizon=_horizon(windows), seasons=None, predictors=())
     done = diagnose_alike(models, settings, Workers()) if stacked else {}
-    results: list[Result | Failure] = []
+    results = []
     for i, adapted in models.items():
         try:
             results.append(
                 _in_brief(done.get(i) or diagnose(adapted, settings, Workers()), settings)
             )
         except UntestableError as error:
-            results.append(Failure(str(error)))
+            results.append(SeriesTest(reason=str(error)))
     return results
 
 
-def _in_brief(diagnosis: SeriesResult, settings: Settings) -> Result:
+def _in_brief(diagnosis: SeriesResult, settings: Settings) -> SeriesTest:
     table = diagnosis.table
     strongest = table["statistic"][int(np.nanargmin(table["pvalue"]))]
     floor = np.nanmin(table["pvalue"]) <= 1 / (settings.n_replicates + 1)
-    return Result(
+    return SeriesTest(
         pvalue=diagnosis.pvalue,
-        threshold=settings.threshold,
         # The left-out windows know nothing of a statistic or a lag that the user chose.
         removable_share=diagnosis.removable_share if settings.rows_are_chosen else np.nan,
-        tolerance=settings.tolerance,
         cause=_CAUSE_OF_ROW.get(strongest, PERSISTENCE),
         at_the_floor=bool(floor and settings.simulated),
         warnings=diagnosis.warnings,
@@ -213,17 +229,18 @@ def _in_brief(diagnosis: SeriesResult, settings: Settings) -> Result:
 
 def _by_windows(
     usable: list[NonOverlapping], seasons: tuple[int, ...], settings: Settings
-) -> list[Result | Failure]:
+) -> list[SeriesTest]:
     by_group = [_flip_windows(group, seasons, settings) for group in usable]
     longest = max(usable, key=lambda group: group.n_windows * len(group.steps))
-    results: list[Result | Failure] = []
+    results = []
     for i in range(len(longest.errors)):
         tests = [by_series[i] for by_series in by_group if i in by_series]
         if not tests:
-            results.append(Failure("the errors are the same in every window"))
+            results.append(SeriesTest(reason="the errors are the same in every window"))
             continue
         bias = mean_pvalue(longest.scaled[i].mean(axis=1)) if settings.bias else None
-        results.append(combine(tests, bias, settings))
+        found = combine(tests, bias, settings)
+        results.append(SeriesTest(found.pvalue, np.nan, found.cause, found.at_the_floor))
     return results
 
 
@@ -276,46 +293,73 @@ def _sign_patterns(n_windows: int, settings: Settings) -> tuple[Array, MonteCarl
 
 
 class Member(NamedTuple):
-    """Windows that do not overlap, the ``sums`` of their series, and each one's slot in time."""
+    """Windows that do not overlap, the ``sums`` of their series, and each one's time and slot."""
 
     group: NonOverlapping
     sums: dict[Any, Any]
+    moments: Array
     slots: Any = None
 
 
 @dataclass(frozen=True)
 class Block:
-    """The sums over some series that have the same ``windows``, for each of their groups.
+    """The sums over some series whose ``windows`` are at the same ``moments``, for each group.
 
-    ``windows`` keeps the layout and no series.
+    ``windows`` keeps the layout and no series. ``first`` is the position of the first series.
     """
 
     windows: Windows
+    moments: Array
     sums: list[dict[Any, Any]]
-
-    @classmethod
-    def of(
-        cls, windows: Windows, effects: Iterable[Columns], settings: Settings, *, alone: bool
-    ) -> "Block":
-        """``alone`` says that the backtest has one series, which needs no scale and no pool."""
-        sums = []
-        for group in windows.groups:
-            own = {"series": len(group.errors), "varying": int(group.varies.sum())}
-            sums.append(own | _sums_of(group, seasons_for(windows, settings), alone=alone))
-        largest = _largest(windows)
-        sums[largest] |= _sums_of_means(windows, windows.groups[largest], effects, alone=alone)
-        return cls(windows.only(np.empty(0, int)), sums)
+    first: int
 
     def __add__(self, other: "Block") -> "Block":
         pairs = zip(self.sums, other.sums, strict=True)
-        return Block(self.windows, [{key: a[key] + b[key] for key in a} for a, b in pairs])
+        sums = [{key: a[key] + b[key] for key in a} for a, b in pairs]
+        return Block(self.windows, self.moments, sums, min(self.first, other.first))
 
     @property
     def n_series(self) -> int:
-        return self.sums[0]["series"]
+        return int(self.sums[0]["series"])
 
     def members(self) -> list[Member]:
-        return [Member(*pair) for pair in zip(self.windows.groups, self.sums, strict=True)]
+        pairs = zip(self.windows.groups, self.sums, strict=True)
+        return [Member(group, sums, self.moments[group.places]) for group, sums in pairs]
+
+
+def blocks_of(
+    windows: Windows,
+    positions: Array,
+    effects: Iterable[Columns],
+    settings: Settings,
+    *,
+    alone: bool,
+) -> Iterator[tuple[bytes, Block]]:
+    """Yield a block for each cohort of the series, with what tells it from all others.
+
+    ``alone`` says that the backtest has one series, which needs no scale and no pool.
+    """
+    cohorts, n_series, largest = windows.cohorts, len(windows.series), _largest(windows)
+    sums = []
+    for i, group in enumerate(windows.groups):
+        terms = [
+            [("series", np.ones(n_series)), ("varying", 1.0 * group.varies)],
+            _terms_of(group, seasons_for(windows, settings), alone=alone),
+            _terms_of_means(group, effects, alone=alone) if i == largest else (),
+        ]
+        sums.append({key: _by_cohort(each, cohorts, n_series) for key, each in chain(*terms)})
+    layout = windows.only(np.empty(0, int))
+    signature, firsts = layout.signature, np.minimum.reduceat(positions[windows.series], cohorts)
+    for i, moments in enumerate(windows.moments[cohorts]):
+        own = [{key: values[i] for key, values in each.items()} for each in sums]
+        yield signature + moments.tobytes(), Block(layout, moments, own, int(firsts[i]))
+
+
+def _by_cohort(terms: Array, cohorts: Array, n_series: int) -> Array:
+    terms = np.broadcast_to(terms, (n_series, *terms.shape[1:]))
+    if len(cohorts) == 1:
+        return terms.sum(axis=0, keepdims=True, dtype=float)
+    return np.add.reduceat(terms, cohorts, dtype=float)
 
 
 def _largest(windows: Windows) -> int:
@@ -323,15 +367,24 @@ def _largest(windows: Windows) -> int:
     return sizes.index(max(sizes))
 
 
+def _sum_of_earlier(by_window: Array) -> Array:
+    sums = np.zeros(by_window.shape)
+    np.cumsum(by_window[:, :-1], axis=1, out=sums[:, 1:])
+    return sums
+
+
+def _by_window(values: Array) -> Array:
+    """Sum over the steps. For a short last axis, this is several times faster than ``sum``."""
+    return values @ np.ones(values.shape[-1])
+
+
 def _n_known(group: NonOverlapping) -> Array:
-    """Count the errors that each window's cutoff knew."""
-    counts = group.present.sum(axis=1)
-    return counts.cumsum() - counts
+    """Count the errors that each window's cutoff knew, by (series, window)."""
+    return _sum_of_earlier(_by_window(group.known))
 
 
 def _past_mean(group: NonOverlapping, values: Array) -> Array:
-    sums = np.pad(values.sum(axis=2).cumsum(axis=1)[:, :-1], ((0, 0), (1, 0)))
-    return sums / np.maximum(_n_known(group), 1)
+    return _sum_of_earlier(_by_window(values)) / np.maximum(_n_known(group), 1)
 
 
 def _weights(group: NonOverlapping) -> Array:
@@ -347,93 +400,86 @@ def _weights(group: NonOverlapping) -> Array:
     )
 
 
-def _sums_of(group: NonOverlapping, seasons: tuple[int, ...], *, alone: bool) -> dict[Any, Any]:
+#: Each sum's name, with its terms by series.
+_Terms = Iterator[tuple[Any, Array]]
+
+
+def _terms_of(group: NonOverlapping, seasons: tuple[int, ...], *, alone: bool) -> _Terms:
     if group.n_windows < FEWEST_WINDOWS:
-        return {}
-    sums = {"with the last known": group.products(group.before_cutoff()).sum(axis=0)}
+        return
+    last = group.before_cutoff()
+    yield "with the last known", group.products(last)
+    yield "pairs", group.has_both(last) & group.varies[:, None, None]
     if not alone:
-        sums |= _products(group, seasons)
+        yield from _products(group, seasons)
     if not alone and group.n_windows in _REORDERED:
-        sums |= _links(group, seasons)
-    return sums
+        yield from _links(group, seasons)
 
 
-def _products(group: NonOverlapping, seasons: tuple[int, ...]) -> dict[str, Array]:
-    """Return each product's sum by window, and the variance that independent errors give it."""
-    weights = _weights(group)[..., None]
+def _products(group: NonOverlapping, seasons: tuple[int, ...]) -> _Terms:
+    """Yield each product by window, with the variance that independent errors give it."""
+    weights = _weights(group)[:, None] ** 2
     errors = group.filled
 
     def summed(known: Array, later: Array) -> Array:
-        known = known * weights
-        later = later * weights
-        return np.array([(known * later).sum(axis=(0, 2)), (known**2).sum(axis=(0, 2))])
+        return np.stack([_by_window(known * later), _by_window(known**2)], axis=1) * weights
 
     def pointed(earlier: Array) -> Array:
         used = np.flatnonzero((earlier >= 0).any(axis=0))
         earlier = earlier[:, used]
-        return summed(
-            errors.reshape(len(errors), -1)[:, earlier] * (earlier >= 0), errors[..., used]
-        )
+        known = errors.reshape(len(errors), -1)[:, earlier]
+        return summed(known * ((earlier >= 0) & group.known[..., used]), errors[..., used])
 
-    counts = group.present.sum(axis=1)
-    means = errors.sum(axis=2) / counts
+    counts = _by_window(group.known)
+    means = divided(_by_window(errors), counts)
     # Half on the last window and half on all before: a bias may drift or stay.
-    level = (np.roll(means, 1, axis=1) + _past_mean(group, errors)) / 2
+    level = (np.roll(means, 1, axis=1) + _past_mean(group, errors)) / 2 * (counts > 0)
     seasonal = (group.a_season_back(season) for season in seasons)
     usable = (each for each in seasonal if (each >= 0).any(axis=1).sum() > 1)
-    return {
-        PERSISTENCE: pointed(group.at_distance(1)),
-        OWN_BIAS: summed(level[..., None], (means * np.sqrt(counts))[..., None]),
-        SEASON: pointed(next(usable, group.a_window_back())),
-    }
+    yield PERSISTENCE, pointed(group.at_distance(1))
+    yield OWN_BIAS, summed(level[..., None], (means * np.sqrt(counts))[..., None])
+    yield SEASON, pointed(next(usable, group.a_window_back()))
 
 
 def _has_few_single_errors(group: NonOverlapping) -> bool:
     return len(group.steps) == 1 and group.n_windows <= _ALL_ORDERS_UP_TO
 
 
-def _links(group: NonOverlapping, seasons: tuple[int, ...]) -> dict[str, Array]:
-    """Sum the products across the join, if window b followed window a: shape (a, b, distance).
+def _links(group: NonOverlapping, seasons: tuple[int, ...]) -> _Terms:
+    """Yield, for each distance, the products across the join if window b followed window a.
 
     The last distance is the season's. Each window is scaled to one size, or a volatile period would
     count as order. That would leave only the sign of a single error, so a few of those are scaled
     later, by their ``squares`` over all series.
     """
-    squares = (group.standardized**2).mean(axis=2, keepdims=True)
-    sizes = 1.0 if _has_few_single_errors(group) else np.sqrt(np.maximum(squares, 1e-24))
-    values = (group.standardized / sizes).swapaxes(0, 1)
     n_steps = len(group.steps)
+    squares = _by_window(group.standardized**2) / n_steps
+    yield "squares", squares
+    sizes = 1.0 if _has_few_single_errors(group) else np.sqrt(np.maximum(squares, 1e-24))[..., None]
+    values = group.standardized / sizes
     joins = [np.arange(n_steps) + n_steps - distance for distance in range(1, _MOST_LINKS + 1)]
     # The season's points from the second window into the first.
     joins.append(group.a_season_back(seasons[0])[1] if seasons else np.full(n_steps, -1))
-    links = np.zeros((group.n_windows, group.n_windows, len(joins)))
     for column, earlier in enumerate(joins):
         later = np.flatnonzero((earlier >= 0) & (earlier < n_steps))
         if len(later):
-            products = np.tensordot(
-                values[..., earlier[later]], values[..., later], ((1, 2), (1, 2))
-            )
-            links[..., column] = products / np.sqrt(len(later))
-    return {"links": links, "squares": squares.sum(axis=(0, 2))}
+            first = values[..., earlier[later]] / np.sqrt(len(later))
+            yield column, first @ values[..., later].swapaxes(1, 2)
 
 
-def _sums_of_means(
-    windows: Windows, group: NonOverlapping, effects: Iterable[Columns], *, alone: bool
-) -> dict[Any, Array]:
-    """Sum the errors by window, alone and times each effect's columns, with their variances."""
+def _terms_of_means(group: NonOverlapping, effects: Iterable[Columns], *, alone: bool) -> _Terms:
+    """Yield the errors by window, alone and times each effect's columns, with their variances."""
     weights = np.ones(group.errors.shape[:2]) if alone else _weights(group)
-    used = (weights > 0)[..., None] & group.present
-    errors = group.filled * weights[..., None]
-    sums: dict[Any, Array] = {BIAS: np.array([errors.sum(axis=(0, 2)), used.sum(axis=(0, 2))])}
-    chosen = np.searchsorted(windows.cutoffs, group.cutoffs)
+    counts = (weights > 0) * _by_window(group.known)
+    yield BIAS, np.stack([_by_window(group.filled) * weights, counts], axis=1)
     for effect in effects:
-        values = effect.values[:, :, chosen, : len(group.steps)] * used
+        used = (weights > 0)[..., None] & group.known
+        values = effect.values[:, :, group.places, : len(group.steps)] * used
         if effect.predictor != "forecast":  # a bias is no effect
-            means = values.sum(axis=(2, 3)) / np.maximum(used.sum(axis=(1, 2)), 1)
+            means = values.sum(axis=(2, 3)) / np.maximum(counts.sum(axis=1), 1)
             values = (values - means[..., None, None]) * used
-        terms = [(values * errors).sum(axis=(1, 3)), (values**2).sum(axis=(1, 3))]
-        sums[effect.predictor, effect.name] = np.array(terms)
-    return sums
+        terms = [_by_window(values * group.filled) * weights, _by_window(values**2)]
+        yield (effect.predictor, effect.name), np.moveaxis(np.array(terms), 2, 0)
 
 
 # All series together
@@ -463,13 +509,12 @@ def _total(pool: Pool, name: str) -> int:
 
 def _with_slots(pool: Pool) -> Pool:
     """Number the windows so that those of different series at about one time share a number."""
-    groups = [member.group for member in pool]
-    latest = max(group.moments[-1] for group in groups)
-    gaps = np.concatenate([np.diff(group.moments) for group in groups])
+    latest = max(member.moments[-1] for member in pool)
+    gaps = np.concatenate([np.diff(member.moments) for member in pool])
     usual_gap = np.median(gaps) if len(gaps) else 1
     slots = []
-    for group in groups:
-        nearest = np.round((group.moments - latest) / usual_gap).astype(np.int64)
+    for member in pool:
+        nearest = np.round((member.moments - latest) / usual_gap).astype(np.int64)
         ranks = np.arange(len(nearest))
         slots.append(np.maximum.accumulate(nearest - ranks) + ranks)  # no two in one slot
     used = np.unique(np.concatenate(slots))
@@ -524,7 +569,7 @@ def _students_t(pool: Pool, name: str) -> float:
     """Add the members' sums by slot, and test that their mean is zero."""
     slots = np.concatenate([member.slots for member in pool])
     totals, variances = np.hstack([member.sums[name] for member in pool])
-    scaled = np.concatenate([_n_known(member.group) >= _FEWEST_FOR_A_SCALE for member in pool])
+    scaled = np.concatenate([_n_known(member.group)[0] >= _FEWEST_FOR_A_SCALE for member in pool])
     if len(np.unique(slots[scaled & (variances > 0)])) >= FEWEST_WINDOWS:
         totals, variances = totals * scaled, variances * scaled
     totals, variances = np.bincount(slots, totals), np.bincount(slots, variances)
@@ -601,7 +646,8 @@ def _reorder(pool: Pool, settings: Settings) -> GroupTest:
 
 def _centred_links(member: Member, n_distances: int) -> Array:
     """Measure the sums at each distance from their mean over all pairs of windows."""
-    links = member.sums["links"][..., [*range(n_distances), -1]]
+    none = np.zeros((member.group.n_windows,) * 2)
+    links = np.dstack([member.sums.get(i, none) for i in (*range(n_distances), _MOST_LINKS)])
     if _has_few_single_errors(member.group):
         sizes = np.sqrt(np.maximum(member.sums["squares"] / member.sums["series"], 1e-24))
         links = links / np.outer(sizes, sizes)[..., None]

@@ -1,7 +1,6 @@
 """The validator of a table of backtest forecasts that users construct."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
@@ -10,24 +9,34 @@ from .._core.checks import choice, integer, names
 from .._core.estimator import warn_caller
 from .._core.exceptions import DiagnosticWarning
 from .._core.pickles import public
+from .._core.workers import workers_of
 from ..adapters.foreign import refuse_foreign
 from ..inputs.tables import Table
 from ..portmanteau.estimator import PortmanteauTest, checked_test
 from ..portmanteau.settings import checked_settings
 from ..portmanteau.validator import Validator
-from . import containers, legacy
+from . import cluster, containers, legacy
 from .accuracy import LOSSES, WEIGHTINGS, Loss
-from .forecasts import ForecastCorrector, Published
+from .engines import DaskBuckets, engine_of
+from .features import SeenRegressors
+from .forecasts import Application, ForecastCorrector
 from .intervals import Bound, bounds_at
+from .panel import InMemory, Panel
 from .read import read_backtest, updated
+from .remarks import Published
 from .report import interval_table, model_index, model_table, series_table, step_table
 from .results import BacktestResult
 from .stages import Stages
+from .survey import Survey, with_facts
 from .table import Backtest, Columns
 from .verdicts import diagnose_backtest
 
 #: In a large panel, even the error of a true model's estimates is significant.
 TOLERANCE = 0.01
+_ONE_TABLE = (
+    "a {} DataFrame stays on its cluster only if it is passed alone. Join the models and the "
+    "actual values into one table"
+)
 
 
 @public
@@ -212,14 +221,19 @@ class BacktestValidator(Validator):
         self
         """
         self.check_is_fitted()
-        if hasattr(X, "__len__") and not len(X):
+        if not engine_of(X) and hasattr(X, "__len__") and not len(X):
             X = None
         if X is None and y is None:
             return self
         refuse_foreign(X)
-        return self._fit_to(
-            self._latest(updated(self._table(), X, y, self._columns(self._table().models)))
-        )
+        if not isinstance(self._panel().groups, InMemory):
+            raise ValueError(
+                "update needs a backtest in one process. Append the new rows to the distributed "
+                "table, and call fit again"
+            )
+        table = self._panel().outline
+        joined = updated(table, X, y, self._columns(table.models))
+        return self._fit_to(self._in_groups(joined.latest(self._max_windows())))
 
     def _columns(self, candidates: Any = ()) -> Columns:
         """The baseline joins ``predicted`` if both are among the ``candidates``."""
@@ -248,20 +262,24 @@ class BacktestValidator(Validator):
             model_column=self.model_column,
         )
 
-    def _read(self, X: Any, y: Any) -> Backtest:
+    def _read(self, X: Any, y: Any) -> Panel:
         refuse_foreign(X)
         inner_test(self)  # a wrong setting should not wait for a large table
         loss_options(self)
         if isinstance(self.baseline, list | set | dict):
             raise ValueError(f"baseline must name one model; got {self.baseline!r}")
         table = X.frame if isinstance(X, Table) else X
-        candidates = table if isinstance(table, dict) else getattr(table, "columns", ())
-        return self._latest(read_backtest(X, y, self._columns(candidates)))
+        columns = self._columns(table if isinstance(table, dict) else getattr(table, "columns", ()))
+        if engine_of(table) and y is None:
+            return with_facts(cluster.read_panel(table, columns, self._max_windows()))
+        _check_is_local(table, y)
+        return self._in_groups(read_backtest(X, y, columns).latest(self._max_windows()))
 
-    def _latest(self, backtest: Backtest) -> Backtest:
-        if self.max_windows is None:
-            return backtest
-        return backtest.latest(integer("max_windows", self.max_windows, 1))
+    def _max_windows(self) -> int | None:
+        return None if self.max_windows is None else integer("max_windows", self.max_windows, 1)
+
+    def _in_groups(self, backtest: Backtest) -> Panel:
+        return with_facts(Panel.of(backtest, workers_of(inner_test(self)).n_jobs))
 
     def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> BacktestResult:
         refuse_foreign(model)
@@ -272,33 +290,38 @@ class BacktestValidator(Validator):
             )
         return self._result_of(self._read(X, y))
 
-    def _result_of(self, backtest: Backtest) -> BacktestResult:
-        loss = Loss.of(backtest, *loss_options(self))
-        return diagnose_backtest(backtest, inner_test(self), loss, self.baseline)
+    def _loss(self, panel: Panel) -> Loss:
+        return Loss.of(panel.once(Survey.of).sales, *loss_options(self))
 
-    def _fit_to(self, backtest: Backtest, warnings: Sequence[str] = ()) -> Self:
-        result = self._result_of(backtest)
+    def _result_of(self, panel: Panel) -> BacktestResult:
+        return diagnose_backtest(panel, inner_test(self), self._loss(panel), self.baseline)
+
+    def _fit_to(self, panel: Panel, warnings: Sequence[str] = ()) -> Self:
+        result, stages = self._result_of(panel), None
         published = getattr(self, "_published", {})
-        warnings = [*warnings, *self._already_corrected(backtest, Published(published))]
+        warnings = [*warnings, *self._already_corrected(panel, Published(published))]
+        if not isinstance(panel.groups, InMemory):  # the report should outlive the cluster
+            stages = self._stages_of(panel, result)
         self._adopt(result.amended(warnings=(*warnings, *result.warnings)))
-        #: The table, and what a validator of an earlier release has in its place until it is read.
-        self._backtest: Backtest | None = backtest
+        self._in_use: Panel | None = panel
+        #: What is saved of the table, and what a validator of an earlier release has in its place.
+        self._backtest: Backtest | None = panel.outline if stages is None else None
         self._unread: dict[str, Any] | None = None
         self._published: dict[Any, list[Any]] = published
         self._stages: Stages | None = None
+        if stages:
+            self._keep(stages)
         for text in self._result.warnings:
             warn_caller(text, DiagnosticWarning)
         return self
 
-    def _already_corrected(self, backtest: Backtest, published: Published) -> Iterator[str]:
+    def _already_corrected(self, panel: Panel, published: Published) -> Iterator[str]:
         """Name the models whose new rows hold what `correct` returned."""
-        for name in (name for name in backtest.models if name in published.results):
-            now, *earlier = (
-                published.count_among(name, table, table.forecasts(name))
-                for table in (backtest, self._table())
-                if name in table.models
-            )
-            if now > sum(earlier):
+        for name in (name for name in panel.outline.models if name in published.results):
+            now, earlier = Published.n_repeated(panel.total(published.matches, name)), 0
+            if self._backtest is not None and name in self._backtest.models:
+                earlier = Published.n_repeated(published.matches(self._backtest, name))
+            if now > earlier:
                 yield (
                     f"The new forecasts of {name!r} were already corrected by correct(), so the "
                     "next correction will be too small. Call update() with the model's own "
@@ -353,12 +376,24 @@ class BacktestValidator(Validator):
             self._learnt()
         return self._result
 
-    def _table(self) -> Backtest:
-        if self._backtest is None:
-            assert self._unread is not None
-            models = list(self._result.models)
-            self._backtest = legacy.read_unread(self._unread, self._columns(), models)
-        return self._backtest
+    def _panel(self) -> Panel:
+        if self._in_use is None:
+            if self._backtest is None and self._unread is None:
+                raise ValueError(
+                    "this validator was fitted to a Dask or Spark DataFrame, whose rows were not "
+                    "saved with it. It has its verdict and its report; to correct or combine "
+                    "forecasts, call fit again"
+                )
+            if self._backtest is None and self._unread is not None:
+                models = list(self._result.models)
+                self._backtest = legacy.read_unread(self._unread, self._columns(), models)
+            assert self._backtest is not None
+            self._in_use = self._in_groups(self._backtest)
+        return self._in_use
+
+    def _stages_of(self, panel: Panel, result: BacktestResult) -> Stages:
+        seasons = checked_settings(inner_test(self)).seasons
+        return Stages.fit(panel, result, seasons, self._loss(panel))
 
     def _learnt(self) -> Stages:
         """Return the corrections, the weights and the intervals, which are learnt on first use."""
@@ -366,9 +401,7 @@ class BacktestValidator(Validator):
         if self._stages is None:
             if self._unread is not None and self._result.gains is not None:
                 warn_caller(legacy.LEARNT_ANEW, DiagnosticWarning)
-            table, seasons = self._table(), checked_settings(inner_test(self)).seasons
-            loss = Loss.of(table, *loss_options(self))
-            self._keep(Stages.fit(table, self._result, seasons, loss))
+            self._keep(self._stages_of(self._panel(), self._result))
         assert self._stages is not None
         return self._stages
 
@@ -386,7 +419,7 @@ class BacktestValidator(Validator):
         state = dict(vars(self))
         if "_result" not in state:
             return state
-        del state["_tables"]
+        del state["_tables"], state["_in_use"]
         state["_result"] = self._result.__getstate__()
         state["_backtest"] = self._backtest and self._backtest.to_data()
         state["_stages"] = self._stages and self._stages.to_data()
@@ -406,7 +439,7 @@ class BacktestValidator(Validator):
             self._result = BacktestResult.from_data(saved)
             self._backtest = state["_backtest"] and Backtest.from_data(state["_backtest"])
             self._stages = state.get("_stages") and Stages.from_data(state["_stages"])
-        self._tables = {}
+        self._tables, self._in_use = {}, None
 
     def correct(self, forecasts: Any, level: Any = None) -> Any:
         """Take the predictable part of their errors off the forecasts that follow the backtest.
@@ -490,8 +523,12 @@ class BacktestValidator(Validator):
         self, method: Callable[[ForecastCorrector, Any], Any], forecasts: Any, level: Any
     ) -> Any:
         corrector = corrector_of(self, bounds_at(level))
-        result = method(replace(corrector, published=Published(self._published)), forecasts)
-        for text in dict.fromkeys(corrector.warnings):
+        if engine_of(forecasts):
+            result = cluster.applied(method, corrector, forecasts)
+        else:
+            _check_is_local(forecasts)
+            result = method(corrector, forecasts)
+        for text in corrector.conclude():
             warn_caller(text, DiagnosticWarning)
         return result
 
@@ -519,13 +556,29 @@ def diagnose_forecasts(validator: BacktestValidator, table: Any) -> BacktestResu
     return validator._diagnose(table, None, None, None)
 
 
-def corrector_of(validator: BacktestValidator, bounds: dict[str, Bound]) -> ForecastCorrector:
+def _check_is_local(tables: Any, y: Any = None) -> None:
+    """Only one table with all its columns can stay on its cluster."""
+    given = [*(tables.values() if isinstance(tables, dict) else [tables]), y]
+    for engine in set(filter(None, map(engine_of, given))):
+        if engine is not DaskBuckets:
+            raise ValueError(f"{_ONE_TABLE.format(engine.engine)}, or pass pandas frames")
+        warn_caller(
+            f"All rows were brought into this process: {_ONE_TABLE.format(engine.engine)}.",
+            DiagnosticWarning,
+        )
+
+
+def corrector_of(
+    validator: BacktestValidator, bounds: dict[str, Bound], *, for_forecaster: bool = False
+) -> ForecastCorrector:
     """Return what applies a fitted validator's stages to later forecasts."""
-    stages = validator._learnt()
-    return ForecastCorrector(validator._table(), stages, bounds)
+    stages, panel = validator._learnt(), validator._panel()
+    seen = panel.once(SeenRegressors.of) if panel.outline.columns.exog else None
+    published = Published({} if for_forecaster else validator._published)
+    return ForecastCorrector(panel, Application(stages, seen, bounds, published, for_forecaster))
 
 
 def keep_stages(earlier: BacktestValidator, validator: BacktestValidator) -> None:
     """Give a validator of a longer backtest of the same series what an earlier one has learnt."""
-    if validator._table().keys.equals(earlier._table().keys):
+    if validator._result.keys.equals(earlier._result.keys):
         validator._keep(earlier._learnt())

@@ -7,8 +7,7 @@ shared regression and each series' unit, goes into a second pass, which measures
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import compress
+from itertools import compress, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,22 +26,31 @@ from ..portmanteau.panel import SMALL_PANEL
 from ..portmanteau.settings import Settings, checked_settings
 from ..portmanteau.validator import unused_parameters, without_effect
 from . import accuracy, shares, tests
-from .accidents import Accidents, accident_warnings
+from .accidents import Findings, accident_warnings, without_accidents
 from .baseline import against_baseline, check_baseline
 from .coverage import coverage_sums, coverages
-from .features import KnownCovariates
+from .grid import CUTOFF
 from .layouts import SHOW_THE_ERROR
+from .panel import BySeries, Panel, key_of, places_in
 from .results import BacktestResult, ModelResult
 from .roles import doubt_warnings
+from .survey import ROWS_A_STEP, Survey, drawn, sampled
 from .table import Backtest
-from .tests import FEWEST_WINDOWS, Block, is_one_series_of_errors, level_of_lags, seasons_for
+from .tests import (
+    FEWEST_WINDOWS,
+    Block,
+    SeriesTest,
+    is_one_series_of_errors,
+    level_of_lags,
+    seasons_for,
+)
 from .windows import Windows, windows_of
 
 #: Beyond so many series, those that clearly pass stop early, and so have coarser p-values.
 _LARGE_PANEL = 1_000
 #: Accidents can hide a fault if they hold this share of the squared error.
 _CAN_HIDE = 0.25
-_NO_FORECASTS = Failure("it has no forecasts")
+_NO_FORECASTS = SeriesTest(reason="it has no forecasts")
 _ONE_ORIGIN = (
     "Cutoffs between the same two observations are one origin, and the last one's forecasts count."
 )
@@ -62,40 +70,39 @@ _FOR_ONE_SERIES = (
 
 @dataclass(frozen=True)
 class _Plan:
-    """What is decided once for the whole panel, so that no result depends on the groups."""
+    """How a panel is judged. The ``workers`` run the tests of single series."""
 
     settings: Settings
-    covariates: KnownCovariates
-    n_series: int
     loss: accuracy.Loss
+    workers: Workers
     needs_a_test: bool = True
 
 
 def diagnose_backtest(
-    backtest: Backtest, test: PortmanteauTest, loss: accuracy.Loss, baseline: Hashable = None
+    panel: Panel, test: PortmanteauTest, loss: accuracy.Loss, baseline: Hashable = None
 ) -> BacktestResult:
     """Test every model, and compare them. With a ``baseline``, the comparison decides."""
     if baseline is not None:
-        check_baseline(backtest, baseline)
-    n_series = len(backtest.keys)
-    settings = checked_settings(test)
-    settings = replace(settings, horizon=1, model_df=None, large_panel=n_series > _LARGE_PANEL)
+        check_baseline(panel, baseline)
+    backtest, survey = panel.outline, panel.once(Survey.of)
+    is_large = len(backtest.keys) > _LARGE_PANEL
+    settings = replace(checked_settings(test), horizon=1, model_df=None, large_panel=is_large)
     for text in resolution_warnings(settings.n_replicates, level_of_lags(settings)):
         raise ValueError(text)  # a pass would mean nothing
-    plan = _Plan(settings, backtest.once(KnownCovariates.of), n_series, loss, baseline is None)
-    workers = workers_of(test, test.progress)
-    evidence, tested, models = _judged(backtest, plan, workers)
-    accidents = {name: backtest.once(Accidents.of, name) for name in models}
-    has_a_total = bool(2 * np.nansum(backtest.actual) > np.nansum(np.abs(backtest.actual)))
-    about_accidents = list(accident_warnings(backtest, accidents))
+    plan = _Plan(settings, loss, workers_of(test, test.progress), baseline is None)
+    evidence, tested, models = _judged(panel, plan)
+    accidents, absurd_exog = panel.total(_accidents)
+    about_accidents = list(accident_warnings(backtest.facts, accidents))
     for name, each in accidents.items():
+        errors = survey.errors[name]
         model = replace(
             models[name],
-            percent_bias=accuracy.percent_bias(backtest, name),
-            has_a_total=has_a_total,
-            accidents=each.description(backtest, name),
+            percent_bias=float(100 * errors.total / (errors.actual_total or np.nan)),
+            has_a_total=bool(2 * survey.totals[0] > survey.totals[1]),
+            accidents=each.description(backtest.facts, name),
         )
-        again = _rejection_without(each, backtest, name, model, plan, workers)
+        can_hide = model.passed and each.share >= _CAN_HIDE
+        again = _rejection_without_accidents(panel, name, model, plan) if can_hide else None
         if again and baseline is None:
             about_accidents.append(
                 f"{name!r} would pass only because {model.accidents}. It is rejected on the "
@@ -106,7 +113,6 @@ def diagnose_backtest(
     blocks = max((each for each in evidence.values()), key=lambda each: each.n_errors).blocks
     pvalues = np.array([model.pvalue for model in models.values()])
     values = np.array([model.removable_share for model in models.values()])
-    scaling = plan.covariates.scaling
     result = BacktestResult(
         pvalue=float(np.fmin.reduce(pvalues)),
         threshold=settings.threshold,
@@ -118,11 +124,11 @@ def diagnose_backtest(
         seed=settings.seed,
         warnings=(
             *_unused(test, settings, evidence),
-            *(_warnings(backtest.keys, evidence, tested) if baseline is None else ()),
+            *(_warnings(backtest, evidence, tested) if baseline is None else ()),
             *about_accidents,
-            *(scaling.regressors.warnings(backtest.exog) if scaling else ()),
+            *map(str, filter(None, absurd_exog.values())),
         ),
-        notes=(*backtest.notes, *_notes(backtest)),
+        notes=(*backtest.notes, *_notes(survey)),
         keys=backtest.keys,
         models=models,
         layouts=_layouts(blocks),
@@ -132,28 +138,25 @@ def diagnose_backtest(
         by_volume=loss.by_volume,
     )
     if baseline is not None:
-        result = against_baseline(result, backtest, baseline, loss)
+        result = against_baseline(result, panel, baseline, loss)
     passed = {name: model.passed for name, model in result.models.items()}
     return result.amended(warnings=(*doubt_warnings(backtest.roles, passed), *result.warnings))
 
 
 def _judged(
-    backtest: Backtest, plan: _Plan, workers: Workers
+    panel: Panel, plan: _Plan
 ) -> tuple[dict[Any, "_Evidence"], dict[Any, "_Tested"], dict[Any, ModelResult]]:
     """Run both passes."""
-    groups = backtest.groups()
-    found = list(workers.run(partial(_first_pass, plan), groups, "groups of series"))
+    found = panel.total(_first_pass, plan.settings, workers=_workers_for(panel, plan))
     evidence = {
-        name: _merged([each[name] for each in found], plan.n_series) for name in backtest.models
+        name: each._replace(blocks=sorted(each.blocks.values(), key=lambda block: block.first))
+        for name, each in found.items()
     }
-    tested = {
-        name: _tested(backtest, groups, name, each, plan, workers)
-        for name, each in evidence.items()
-    }
+    tested = {name: _tested(panel, name, each, plan) for name, each in evidence.items()}
     failures = [each.overall for each in tested.values() if isinstance(each.overall, Failure)]
     if len(failures) == len(tested) and plan.needs_a_test:
         raise UntestableError(failures[0].reason)
-    squares, standings = _measured(backtest, groups, evidence, tested, plan, workers)
+    squares, standings = _measured(panel, evidence, tested, plan)
     models = {
         name: _model_result(each, tested[name], squares[name], standings[name], plan.settings)
         for name, each in evidence.items()
@@ -161,22 +164,26 @@ def _judged(
     return evidence, tested, models
 
 
-def _rejection_without(
-    accidents: Accidents,
-    backtest: Backtest,
-    name: Hashable,
-    model: ModelResult,
-    plan: _Plan,
-    workers: Workers,
+def _workers_for(panel: Panel, plan: _Plan) -> Workers | None:
+    """Tests of single series run mostly in Python, so only they gain from processes."""
+    survey = panel.once(Survey.of)
+    n_windows = survey.n_rows / len(survey.steps) / len(panel.outline.keys)
+    are_tested = n_windows >= fewest_for_sign_flips(level_of_lags(plan.settings))
+    return plan.workers if are_tested or plan.workers.dispatch or plan.workers.width == 1 else None
+
+
+def _accidents(group: Backtest) -> tuple[dict[Any, Findings], dict[Any, Any]]:
+    scaling = group.facts.covariates.scaling
+    findings = {name: Findings.of(group, name) for name in group.models}
+    return findings, scaling.absurd_values(group) if scaling else {}
+
+
+def _rejection_without_accidents(
+    panel: Panel, name: Hashable, model: ModelResult, plan: _Plan
 ) -> ModelResult | None:
-    """Test a model that passed again, if its accidents are large enough to have hidden a fault."""
-    if not model.passed or accidents.share < _CAN_HIDE:
-        return None
-    own = backtest.models[name]
-    rows = backtest.rows.assign(**{own.column: accidents.forecasts_without(backtest, name)})
+    """Test a model that passed again, since its accidents may have hidden a fault."""
     try:
-        others = backtest.with_rows(rows, backtest.placement, models={name: own})
-        again = _judged(others, plan, workers)[2][name]
+        again = _judged(without_accidents(panel, name), plan)[2][name]
     except UntestableError:
         return None
     if not again.rejected:
@@ -196,56 +203,59 @@ def _rejection_without(
 class _Evidence(NamedTuple):
     """What some series say of one model: each one's test, and sums over their errors."""
 
-    results: dict[int, Result | Failure]
-    blocks: list[Block]
-    by_series: pd.DataFrame
+    results: Any
+    blocks: Any
+    by_series: Any
     by_step: pd.DataFrame
     intervals: list[pd.DataFrame]
 
     @property
     def n_errors(self) -> float:
-        return self.by_step["count"].sum()
+        return self.by_series[:, 2].sum()
+
+    @property
+    def n_cutoffs(self) -> Array:
+        return self.by_series[:, 4].astype(int)
 
 
-def _first_pass(plan: _Plan, group: Backtest) -> dict[Any, _Evidence]:
-    found = {}
+def _first_pass(group: Backtest, settings: Settings) -> dict[Any, _Evidence]:
+    found, facts = {}, group.facts
     for name in group.models:
-        blocks = windows_of(group, name)
-        effects = partial(plan.covariates.of_windows, plan.settings.predictors, group)
+        layouts = windows_of(group, name)
+        blocks: dict[bytes, Block] = {}
+        for windows in layouts:
+            effects = facts.covariates.of_windows(settings.predictors, group, windows)
+            for key, block in tests.blocks_of(
+                windows, group.positions, effects, settings, alone=facts.n_series == 1
+            ):
+                blocks[key] = blocks[key] + block if key in blocks else block
+        by_series, by_step = accuracy.error_sums(layouts, len(group.keys))
         found[name] = _Evidence(
-            _each_alone(plan, blocks),
-            [
-                Block.of(each, effects(each), plan.settings, alone=plan.n_series == 1)
-                for each in blocks
-            ],
-            *accuracy.error_sums(blocks),
+            BySeries(group.positions, _each_alone(group, layouts, settings)),
+            blocks,
+            BySeries(group.positions, by_series),
+            by_step,
             coverage_sums(group, name),
         )
     return found
 
 
-def _each_alone(plan: _Plan, blocks: list[Windows]) -> dict[int, Result | Failure]:
-    found: dict[int, Result | Failure] = {}
-    for windows in blocks:
-        results = tests.results_by_series(
-            windows, plan.settings, stacked=plan.n_series > SMALL_PANEL
-        )
-        found.update(zip(windows.series.tolist(), results, strict=True))
+def _each_alone(group: Backtest, layouts: list[Windows], settings: Settings) -> Array:
+    found = np.fromiter(repeat(_NO_FORECASTS), object, len(group.keys))
+    labels = group.origins if group.origin_kind == CUTOFF else group.times
+    for windows in layouts:
+        stacked = group.facts.n_series > SMALL_PANEL
+        results = tests.results_by_series(windows, labels, settings, stacked=stacked)
+        found[windows.series] = np.fromiter(results, object, len(results))
     return found
 
 
-def _merged(parts: list[_Evidence], n_series: int) -> _Evidence:
-    blocks: dict[bytes, Block] = {}
-    for block in (block for part in parts for block in part.blocks):
-        key = block.windows.signature
-        blocks[key] = blocks[key] + block if key in blocks else block
-    return _Evidence(
-        {position: result for part in parts for position, result in part.results.items()},
-        list(blocks.values()),
-        pd.concat(part.by_series for part in parts).reindex(range(n_series), fill_value=0),
-        pd.concat(part.by_step for part in parts).groupby(level=0).sum(),
-        [sums for part in parts for sums in part.intervals],
-    )
+def _again(
+    group: Backtest, name: Hashable, positions: Array, settings: Settings
+) -> dict[int, list[SeriesTest]]:
+    part = group.part(places_in(group, positions))
+    results = _each_alone(part, windows_of(part, name), settings) if len(part.rows) else ()
+    return {i: [result] for i, result in zip(part.positions.tolist(), results, strict=True)}
 
 
 # One p-value for a model
@@ -255,44 +265,35 @@ class _Tested(NamedTuple):
     """A model's test, each series', and whether the pooled tests found something."""
 
     overall: Result | Failure
-    series: list[Result | Failure]
+    series: list[SeriesTest]
     qvalues: Array
     bias_pvalue: float
     in_common: bool
 
 
-def _tested(
-    backtest: Backtest,
-    groups: list[Backtest],
-    name: Hashable,
-    evidence: _Evidence,
-    plan: _Plan,
-    workers: Workers,
-) -> _Tested:
-    settings, blocks = plan.settings, evidence.blocks
+def _tested(panel: Panel, name: Hashable, evidence: _Evidence, plan: _Plan) -> _Tested:
+    settings, blocks, n_series = plan.settings, evidence.blocks, len(evidence.results)
 
-    def test(positions: list[int], n_replicates: int) -> list[Result | Failure]:
-        results = evidence.results
-        if n_replicates > settings.n_replicates:
-            again = replace(plan, settings=replace(settings, n_replicates=n_replicates))
-            tasks = [windows_of(group.of_series(np.array(positions)), name) for group in groups]
-            found = workers.run(partial(_each_alone, again), list(filter(None, tasks)), "series")
-            results = {position: result for each in found for position, result in each.items()}
-        return [results.get(position, _NO_FORECASTS) for position in positions]
+    def test(positions: list[int], n_replicates: int) -> list[SeriesTest]:
+        if n_replicates == settings.n_replicates:
+            return evidence.results.tolist()
+        more = replace(settings, n_replicates=n_replicates)
+        found = panel.total(_again, name, np.array(positions), more, workers=plan.workers)
+        return [found[position][0] for position in positions]
 
     # The pooled tests may take the other half of the level.
     series, qvalues = each_series(
-        test, plan.n_series, settings.n_replicates, settings.threshold, share_of_level=0.5
+        test, n_series, settings.n_replicates, settings.threshold, share_of_level=0.5
     )
-    bias_pvalue = tests.bias_pvalue(blocks, alone=plan.n_series == 1) if blocks else np.nan
+    bias_pvalue = tests.bias_pvalue(blocks, alone=n_series == 1) if blocks else np.nan
     pooled = tests.pooled_result(tests.pools_of(blocks), bias_pvalue, settings)
-    alone = _strongest_series(series, qvalues)
+    alone = _strongest_series(series, qvalues, settings)
     overall: Result | Failure
     if pooled and alone and _one_series_can_decide(blocks, qvalues, settings):
         pvalue = simes([pooled.pvalue, alone.pvalue])
         overall = replace(min(pooled, alone, key=lambda each: each.pvalue), pvalue=pvalue)
     else:
-        overall = pooled or alone or Failure(_obstacle(backtest, name, blocks, series, settings))
+        overall = pooled or alone or Failure(_obstacle(panel, name, blocks, series, settings))
     if isinstance(overall, Result):
         if settings.predictors:
             overall = _with_predictors(overall, tests.predictor_pvalues(blocks), settings)
@@ -300,12 +301,20 @@ def _tested(
     return _Tested(overall, series, qvalues, bias_pvalue, bool(pooled and pooled.significant))
 
 
-def _strongest_series(series: list[Any], qvalues: Array) -> Result | None:
+def _strongest_series(
+    series: list[SeriesTest], qvalues: Array, settings: Settings
+) -> Result | None:
     """Return the result of the series that stands out most, with the smallest q-value."""
     if np.isnan(qvalues).all():
         return None
     strongest = series[int(np.nanargmin([each.pvalue for each in series]))]
-    return replace(strongest, pvalue=float(np.nanmin(qvalues)), warnings=())
+    return Result(
+        pvalue=float(np.nanmin(qvalues)),
+        threshold=settings.threshold,
+        removable_share=strongest.removable_share,
+        tolerance=settings.tolerance,
+        cause=strongest.cause,
+    )
 
 
 def _one_series_can_decide(blocks: list[Block], qvalues: Array, settings: Settings) -> bool:
@@ -332,7 +341,7 @@ def _with_predictors(result: Result, pvalues: dict[str, float], settings: Settin
 
 
 def _obstacle(
-    backtest: Backtest, name: Hashable, blocks: list[Block], series: list[Any], settings: Settings
+    panel: Panel, name: Hashable, blocks: list[Block], series: list[SeriesTest], settings: Settings
 ) -> str:
     """Say why no test can reject: mostly, how many cutoffs there are and how many are needed."""
     if not blocks:
@@ -346,9 +355,8 @@ def _obstacle(
     if _most_windows(longest) >= needed:
         if not any(sums["varying"] for block in blocks for sums in block.sums):
             return "the errors are the same in every window"
-        return Counter(each.reason for each in series if each is not _NO_FORECASTS).most_common(1)[
-            0
-        ][0]
+        reasons = Counter(each.reason for each in series if each.reason != _NO_FORECASTS.reason)
+        return reasons.most_common(1)[0][0]
     # Only every so many windows starts after the one before has ended.
     windows = longest.windows
     steps = windows.steps[windows.steps <= max(windows.spacing, windows.steps[0])]
@@ -358,12 +366,11 @@ def _obstacle(
         f"too few cutoffs for any test to reject at p_threshold={settings.threshold:g}: there "
         f"are {len(windows.cutoffs)}, and at least {needed} are needed"
     )
-    if failed := backtest.models[name].failed_folds:
+    if failed := panel.outline.models[name].failed_folds:
         return f"{failed} (to see why, {SHOW_THE_ERROR}), which leaves {count}"
-    if n_missing := _n_missing(backtest, name):
-        return (
-            f"{n_missing:,} of its {len(backtest.rows):,} rows lack a value, which leaves {count}"
-        )
+    survey = panel.once(Survey.of)
+    if n_missing := survey.errors[name].n_missing:
+        return f"{n_missing:,} of its {survey.n_rows:,} rows lack a value, which leaves {count}"
     return f"{count}. Run the backtest with more windows"
 
 
@@ -371,50 +378,48 @@ def _obstacle(
 
 
 def _measured(
-    backtest: Backtest,
-    groups: list[Backtest],
-    evidence: dict[Any, _Evidence],
-    tested: dict[Any, _Tested],
-    plan: _Plan,
-    workers: Workers,
+    panel: Panel, evidence: dict[Any, _Evidence], tested: dict[Any, _Tested], plan: _Plan
 ) -> tuple[dict[Any, shares.Squares | None], dict[Any, accuracy.Standing]]:
     """Return each tested model's squared errors by series, and how each model stands."""
-    regressions = {
-        name: (
-            shares.shared_regression(backtest, name, plan.covariates, plan.settings),
-            (each.qvalues <= plan.settings.threshold) | (plan.n_series == 1),
-        )
+    settings, survey, n_series = plan.settings, panel.once(Survey.of), len(panel.outline.keys)
+    samples = {
+        name: sampled(panel, drawn(panel, name, ROWS_A_STEP * len(survey.steps)))
         for name, each in tested.items()
         if isinstance(each.overall, Result)
     }
+    shared = panel.each(
+        lambda name: shares.shared_regression(samples[name], name, settings), samples
+    )
+    alone = {
+        name: (tested[name].qvalues <= settings.threshold) | (n_series == 1) for name in shared
+    }
     names = [name for name, each in evidence.items() if each.blocks]
     may_lead = accuracy.contenders(np.array([evidence[name].n_errors for name in names]))
-    units = accuracy.Units(np.ones(plan.n_series))
+    units = accuracy.Units(np.ones(n_series))
     if len(names) > 1:
         leading = [
             accuracy.mean_losses(evidence[name].by_series, plan.loss)
             for name in compress(names, may_lead)
         ]
-        units = accuracy.units_of(leading, backtest, plan.loss)
-    task = partial(_second_pass, plan, regressions, names, units)
-    by_group, losses = zip(*workers.run(task, groups, "groups of series"), strict=True)
-    squares = {name: shares.Squares.joined(each[name] for each in by_group) for name in regressions}
+        units = accuracy.units_of(leading, survey.varies, survey.sales, plan.loss)
+    parts, losses = panel.total(_second_pass, settings, shared, alone, names, units, plan.loss)
+    squares = {name: shares.Squares.joined(each) for name, each in parts.items()}
     standings = accuracy.compare(names, np.vstack(losses), may_lead)
     return dict.fromkeys(tested) | squares, dict.fromkeys(tested, accuracy.Standing()) | standings
 
 
 def _second_pass(
-    plan: _Plan,
-    regressions: dict[Any, Any],
-    names: list[Any],
-    units: accuracy.Units,
     group: Backtest,
-) -> tuple[dict[Any, shares.Squares], Array]:
+    settings: Settings,
+    shared: dict[Any, shares.SharedRegression | None],
+    alone: dict[Any, Array],
+    *for_losses: Any,
+) -> tuple[dict[Any, list[shares.Squares]], list[Array]]:
     squares = {
-        name: shares.squares_by_series(group, name, shared, alone, plan.covariates, plan.settings)
-        for name, (shared, alone) in regressions.items()
+        name: [shares.squares_by_series(group, name, each, alone[name][group.positions], settings)]
+        for name, each in shared.items()
     }
-    return squares, accuracy.loss_sums(group, names, units, plan.loss)
+    return squares, accuracy.loss_sums(group, *for_losses)
 
 
 def _model_result(
@@ -465,7 +470,7 @@ def _series_table(
     results = tested.series
     pvalues = np.array([each.pvalue for each in results])
     share = np.array([each.removable_share for each in results])
-    cause = np.array([each.cause if isinstance(each, Result) else "" for each in results], object)
+    cause = np.array([each.cause for each in results], object)
     if squares is not None:
         unmeasured = np.isnan(share) & ~np.isnan(pvalues)
         share[unmeasured] = 0.0
@@ -478,11 +483,11 @@ def _series_table(
             "pvalue": pvalues,
             "qvalue": tested.qvalues,
             "rejected": (tested.qvalues <= settings.threshold) & matters(share, settings.tolerance),
-            **accuracy.mean_errors(evidence.by_series.to_numpy()),
+            **accuracy.mean_errors(evidence.by_series),
             "removable_share": share,
-            "n_cutoffs": evidence.by_series["n_cutoffs"].to_numpy(int),
+            "n_cutoffs": evidence.n_cutoffs,
             "cause": cause,
-            "obstacle": [each.reason if isinstance(each, Failure) else "" for each in results],
+            "obstacle": [each.reason for each in results],
         }
     )
 
@@ -531,15 +536,11 @@ def _null_text(blocks: list[Block], settings: Settings) -> str:
     return "; ".join(texts)
 
 
-def _n_missing(backtest: Backtest, name: Hashable) -> int:
-    return int(np.isnan(backtest.actual - backtest.forecasts(name)).sum())
-
-
-def _notes(backtest: Backtest) -> Iterator[str]:
-    for name in backtest.models:
-        if n_missing := _n_missing(backtest, name):
-            yield f"For {name!r}, {n_missing:,} rows lack a value and are left out."
-    if not backtest.placement.steps.all():
+def _notes(survey: Survey) -> Iterator[str]:
+    for name, errors in survey.errors.items():
+        if errors.n_missing:
+            yield f"For {name!r}, {errors.n_missing:,} rows lack a value and are left out."
+    if survey.n_superseded:
         yield _ONE_ORIGIN
 
 
@@ -556,19 +557,19 @@ def _unused(
 
 
 def _warnings(
-    keys: pd.Index, evidence: dict[Any, _Evidence], tested: dict[Any, _Tested]
+    backtest: Backtest, evidence: dict[Any, _Evidence], tested: dict[Any, _Tested]
 ) -> Iterator[str]:
-    names = keys.to_list()
     for name, (overall, series, *_) in tested.items():
         if isinstance(overall, Failure):
             yield f"{name!r} could not be tested: {overall.reason}."
             continue
-        by_series = [(key, each.warnings) for key, each in zip(names, series, strict=True)]
+        texts = [each.warnings for each in series]
+        by_series = list(zip(backtest.keys.to_list(), texts, strict=True)) if any(texts) else []
         for text in dict.fromkeys([*overall.warnings, *remarks(by_series, "warnings")]):
             yield f"Model {name!r}. {text}"
-        unseen = np.flatnonzero(evidence[name].by_series["n_cutoffs"] < FEWEST_WINDOWS)
+        unseen = np.flatnonzero(evidence[name].n_cutoffs < FEWEST_WINDOWS)
         if len(unseen):
             yield (
                 f"For {name!r}, {len(unseen):,} series have fewer than {FEWEST_WINDOWS} cutoffs "
-                f"and play no part in the verdict, first {names[unseen[0]]!r}."
+                f"and play no part in the verdict, first {key_of(backtest, unseen[0])!r}."
             )

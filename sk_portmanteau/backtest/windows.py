@@ -12,10 +12,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._core.types import Array
 from ..models.base import magnitude
-from .grid import CUTOFF, alike
+from .grid import alike
 from .table import Backtest
 
 #: The nearest distances that are tested, at the least and at the most.
@@ -27,23 +28,21 @@ ROUNDING_TOL = 1e-9
 
 @dataclass(frozen=True)
 class Windows:
-    """One model's errors on the series that have the same cutoffs and steps.
+    """One model's errors on the series whose windows lie alike, if not at the same times.
 
     Attributes
     ----------
     series
-        Their positions among `Backtest.keys`.
+        Their positions among `Backtest.keys`. Those with the same ``moments`` are neighbours.
     errors, rows
         Shape (series, window, step): actual less predicted, and its place among the backtest's
-        rows. They are NaN and -1 where there is no row.
+        rows. They are NaN where a series lacks an error, and -1 where it lacks a row.
     present
-        Marks, by (window, step), the errors that exist.
+        Marks, by (window, step), the steps that each window reaches.
     cutoffs, steps
         Each window's origin on the series' time grid, and how far ahead each step lies.
-    moments, ends
-        Each origin, and each forecast's time by (window, step), as numbers that all series share.
-    labels
-        Each window's cutoff, or else its first time.
+    moments
+        Shape (series, window): each origin, as a number that all series share.
     seasons
         Those of the time grid, in steps.
     """
@@ -55,21 +54,23 @@ class Windows:
     cutoffs: Array
     steps: Array
     moments: Array
-    ends: Array
-    labels: Any
     seasons: tuple[int, ...]
 
     def only(self, chosen: Array) -> Windows:
         """Keep some of the series."""
-        return replace(
-            self, series=self.series[chosen], errors=self.errors[chosen], rows=self.rows[chosen]
-        )
+        by_series = ("series", "errors", "rows", "moments")
+        return replace(self, **{name: getattr(self, name)[chosen] for name in by_series})
 
     @property
     def signature(self) -> bytes:
-        """The same for all series with these windows, whichever group they were placed in."""
-        parts = (self.present, self.steps, self.moments, self.ends[self.present])
-        return b"".join(part.tobytes() for part in parts)
+        """The same for all series whose windows lie so, whichever group they were placed in."""
+        parts = (self.present, self.steps, self.cutoffs, np.array(self.seasons))
+        return b"|".join(part.tobytes() for part in parts)
+
+    @cached_property
+    def cohorts(self) -> Array:
+        """Where each run of series with the same moments starts."""
+        return np.flatnonzero(np.r_[True, (self.moments[1:] != self.moments[:-1]).any(axis=1)])
 
     @cached_property
     def spacing(self) -> int:
@@ -115,14 +116,14 @@ class Windows:
                 groups.append([window])
             else:
                 group.append(window)
-        errors = self.errors[:, :, kept]
+        errors = self.errors if kept.all() else self.errors[:, :, kept]
         return [
             NonOverlapping(
-                errors[:, group],
+                errors if len(group) == len(present) else errors[:, group],
                 present[group][:, kept],
                 self.cutoffs[group],
                 self.steps[kept],
-                self.moments[group],
+                np.array(group),
                 whole,
             )
             for group in groups
@@ -130,15 +131,55 @@ class Windows:
 
 
 def windows_of(backtest: Backtest, model: Hashable) -> list[Windows]:
-    """Gather the series on which a model has errors for the same cutoffs and steps."""
-    errors = backtest.errors(model)
-    known = np.flatnonzero(~np.isnan(errors))
-    placed = backtest.placement
-    labels = backtest.origins if backtest.origin_kind == CUTOFF else backtest.times
-    marks = (each[known] for each in (placed.origins, placed.steps, placed.starts, placed.ends))
+    """Gather the series on which a model has errors in the same windows, and at the same steps.
+
+    So one missing error does not set its series apart.
+    """
+    errors = np.append(backtest.errors(model), np.nan)
     blocks = []
-    for places in alike(backtest.series[known], *marks):
-        by_series = known[places]
+    for layout in backtest.once(_layouts):
+        windows = replace(layout, errors=errors[layout.rows])
+        known = ~np.isnan(windows.errors)
+        if known.all():
+            blocks.append(windows)
+            continue
+        marks = np.hstack([known.any(axis=2), known.any(axis=1)])
+        for chosen in _equal_rows(np.packbits(marks, axis=1)):
+            own, (kept, steps) = windows.only(chosen), np.split(marks[chosen[0]], [known.shape[1]])
+            if kept.all() and steps.all():
+                blocks.append(own)
+            elif kept.any():
+                cells: Any = (..., *np.ix_(kept, steps))
+                blocks.append(
+                    replace(
+                        own,
+                        errors=own.errors[cells],
+                        rows=own.rows[cells],
+                        present=own.present[cells],
+                        cutoffs=own.cutoffs[kept] - own.cutoffs[kept][0],
+                        steps=own.steps[steps],
+                        moments=own.moments[:, kept],
+                    )
+                )
+    return blocks
+
+
+def _equal_rows(table: Array) -> list[Array]:
+    """Gather the places of a table's equal rows."""
+    if (table == table[0]).all():
+        return [np.arange(len(table))]
+    order = np.lexsort(table.T)
+    return np.split(order, np.flatnonzero((table[order[1:]] != table[order[:-1]]).any(axis=1)) + 1)
+
+
+def _layouts(backtest: Backtest) -> list[Windows]:
+    """Lay the rows out by window and step, with no errors yet."""
+    placed, series = backtest.placement, backtest.series
+    kept = np.flatnonzero(placed.steps > 0)
+    seasons = pd.factorize(placed.seasons[backtest.edges[:-1]])[0][series]
+    found: dict[bytes, list[Windows]] = {}
+    for places in alike(*(each[kept] for each in (series, placed.origins, placed.steps, seasons))):
+        by_series = kept[places]
         first = by_series[0]
         cutoffs, firsts, window = np.unique(
             placed.origins[first], return_index=True, return_inverse=True
@@ -146,36 +187,40 @@ def windows_of(backtest: Backtest, model: Hashable) -> list[Windows]:
         steps, step = np.unique(placed.steps[first], return_inverse=True)
         rows = np.full((len(by_series), len(cutoffs), len(steps)), -1)
         rows[:, window, step] = by_series
-        present = rows[0] >= 0
-        blocks.append(
-            Windows(
-                series=backtest.series[by_series[:, 0]],
-                errors=np.where(present, errors[rows], np.nan),
-                rows=rows,
-                present=present,
-                cutoffs=cutoffs,
-                steps=steps,
-                moments=placed.starts[first[firsts]],
-                ends=placed.ends[rows[0]],
-                labels=labels[first[firsts]],
-                seasons=placed.seasons[first[0]],
-            )
+        layout = Windows(
+            series=series[by_series[:, 0]],
+            errors=np.empty((len(rows), 0)),
+            rows=rows,
+            present=np.maximum.accumulate(rows[0, :, ::-1], axis=1)[:, ::-1] >= 0,
+            cutoffs=cutoffs - cutoffs[0],
+            steps=steps,
+            moments=placed.starts[by_series[:, firsts]],
+            seasons=placed.seasons[first[0]],
         )
-    return blocks
+        found.setdefault(layout.signature, []).append(layout)
+    layouts = []
+    for parts in found.values():
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in ("series", "errors", "rows", "moments")
+        }
+        order = np.concatenate(_equal_rows(joined["moments"]))
+        layouts.append(replace(parts[0], **joined).only(order))
+    return layouts
 
 
 @dataclass(frozen=True)
 class NonOverlapping:
     """Some series' errors, of shape (series, window, step), in windows that do not overlap.
 
-    ``whole`` is false if only the windows' first steps are kept.
+    ``places`` are the windows' among all. ``whole`` is false if only their first steps are kept.
     """
 
     errors: Array
     present: Array
     cutoffs: Array
     steps: Array
-    moments: Array
+    places: Array
     whole: bool
 
     @property
@@ -189,9 +234,15 @@ class NonOverlapping:
         return int(np.clip(reach, _FEWEST_DISTANCES, _MOST_DISTANCES))
 
     @cached_property
+    def known(self) -> Array:
+        """Marks the errors that exist. If no series lacks any, one row stands for all."""
+        known = ~np.isnan(self.errors)
+        return self.present[None] if known.sum() == len(known) * self.present.sum() else known
+
+    @cached_property
     def filled(self) -> Array:
         """The errors in a unit that cannot overflow; zero where missing."""
-        known = np.where(self.present, self.errors, 0.0)
+        known = np.where(self.known, self.errors, 0.0)
         return known / magnitude(known.reshape(len(known), -1).T)[:, None, None]
 
     @cached_property
@@ -202,7 +253,7 @@ class NonOverlapping:
     @cached_property
     def standardized(self) -> Array:
         """The errors less their mean, over their deviation, at each step; zero where missing."""
-        centred = (self.scaled - self._mean(self.scaled)) * self.present
+        centred = (self.scaled - self._mean(self.scaled)) * self.known
         deviation = np.sqrt(self._mean(centred**2))
         return divided(centred, np.where(deviation > ROUNDING_TOL, deviation, 0.0))
 
@@ -211,8 +262,12 @@ class NonOverlapping:
         """Marks the series whose errors differ between windows."""
         return np.asarray(self.standardized.any(axis=(1, 2)))
 
+    @cached_property
+    def _counts(self) -> Array:
+        return np.maximum(np.einsum("swk->sk", self.known.astype(float)), 1)
+
     def _mean(self, values: Array) -> Array:
-        return values.sum(axis=1, keepdims=True) / np.maximum(self.present.sum(axis=0), 1)
+        return (np.einsum("swk->sk", values) / self._counts)[:, None]
 
     @cached_property
     def _numbers(self) -> Array:
@@ -253,25 +308,28 @@ class NonOverlapping:
         Removing a step's mean from few windows pulls every such product down, by the covariance
         of the two steps within a window; that is added back.
         """
-        values = self.standardized
+        values, known, counts = self.standardized, self.known, self._counts
         window, step = np.nonzero(earlier >= 0)
         earlier_window, earlier_step = np.divmod(earlier[window, step], len(self.steps))
         products = values[:, window, step] * values[:, earlier_window, earlier_step]
-        pairs, pair = np.unique(np.c_[step, earlier_step], axis=0, return_inverse=True)
-        pair = pair.ravel()
-        one, other = pairs.T
-        counts = self.present.sum(axis=0)
-        together = (self.present[:, one] & self.present[:, other]).sum(axis=0)
+        pairs, pair = np.unique(step * len(self.steps) + earlier_step, return_inverse=True)
+        one, other = np.divmod(pairs, len(self.steps))
+        together = (known[..., one] & known[..., other]).sum(axis=1)
         covariances = np.einsum("swp,swp->sp", values[..., one], values[..., other])
         covariances /= np.maximum(together - 1, 1)
         pull = (
-            self.present[window, earlier_step] / counts[earlier_step]
-            + self.present[earlier_window, step] / counts[step]
-            - together[pair] / (counts[step] * counts[earlier_step])
+            known[:, window, earlier_step] / counts[:, earlier_step]
+            + known[:, earlier_window, step] / counts[:, step]
+            - (together / (counts[:, one] * counts[:, other]))[:, pair]
         )
+        pull *= known[:, window, step] & known[:, earlier_window, earlier_step]
         table = np.zeros(values.shape)
         table[:, window, step] = products + covariances[:, pair] * pull
         return table
+
+    def has_both(self, earlier: Array) -> Array:
+        """Mark the errors that exist, as does the one that ``earlier`` points to."""
+        return self.known & (earlier >= 0) & self.known.reshape(len(self.known), -1)[:, earlier]
 
 
 def divided(values: Array, scale: Array) -> Array:

@@ -181,10 +181,15 @@ class Regressors:
         """Name the absurd numbers of the table that these were learnt from."""
         for name in self.limits:
             if (absurd := self.is_foreign(frame, name)).any():
-                yield (
-                    f"exog {name!r} has {absurd.sum():,} values far from all others, such as "
-                    f"{float(frame[name][absurd].iloc[0]):.6g}; they count as missing."
-                )
+                yield absurd_regressor_text(name, f"{absurd.sum():,}", frame[name][absurd].iloc[0])
+
+
+def absurd_regressor_text(name: Any, count: str, example: Any) -> str:
+    """Say that some of a regressor's numbers are left out."""
+    return (
+        f"exog {name!r} has {count} values far from all others, such as {float(example):.6g}; "
+        "they count as missing."
+    )
 
 
 def _limits(numbers: Array) -> tuple[float, float]:

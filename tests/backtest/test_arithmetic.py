@@ -15,9 +15,10 @@ from sk_portmanteau import BacktestValidator
 from sk_portmanteau.backtest import correction
 from sk_portmanteau.backtest.containers import corrected
 from sk_portmanteau.backtest.correction import huber_ridge
-from sk_portmanteau.backtest.past import Past
+from sk_portmanteau.backtest.panel import Panel
+from sk_portmanteau.backtest.past import Past, Zeros
 from sk_portmanteau.backtest.read import read_backtest
-from sk_portmanteau.backtest.regression import sampled_series
+from sk_portmanteau.backtest.survey import drawn, with_facts
 from sk_portmanteau.backtest.table import Columns
 from sk_portmanteau.backtest.validator import corrector_of
 
@@ -66,6 +67,10 @@ def test_regressors_stay_with_their_rows_and_leave_the_history():
     assert abs(excess[True] - excess[False]) < 1
 
 
+def panel_of(table, *models):
+    return with_facts(Panel.of(read_backtest(table, None, Columns(predicted=models or None))))
+
+
 def test_errors_newer_than_any_that_training_knew_are_not_used():
     past, later = tables(MEMORY, spacing=6, windows=20)  # each cutoff is 2 after its last error
     corrector = corrector_of(BacktestValidator(quick()).fit(past), {})
@@ -73,7 +78,7 @@ def test_errors_newer_than_any_that_training_knew_are_not_used():
     def after_swapping(time):
         """Correct as if each series' values at this time and the next had changed places."""
         rows = np.arange(len(past)) + (past["ds"] == time) - (past["ds"] == time + 1)
-        swapped = read_backtest(past.assign(y=past["y"].to_numpy()[rows]), None, Columns())
+        swapped = panel_of(past.assign(y=past["y"].to_numpy()[rows]))
         return corrected(replace(corrector, past=swapped), later)["flat"]
 
     end = past["ds"].max()
@@ -149,7 +154,7 @@ def test_a_later_forecast_has_the_predictors_that_it_would_have_in_training(
     cutoff = 12 * spacing
 
     def predictors(table, choose):
-        past = Past(read_backtest(table, None, Columns(predicted=("flat",))), "flat", (3, 7))
+        past = Past(panel_of(table, "flat").outline, "flat", (3, 7), Zeros())
         known = np.arange(len(table))
         history = past.history(known, np.zeros(len(known)), by_factor=by_factor)
         rows = choose(past)
@@ -179,7 +184,7 @@ def test_a_later_forecast_has_the_predictors_that_it_would_have_in_training(
 def test_of_several_forecasts_of_one_time_the_latest_is_the_known_error():
     past = tables(MEMORY[:1], spacing=1)[0]
     past = past.assign(flat=past["y"] - (past["ds"] - past["cutoff"]))  # the error is the step
-    known = Past(read_backtest(past, None, Columns(predicted=("flat",))), "flat", ())
+    known = Past(panel_of(past, "flat").outline, "flat", (), Zeros())
     assert known.plain_history.errors * known.sizes == pytest.approx([1] * 10 + [2, 3, 4])
 
 
@@ -208,8 +213,7 @@ def test_a_narrow_knee_gives_the_median_and_a_wide_one_the_mean():
 def test_a_sample_estimates_the_volume_and_does_not_follow_the_names(monkeypatch):
     volumes = np.random.default_rng(0).lognormal(size=60)
     past, later = tables(MEMORY * volumes[:, None])
-    backtest = read_backtest(past, None, Columns(predicted=("flat",)))
-    weights = sampled_series(backtest, "flat", 30 * 40, volumes)
+    weights = drawn(panel_of(past, "flat"), "flat", 30 * 40, volumes)
     assert (weights > 0).sum() == 30
     assert weights.sum() == pytest.approx(volumes.sum(), rel=0.15)
     monkeypatch.setattr(correction, "_MOST_ROWS", 30 * 40)

@@ -13,8 +13,7 @@ from scipy.signal import lfilter
 from support import ROOT, quick
 
 from sk_portmanteau import BacktestValidator, DiagnosticWarning
-from sk_portmanteau.backtest import correction
-from sk_portmanteau.backtest import table as table_module
+from sk_portmanteau.backtest import correction, panel
 
 pytestmark = pytest.mark.filterwarnings("error::sk_portmanteau.DiagnosticWarning")
 DAYS = pd.date_range("2024-01-01", periods=400)
@@ -179,7 +178,7 @@ def test_no_result_depends_on_how_the_series_are_grouped(size, layout):
     test = quick(bias=True, predictors=["shift"])
     expected = BacktestValidator(test).fit(table)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table_module, "_SERIES_IN_A_GROUP", size)
+        patch.setattr(panel, "_ROWS_IN_A_GROUP", size * len(table) / 8)
         assert_same(BacktestValidator(test).fit(table), expected)
 
 
