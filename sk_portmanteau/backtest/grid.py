@@ -52,6 +52,11 @@ def alike(series: Array, *marks: Array) -> list[Array]:
     if not len(series):
         return []
     edges = [*first_rows(series).tolist(), len(series)]
+    shape = len(edges) - 1, edges[1]
+    if (np.diff(edges) == edges[1]).all() and all(
+        (mark.reshape(shape) == mark[: edges[1]]).all() for mark in marks
+    ):
+        return [np.arange(len(series)).reshape(shape)]
     table = np.column_stack(
         [mark.view(np.int64) if mark.dtype == float else mark for mark in marks]
     )

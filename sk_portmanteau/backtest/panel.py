@@ -20,7 +20,7 @@ from .grid import Placement
 from .table import Backtest
 
 #: The arrays of a group of so many rows stay in the processor's cache.
-_ROWS_IN_A_GROUP = 2**17
+_ROWS_IN_A_GROUP = 2**18
 #: Fewer rows still make a few groups for the workers, since each series may take long.
 _SERIES_IN_A_GROUP = 250
 _FEW_GROUPS = 4
@@ -83,11 +83,11 @@ class Panel:
         """Return the panel of changed groups, whose outline differs in some fields."""
         return Panel(replace(self.outline, **fields), self.groups, self.n_jobs, change)
 
-    def once(self, function: Callable[["Panel"], _Found]) -> _Found:
-        """Return ``function(self)``, which is worked out only the first time."""
-        if function not in self._found:
-            self._found[function] = function(self)
-        result: _Found = self._found[function]
+    def once(self, function: Callable[..., _Found], *arguments: Hashable) -> _Found:
+        """Return ``function(self, *arguments)``, which is worked out only the first time."""
+        if (function, arguments) not in self._found:
+            self._found[function, arguments] = function(self, *arguments)
+        result: _Found = self._found[function, arguments]
         return result
 
     def total(self, task: Callable[..., Any], *arguments: Any, workers: Any = None) -> Any:

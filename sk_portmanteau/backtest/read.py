@@ -31,8 +31,10 @@ from .table import (
     Columns,
     Model,
     Role,
+    cells_of,
     exog_column,
     number_series,
+    row_numbers,
 )
 
 _IN_SAMPLE = (
@@ -253,8 +255,10 @@ def _sorted(
     has_actuals = columns.actual in frame
     rows["actual"] = _floats(frame, columns.actual) if has_actuals else np.nan
     rows |= {exog_column(name): frame[name].array for name in columns.exog if name in frame}
-    order = np.lexsort((moments(times), moments(pd.Index(rows["origin"])), series))
-    table = pd.DataFrame(rows).iloc[order].reset_index(drop=True)
+    numbers = row_numbers(series, moments(pd.Index(rows["origin"])), moments(times))
+    order = np.argsort(numbers, kind="stable")
+    given = pd.DataFrame(rows, copy=False)
+    table = pd.DataFrame({name: cells_of(given[name])[order] for name in given}, copy=False)
     keys = keys.set_names(list(columns.group)) if columns.group else keys
     return _Sorted(Backtest(table, keys, kind, axis, columns), order)
 
@@ -350,7 +354,7 @@ def _flattened(
         values |= {
             model.bounds[key]: bound_values(frame[each])[order] for key, each in bounds.items()
         }
-    rows = backtest.rows.assign(**values)
+    rows = pd.DataFrame({**backtest.rows, **values}, copy=False)
     return replace(backtest, rows=rows, models=models, roles=roles, notes=tuple(notes))
 
 

@@ -18,7 +18,7 @@ from ..inputs.roles import FOLD, holds_dates
 from ..inputs.time_axis import moments, read_times
 from .grid import CUTOFF, STEP
 from .layouts import POSITION, SOURCE
-from .table import MODEL, ROUNDING, Backtest, Columns, Role
+from .table import MODEL, ROUNDING, Backtest, Columns, Role, row_numbers
 
 _ROWS_NAMED = 5
 _STEP_WORDS = {"h", "horizon", "step", "steps", "lag", "lead", "ahead"}
@@ -204,7 +204,7 @@ def check_rows(backtest: Backtest, frame: pd.DataFrame, order: Array, *, continu
         return _named(frame.index[np.sort(order[places])])
 
     columns = backtest.columns
-    times, origins = moments(backtest.times), moments(backtest.origins)
+    origins, times = backtest.moments
     early = times <= origins if backtest.origin_kind == CUTOFF else times < origins
     if backtest.origin_kind != STEP and early.any():
         wanted = (
@@ -265,8 +265,8 @@ def _for_early_rows(columns: Columns, times: Array, origins: Array, early: Array
 
 
 def _repeats(backtest: Backtest) -> Array:
-    marks = (backtest.series, moments(backtest.origins), moments(backtest.times))
-    return np.flatnonzero(np.all([np.diff(mark) == 0 for mark in marks], axis=0))
+    marks = (backtest.series, *backtest.moments)
+    return np.flatnonzero(np.all([mark[1:] == mark[:-1] for mark in marks], axis=0))
 
 
 def _for_repeats(frame: pd.DataFrame, columns: Columns, *, of_other_series: bool) -> str:
@@ -297,9 +297,10 @@ def _for_repeats(frame: pd.DataFrame, columns: Columns, *, of_other_series: bool
 
 def _conflicting_actuals(backtest: Backtest) -> Array:
     """Return the first two rows that give one time different actual values, or none."""
-    known = np.flatnonzero(~np.isnan(backtest.actual))
-    times = moments(backtest.times)
-    by_time = known[np.lexsort((times[known], backtest.series[known]))]
+    if backtest.is_first_of_its_time.all():
+        return np.empty(0, int)
+    known, times = np.flatnonzero(~np.isnan(backtest.actual)), backtest.moments[1]
+    by_time = known[np.argsort(row_numbers(backtest.series[known], times[known]), kind="stable")]
     same_time = (np.diff(backtest.series[by_time]) == 0) & (np.diff(times[by_time]) == 0)
     values = backtest.actual[by_time]
     differ = np.flatnonzero(same_time & (np.abs(np.diff(values)) > ROUNDING * np.abs(values[1:])))

@@ -49,6 +49,7 @@ _OPPOSITE = {causes.PERSISTENCE: causes.REVERSAL, causes.SEASON: causes.SEASON_R
 #: A bias is the same at all steps, or grows evenly, if that explains this share of its square.
 _MOSTLY = 0.88
 _POOLED_LAGS = 3
+_STANDARD_ERRORS = 5
 
 
 class Squares(NamedTuple):
@@ -70,6 +71,11 @@ class Squares(NamedTuple):
     def shares(self) -> Array:
         """Each series' removable share, which is negative where the prediction did harm."""
         return divided(self.before - self.after, self.before)
+
+    def is_clear_of(self, tolerance: float) -> bool:
+        """Whether, as a sample, these series tell on which side of it the panel's share lies."""
+        excess = (1 - tolerance) * self.before - self.after
+        return bool(abs(excess.sum()) > _STANDARD_ERRORS * excess.std() * np.sqrt(len(excess)))
 
     def overall(self) -> tuple[float, str]:
         """Return the share of all together, and the cause that carries most of it."""

@@ -139,11 +139,18 @@ def sampled(panel: Panel, weights: Array) -> Backtest:
     A uniform draw lies within any larger one, so it is mostly at hand.
     """
     positions = np.flatnonzero(weights) if weights.any() else np.zeros(1, int)
-    at_hand = panel.once(_sample_of_all_models)
+    part = panel.once(_sample_at, positions.tobytes())
+    vars(part)["facts"] = panel.outline.facts  # they may have come since
+    return part
+
+
+def _sample_at(panel: Panel, packed: bytes) -> Backtest:
+    positions, at_hand = np.frombuffer(packed, np.int64), panel.once(_sample_of_all_models)
     if not np.isin(positions, at_hand.positions).all():
         return panel.gathered(positions)
-    part = at_hand.part(np.searchsorted(at_hand.positions, positions))
-    return part.with_rows(part.rows, part.placement, facts=panel.outline.facts)
+    if len(positions) == len(at_hand.keys):
+        return at_hand
+    return at_hand.part(np.searchsorted(at_hand.positions, positions))
 
 
 def sample_of(panel: Panel, model: Hashable) -> Backtest:

@@ -189,15 +189,20 @@ class Backtest:
         return pd.Index(self.rows["origin"])
 
     @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        """The origins and the times, as numbers that grow with them."""
+        return moments(self.origins), moments(self.times)
+
+    @cached_property
     def actual(self) -> Array:
         return self.rows["actual"].to_numpy()
 
     @cached_property
     def is_first_of_its_time(self) -> Array:
         """Marks one row for each series and time, of which overlapping windows have several."""
-        if ((np.diff(moments(self.times)) > 0) | (np.diff(self.series) != 0)).all():
+        if ((np.diff(self.moments[1]) > 0) | (np.diff(self.series) != 0)).all():
             return np.ones(len(self.rows), bool)
-        return ~self.rows.duplicated(["series", "time"]).to_numpy()
+        return ~pd.Index(row_numbers(self.series, self.moments[1])).duplicated()
 
     def once(self, function: Callable[..., _Found], *arguments: Hashable) -> _Found:
         """Return ``function(self, *arguments)``, which is worked out only the first time."""
@@ -219,7 +224,7 @@ class Backtest:
         return self.rows[list(map(exog_column, names))].set_axis(names, axis=1)
 
     def forecasts(self, model: Hashable) -> Array:
-        return self.rows[self.models[model].column].to_numpy()
+        return self.once(_values, self.models[model].column)
 
     def errors(self, model: Hashable) -> Array:
         """Return actual less predicted; NaN also where a later cutoff has the same origin."""
@@ -261,7 +266,7 @@ class Backtest:
             is_a_run = series[-1] - series[0] < len(series)
             rows = slice(*self.edges[[series[0], series[-1] + 1]]) if is_a_run else None
             rows = rows or self.rows_of(series)
-        columns = {name: cells.array[rows] for name, cells in self.rows.items()}
+        columns = {name: cells_of(cells)[rows] for name, cells in self.rows.items()}
         columns["series"] = np.repeat(np.arange(len(series)), np.diff(self.edges)[series])
         positions = self.positions[series] if len(self.positions) else series
         part = replace(
@@ -370,6 +375,15 @@ class Backtest:
         return cls(**(data | records))
 
 
+def _values(backtest: Backtest, column: str) -> Array:
+    return backtest.rows[column].to_numpy()
+
+
+def cells_of(column: pd.Series) -> Any:
+    """Return a column's values as an array that keeps their type, and is quick to index."""
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+
+
 def number_series(keys: pd.DataFrame) -> tuple[Array, pd.Index]:
     """Number the series in the order of their keys, so that the order of rows plays no part."""
     if not keys.shape[1]:
@@ -379,6 +393,17 @@ def number_series(keys: pd.DataFrame) -> tuple[Array, pd.Index]:
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.astype(distinct.categories.dtype)
     return grouped.ngroup().to_numpy(), distinct
+
+
+def row_numbers(series: Array, *marks: Array) -> Array:
+    """Return numbers that order the rows as their series and then their marks do."""
+    numbers = series
+    for mark in marks:
+        codes, distinct = pd.factorize(mark, sort=True)
+        if int(numbers.max(initial=0)) * len(distinct) > 2**62:
+            numbers = np.unique(numbers, return_inverse=True)[1]
+        numbers = numbers * len(distinct) + codes
+    return numbers
 
 
 def _united(first: pd.Index, second: pd.Index) -> tuple[pd.Index, Array, Array]:

@@ -340,14 +340,16 @@ def blocks_of(
     ``alone`` says that the backtest has one series, which needs no scale and no pool.
     """
     cohorts, n_series, largest = windows.cohorts, len(windows.series), _largest(windows)
-    sums = []
+    sums, seasons = [], seasons_for(windows, settings)
     for i, group in enumerate(windows.groups):
         terms = [
             [("series", np.ones(n_series)), ("varying", 1.0 * group.varies)],
-            _terms_of(group, seasons_for(windows, settings), alone=alone),
+            _terms_of(group, seasons, alone=alone),
             _terms_of_means(group, effects, alone=alone) if i == largest else (),
         ]
         sums.append({key: _by_cohort(each, cohorts, n_series) for key, each in chain(*terms)})
+        if not alone and group.n_windows in _REORDERED:
+            sums[-1] |= _links(group, seasons, cohorts)
     layout = windows.only(np.empty(0, int))
     signature, firsts = layout.signature, np.minimum.reduceat(positions[windows.series], cohorts)
     for i, moments in enumerate(windows.moments[cohorts]):
@@ -412,8 +414,6 @@ def _terms_of(group: NonOverlapping, seasons: tuple[int, ...], *, alone: bool) -
     yield "pairs", group.has_both(last) & group.varies[:, None, None]
     if not alone:
         yield from _products(group, seasons)
-    if not alone and group.n_windows in _REORDERED:
-        yield from _links(group, seasons)
 
 
 def _products(group: NonOverlapping, seasons: tuple[int, ...]) -> _Terms:
@@ -445,8 +445,8 @@ def _has_few_single_errors(group: NonOverlapping) -> bool:
     return len(group.steps) == 1 and group.n_windows <= _ALL_ORDERS_UP_TO
 
 
-def _links(group: NonOverlapping, seasons: tuple[int, ...]) -> _Terms:
-    """Yield, for each distance, the products across the join if window b followed window a.
+def _links(group: NonOverlapping, seasons: tuple[int, ...], cohorts: Array) -> dict[str, Array]:
+    """Sum the products across the join, if window b followed window a: by (cohort, a, b, distance).
 
     The last distance is the season's. Each window is scaled to one size, or a volatile period would
     count as order. That would leave only the sign of a single error, so a few of those are scaled
@@ -454,17 +454,24 @@ def _links(group: NonOverlapping, seasons: tuple[int, ...]) -> _Terms:
     """
     n_steps = len(group.steps)
     squares = _by_window(group.standardized**2) / n_steps
-    yield "squares", squares
     sizes = 1.0 if _has_few_single_errors(group) else np.sqrt(np.maximum(squares, 1e-24))[..., None]
     values = group.standardized / sizes
     joins = [np.arange(n_steps) + n_steps - distance for distance in range(1, _MOST_LINKS + 1)]
     # The season's points from the second window into the first.
     joins.append(group.a_season_back(seasons[0])[1] if seasons else np.full(n_steps, -1))
+    links = np.zeros((len(cohorts), group.n_windows, group.n_windows, len(joins)))
+    by_step = np.ascontiguousarray(values.transpose(2, 0, 1))
     for column, earlier in enumerate(joins):
         later = np.flatnonzero((earlier >= 0) & (earlier < n_steps))
-        if len(later):
-            first = values[..., earlier[later]] / np.sqrt(len(later))
-            yield column, first @ values[..., later].swapaxes(1, 2)
+        if not len(later):
+            continue
+        first, second = by_step[earlier[later]], by_step[later]
+        if len(cohorts) == 1:  # one large product is several times faster
+            sums = first.reshape(-1, group.n_windows).T @ second.reshape(-1, group.n_windows)
+        else:
+            sums = np.add.reduceat(first.transpose(1, 2, 0) @ second.swapaxes(0, 1), cohorts)
+        links[..., column] = sums / np.sqrt(len(later))
+    return {"links": links, "squares": np.add.reduceat(squares, cohorts)}
 
 
 def _terms_of_means(group: NonOverlapping, effects: Iterable[Columns], *, alone: bool) -> _Terms:
@@ -646,8 +653,7 @@ def _reorder(pool: Pool, settings: Settings) -> GroupTest:
 
 def _centred_links(member: Member, n_distances: int) -> Array:
     """Measure the sums at each distance from their mean over all pairs of windows."""
-    none = np.zeros((member.group.n_windows,) * 2)
-    links = np.dstack([member.sums.get(i, none) for i in (*range(n_distances), _MOST_LINKS)])
+    links = member.sums["links"][..., [*range(n_distances), -1]]
     if _has_few_single_errors(member.group):
         sizes = np.sqrt(np.maximum(member.sums["squares"] / member.sums["series"], 1e-24))
         links = links / np.outer(sizes, sizes)[..., None]

@@ -387,12 +387,14 @@ def _measured(
         for name, each in tested.items()
         if isinstance(each.overall, Result)
     }
-    shared = panel.each(
-        lambda name: shares.shared_regression(samples[name], name, settings), samples
-    )
     alone = {
-        name: (tested[name].qvalues <= settings.threshold) | (n_series == 1) for name in shared
+        name: (tested[name].qvalues <= settings.threshold) | (n_series == 1) for name in samples
     }
+    found = panel.each(
+        lambda name: _of_sample(samples[name], name, tested[name], settings), samples
+    )
+    squares = {name: own for name, (_, own) in found.items() if own}
+    shared = {name: regression for name, (regression, own) in found.items() if not own}
     names = [name for name, each in evidence.items() if each.blocks]
     may_lead = accuracy.contenders(np.array([evidence[name].n_errors for name in names]))
     units = accuracy.Units(np.ones(n_series))
@@ -403,9 +405,29 @@ def _measured(
         ]
         units = accuracy.units_of(leading, survey.varies, survey.sales, plan.loss)
     parts, losses = panel.total(_second_pass, settings, shared, alone, names, units, plan.loss)
-    squares = {name: shares.Squares.joined(each) for name, each in parts.items()}
+    squares |= {name: shares.Squares.joined(each) for name, each in parts.items()}
     standings = accuracy.compare(names, np.vstack(losses), may_lead)
     return dict.fromkeys(tested) | squares, dict.fromkeys(tested, accuracy.Standing()) | standings
+
+
+def _of_sample(
+    sample: Backtest, name: Hashable, tested: _Tested, settings: Settings
+) -> tuple[shares.SharedRegression | None, shares.Squares | None]:
+    """Learn the shared regression. Also return the sample's squares, if they will do for the panel.
+
+    They do where no series has a test, and so a share, of its own, and they settle the verdict.
+    """
+    shared = shares.shared_regression(sample, name, settings)
+    if len(sample.keys) == len(tested.series) or not np.isnan(tested.qvalues).all():
+        return shared, None
+    squares = shares.squares_by_series(
+        sample, name, shared, np.zeros(len(sample.keys), bool), settings
+    )
+    is_settled = tested.overall.pvalue > settings.threshold or not settings.tolerance
+    has_squares = len(squares.series) > 0
+    return shared, squares if has_squares and (
+        is_settled or squares.is_clear_of(settings.tolerance)
+    ) else None
 
 
 def _second_pass(
@@ -467,10 +489,9 @@ def _model_result(
 def _series_table(
     evidence: _Evidence, tested: _Tested, squares: shares.Squares | None, settings: Settings
 ) -> pd.DataFrame:
-    results = tested.series
-    pvalues = np.array([each.pvalue for each in results])
-    share = np.array([each.removable_share for each in results])
-    cause = np.array([each.cause for each in results], object)
+    found = SeriesTest(*zip(*tested.series, strict=True))  # type: ignore[arg-type]
+    pvalues, share = np.array(found.pvalue), np.array(found.removable_share)
+    cause = np.array(found.cause, object)
     if squares is not None:
         unmeasured = np.isnan(share) & ~np.isnan(pvalues)
         share[unmeasured] = 0.0
@@ -487,7 +508,7 @@ def _series_table(
             "removable_share": share,
             "n_cutoffs": evidence.n_cutoffs,
             "cause": cause,
-            "obstacle": [each.reason for each in results],
+            "obstacle": np.array(found.reason, object),
         }
     )
 

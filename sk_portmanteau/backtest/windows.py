@@ -248,13 +248,14 @@ class NonOverlapping:
     @cached_property
     def scaled(self) -> Array:
         """The errors over their root mean square at each step; zero where missing."""
-        return divided(self.filled, np.sqrt(self._mean(self.filled**2)))
+        return divided(self.filled, np.sqrt(self._mean_square(self.filled)))
 
     @cached_property
     def standardized(self) -> Array:
         """The errors less their mean, over their deviation, at each step; zero where missing."""
-        centred = (self.scaled - self._mean(self.scaled)) * self.known
-        deviation = np.sqrt(self._mean(centred**2))
+        centred = self.scaled - (np.einsum("swk->sk", self.scaled) / self._counts)[:, None]
+        centred *= self.known
+        deviation = np.sqrt(self._mean_square(centred))
         return divided(centred, np.where(deviation > ROUNDING_TOL, deviation, 0.0))
 
     @cached_property
@@ -266,8 +267,8 @@ class NonOverlapping:
     def _counts(self) -> Array:
         return np.maximum(np.einsum("swk->sk", self.known.astype(float)), 1)
 
-    def _mean(self, values: Array) -> Array:
-        return (np.einsum("swk->sk", values) / self._counts)[:, None]
+    def _mean_square(self, values: Array) -> Array:
+        return (np.einsum("swk,swk->sk", values, values) / self._counts)[:, None]
 
     @cached_property
     def _numbers(self) -> Array:
