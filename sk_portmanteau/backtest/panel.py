@@ -20,7 +20,7 @@ from .grid import Placement
 from .table import Backtest
 
 #: The arrays of a group of so many rows stay in the processor's cache.
-_ROWS_IN_A_GROUP = 2**18
+_ROWS_IN_A_GROUP = 2**17
 #: Fewer rows still make a few groups for the workers, since each series may take long.
 _SERIES_IN_A_GROUP = 250
 _FEW_GROUPS = 4

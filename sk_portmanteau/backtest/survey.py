@@ -123,41 +123,32 @@ def drawn(panel: Panel, model: Hashable, n_rows: int, importance: Any = 1.0) -> 
     return weights
 
 
-def _sample_weights(panel: Panel, model: Hashable) -> Array:
-    n_steps = len(panel.once(Survey.of).steps)
-    return drawn(panel, model, max(ROWS_A_STEP * n_steps, _FEWEST_ROWS))
-
-
-def _sample_of_all_models(panel: Panel) -> Backtest:
-    is_drawn = sum(_sample_weights(panel, name) for name in panel.outline.models) > 0
-    return panel.gathered(np.flatnonzero(is_drawn | (panel.once(Survey.of).n_rows <= _FEWEST_ROWS)))
-
-
 def sampled(panel: Panel, weights: Array) -> Backtest:
     """Return the series that have a weight, or else the first one.
 
-    A uniform draw lies within any larger one, so it is mostly at hand.
+    A draw mostly lies within a larger one, so the samples are kept.
     """
     positions = np.flatnonzero(weights) if weights.any() else np.zeros(1, int)
-    part = panel.once(_sample_at, positions.tobytes())
-    vars(part)["facts"] = panel.outline.facts  # they may have come since
-    return part
+    kept: list[Backtest] = panel.once(_no_samples)
+    sample = next((each for each in kept if np.isin(positions, each.positions).all()), None)
+    if sample is None:
+        kept.append(sample := panel.gathered(positions))
+    vars(sample)["facts"] = panel.outline.facts  # they may have come since
+    if len(positions) == len(sample.keys):
+        return sample
+    return sample.part(np.searchsorted(sample.positions, positions))
 
 
-def _sample_at(panel: Panel, packed: bytes) -> Backtest:
-    positions, at_hand = np.frombuffer(packed, np.int64), panel.once(_sample_of_all_models)
-    if not np.isin(positions, at_hand.positions).all():
-        return panel.gathered(positions)
-    if len(positions) == len(at_hand.keys):
-        return at_hand
-    return at_hand.part(np.searchsorted(at_hand.positions, positions))
+def _no_samples(panel: Panel) -> list[Backtest]:
+    return []
 
 
 def sample_of(panel: Panel, model: Hashable) -> Backtest:
     """Return the series that say what is usual for a model."""
-    if panel.once(Survey.of).n_rows <= _FEWEST_ROWS:
-        return sampled(panel, np.ones(len(panel.outline.keys)))
-    return sampled(panel, _sample_weights(panel, model))
+    survey = panel.once(Survey.of)
+    n_rows = max(ROWS_A_STEP * len(survey.steps), _FEWEST_ROWS)
+    is_small = survey.n_rows <= n_rows
+    return sampled(panel, np.ones(len(survey.ranges)) if is_small else drawn(panel, model, n_rows))
 
 
 # What every group is told
@@ -191,7 +182,8 @@ def with_facts(panel: Panel) -> Panel:
     """Return the panel, with all that its groups must know of each other."""
     survey, outline = panel.once(Survey.of), panel.outline
     clock = survey.times if outline.origin_kind == STEP else survey.times.union(survey.origins)
-    sample = panel.once(_sample_of_all_models)
+    samples = {name: sample_of(panel, name) for name in outline.models}
+    fullest = max(samples, key=lambda name: survey.errors[name].counts.sum())
     facts = Facts(
         len(outline.keys),
         survey.times,
@@ -199,8 +191,8 @@ def with_facts(panel: Panel) -> Panel:
         float(np.nanmax(np.abs(survey.ranges), initial=0)),
         survey.sales.usual_square,
         FoldLayout.of(survey.windows),
-        KnownCovariates.of(panel, sample, survey.times, clock),
+        KnownCovariates.of(panel, samples[fullest], survey.times, clock),
         {name: len(each.steps) for name, each in survey.errors.items()},
-        panel.each(lambda name: Norms.of(sample_of(panel, name), name), outline.models),
+        panel.each(lambda name: Norms.of(samples[name], name), samples),
     )
     return replace(panel, outline=replace(outline, facts=facts))

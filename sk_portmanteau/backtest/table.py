@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
 #: Two actual values that differ by less than this share are one value, rounded in two ways.
 ROUNDING = 1e-6
-#: What tells one row from another, in the order that the rows are sorted by.
-_ROW_KEY = ["series", "origin", "time"]
 _Found = TypeVar("_Found")
 
 
@@ -298,7 +296,7 @@ class Backtest:
         second = other.rows.assign(series=others[other.series])
         if "fold" in first and "fold" in second:
             second["origin"] += _steps_so_far(first, second)
-        rows = pd.concat([first, second], ignore_index=True).groupby(_ROW_KEY).last().reset_index()
+        rows = _in_order(pd.concat([first, second], ignore_index=True))
         models = dict(self.models)
         for name, model in other.models.items():
             known = models.get(name, model)
@@ -321,7 +319,10 @@ class Backtest:
 
     def looked_up(self, values: pd.Series) -> Array:
         """Return each row's entry among values that are indexed as `actual_values` are."""
-        return values.reindex(self.labels).to_numpy(float)
+        rows = np.flatnonzero(self.times.isin(values.index.unique(-1)))  # in an update, a few
+        found = np.full(len(self.rows), np.nan)
+        found[rows] = values.reindex(self._labels(self.rows[["series", "time"]].iloc[rows]))
+        return found
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -331,9 +332,10 @@ class Backtest:
     def _labels(self, rows: pd.DataFrame) -> pd.Index:
         if not self.columns.group:
             return pd.Index(rows["time"])
-        keys = self.keys[rows["series"].to_numpy()]
-        levels = [keys.get_level_values(i) for i in range(keys.nlevels)]
-        return pd.MultiIndex.from_arrays([*levels, rows["time"]])
+        keys = pd.MultiIndex.from_frame(self.keys.to_frame())
+        places, times = pd.factorize(rows["time"], sort=True)
+        codes = [*(each[rows["series"].to_numpy()] for each in keys.codes), places]
+        return pd.MultiIndex([*keys.levels, times], codes, names=[*keys.names, "time"])
 
     def restated(self, actual: Array) -> Backtest:
         """Replace the actual values wherever new ones are known."""
@@ -404,6 +406,22 @@ def row_numbers(series: Array, *marks: Array) -> Array:
             numbers = np.unique(numbers, return_inverse=True)[1]
         numbers = numbers * len(distinct) + codes
     return numbers
+
+
+def _in_order(rows: pd.DataFrame) -> pd.DataFrame:
+    """Sort rows. Of those with one series, origin and time, each column's last value is kept."""
+    marks = (moments(pd.Index(rows[name])) for name in ("origin", "time"))
+    numbers = row_numbers(rows["series"].to_numpy(), *marks)
+    order = np.argsort(numbers, kind="stable")
+    is_new = np.r_[True, np.diff(numbers[order]) > 0]
+    columns = {}
+    for name, cells in rows.items():
+        kept = order
+        if not is_new.all():
+            filled = np.where(cells.notna().to_numpy()[order] | is_new, np.arange(len(order)), 0)
+            kept = order[np.maximum.reduceat(filled, np.flatnonzero(is_new))]
+        columns[name] = cells_of(cells)[kept]
+    return pd.DataFrame(columns, copy=False)
 
 
 def _united(first: pd.Index, second: pd.Index) -> tuple[pd.Index, Array, Array]:
