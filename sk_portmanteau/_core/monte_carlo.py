@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -46,30 +46,38 @@ class Sampler:
         block = min(max(2**16 // self.cells, 1), 100)
         first = replicates.start // block
         last = (replicates.stop - 1) // block
-        drawn = self._block(first, block)
-        if last > first:
-            # One array is filled block by block; a list of blocks would double the fresh memory.
-            head = drawn
-            drawn = np.empty_like(head, shape=((last + 1 - first) * block, *head.shape[1:]))
-            drawn[:block] = head
-            for i in range(1, last + 1 - first):
-                drawn[i * block : (i + 1) * block] = self._block(first + i, block)
+        numbers = range(first, last + 1)
+        generators = [np.random.default_rng([self.seed, self.stream, i]) for i in numbers]
+        if isinstance(self.draw, RandomSigns):
+            drawn = self.draw.of_each(generators, block)
+        else:
+            drawn = head = self.draw(generators[0], block)
+            if last > first:
+                # One array is filled block by block; a list would double the fresh memory.
+                drawn = np.empty_like(head, shape=(len(numbers) * block, *head.shape[1:]))
+                drawn[:block] = head
+                for i in range(1, len(numbers)):
+                    drawn[i * block : (i + 1) * block] = self.draw(generators[i], block)
         return drawn[replicates.start - first * block :][: len(replicates)]
 
-    def _block(self, number: int, size: int) -> Array:
-        return self.draw(np.random.default_rng([self.seed, self.stream, number]), size)
 
+@dataclass(frozen=True)
+class RandomSigns:
+    """Draws rows of n signs."""
 
-def _signs(n: int, rng: np.random.Generator, size: int) -> Array:
-    count = size * n
-    random_bytes = np.frombuffer(rng.bytes((count + 7) // 8), np.uint8)
-    bits = np.unpackbits(random_bytes, count=count)
-    return (1 - 2 * bits.view(np.int8)).reshape(size, n)
+    n: int
 
+    def __call__(self, rng: np.random.Generator, size: int) -> Array:
+        return self.of_each([rng], size)
 
-def random_signs(n: int) -> Draw:
-    """Draw rows of n signs."""
-    return partial(_signs, n)
+    def of_each(self, generators: list[np.random.Generator], size: int) -> Array:
+        """Unpack the bits of many generators at once, which keeps threads from taking turns."""
+        count = size * self.n
+        words = np.array(
+            [rng.bit_generator.random_raw((count + 63) // 64) for rng in generators], "<u8"
+        )
+        bits = np.unpackbits(words.view(np.uint8), axis=1, count=count)
+        return (1 - 2 * bits.view(np.int8)).reshape(-1, self.n)
 
 
 class Checkpoint(NamedTuple):
@@ -176,7 +184,7 @@ def simulate_many(
         running = np.array([i for i in range(len(observed)) if i not in stops], int)
         tasks = _tasks(range(start, end), running, size, cells)
         counts = [len(task.replicates) * len(task.series) for task in tasks]
-        options = {"threads": not slow, "may_stop": stop_early}
+        options: dict[str, Any] = {"threads": not slow, "may_stop": stop_early}
         done = run.workers.run(partial(_do, job), tasks, "replicates", counts=counts, **options)
         with closing(done):
             for (replicates, series), chunk in zip(tasks, done, strict=True):
@@ -283,6 +291,7 @@ def _hits(
     return [each.nonzero()[0] for each in hits]
 
 
+@cache
 def _reuse_freed_memory() -> None:
     """Freeing one large block makes glibc reuse memory; page faults were a third of the time."""
     np.empty(31 * 2**20, np.uint8)

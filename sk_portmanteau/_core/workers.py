@@ -4,15 +4,17 @@ import gc
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from enum import Enum
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
+from joblib.parallel import ThreadingBackend, get_active_backend
 
 from .checks import choice
 from .exceptions import describe
@@ -119,19 +121,88 @@ def collector_paused() -> Iterator[None]:
 class Parcel(list[Any]):
     """A list of many small objects that is pickled in one piece, on its way to or from a worker.
 
-    joblib would look at each array in it, to see whether it should be memory-mapped.
+    Thousands of small arrays take as long to pickle as to compute, and joblib would look at each.
+    So the objects of this package go as a column for each attribute.
     """
 
+    @collector_paused()
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
-        with collector_paused():
-            return _opened, (cloudpickle.dumps(list(self), pickle.HIGHEST_PROTOCOL),)
+        return _opened, (cloudpickle.dumps(_packed(list(self)), pickle.HIGHEST_PROTOCOL),)
 
 
+@collector_paused()
 def _opened(parcel: bytes) -> list[Any]:
-    with collector_paused():
-        return pickle.loads(parcel)
+    return list(_unpacked(pickle.loads(parcel)))
+
+
+class _Columns(NamedTuple):
+    """Dicts with the same keys, or objects of one ``kind`` with the same attributes."""
+
+    kind: type
+    columns: dict[Any, Any]
+
+
+class _Mixed(NamedTuple):
+    """Values of several forms: the ``parts`` that have one, and the part of each value."""
+
+    parts: list[Any]
+    numbers: list[int]
+
+
+@cache
+def _is_plain(kind: type) -> bool:
+    """Whether a class of this package is pickled by its attributes alone."""
+    methods = ("__getstate__", "__reduce__")
+    is_usual = all(getattr(kind, name) is getattr(object, name) for name in methods)
+    is_ours = kind.__module__.startswith("sk_portmanteau.")
+    return is_ours and is_usual and not issubclass(kind, tuple | list | dict | Enum)
+
+
+def _form(value: Any) -> Any:
+    kind: Any = type(value)
+    if kind is np.float64 or (kind is np.ndarray and value.ndim):
+        return np.ndarray, value.shape, value.dtype
+    if kind is dict or _is_plain(kind):
+        return kind, *(value if kind is dict else vars(value))
+    return None
+
+
+def _packed(values: Sequence[Any]) -> Any:
+    if 2 * len(set(map(id, values))) <= len(values) + 1:  # pickle keeps shared values once
+        return values
+    forms: dict[Any, int] = {}
+    numbers = [forms.setdefault(form, len(forms)) for form in map(_form, values)]
+    if len(forms) > 1:
+        parts: list[list[Any]] = [[] for _ in forms]
+        for number, value in zip(numbers, values, strict=True):
+            parts[number].append(value)
+        return _Mixed(list(map(_packed, parts)), numbers)
+    (form,) = forms
+    if form is None or len(form) == 1:
+        return values
+    if form[0] is np.ndarray:
+        return np.array(values)
+    states: Any = values if form[0] is dict else map(vars, values)
+    columns = map(_packed, zip(*map(dict.values, states), strict=True))
+    return _Columns(form[0], dict(zip(form[1:], columns, strict=True)))
+
+
+def _unpacked(packed: Any) -> Any:
+    if isinstance(packed, _Mixed):
+        parts = [iter(_unpacked(part)) for part in packed.parts]
+        return [next(parts[number]) for number in packed.numbers]
+    if not isinstance(packed, _Columns):
+        return packed
+    rows = zip(*map(_unpacked, packed.columns.values()), strict=True)
+    states = [dict(zip(packed.columns, row, strict=True)) for row in rows]
+    if packed.kind is dict:
+        return states
+    objects: list[Any] = [object.__new__(packed.kind) for _ in states]
+    for each, state in zip(objects, states, strict=True):
+        object.__setattr__(each, "__dict__", state)
+    return objects
 
 
 def _deliver(function: Callable[[Any], Any], context: _Context, item: Any) -> Delivery:
@@ -174,12 +245,14 @@ class Workers:
         threads: bool = False,
         may_stop: bool = False,
         counts: Sequence[int] | None = None,
+        prepare: Callable[[Any], Any] | None = None,
     ) -> Generator[Any, None, None]:
         """Yield ``function(item)`` in order. Close the generator to stop early.
 
         Tasks go out in rounds, so that stopping cancels nothing and every backend reports
         progress. ``counts`` says how far each item moves the bar. What the workers warn
-        of is raised here, once each, and so is their first error, with its cause.
+        of is raised here, once each, and so is their first error, with its cause. ``prepare``
+        makes an item cheaper to send, and runs here while the workers are at the earlier ones.
         """
         width = self.width if len(items) > 1 else 1
         counts = counts or [len(item) if isinstance(item, range) else 1 for item in items]
@@ -197,7 +270,9 @@ class Workers:
                     results = [function(items[done])]
                 else:
                     size = _round_size(width, done, watched=watched)
-                    deliveries = self._round(function, items[done : done + size], threads=threads)
+                    chosen = items[done : done + size]
+                    sent = map(prepare, chosen) if prepare else chosen
+                    deliveries = self._round(function, sent, threads=threads)
                     warn(warning for delivery in deliveries for warning in delivery.warnings)
                     results = [delivery.value for delivery in deliveries]
                 if bar is not None:
@@ -213,7 +288,7 @@ class Workers:
         return tqdm(total=total, desc=label, leave=False)
 
     def _round(
-        self, function: Callable[[Any], Any], items: Sequence[Any], *, threads: bool
+        self, function: Callable[[Any], Any], items: Iterable[Any], *, threads: bool
     ) -> Sequence[Delivery]:
         task = partial(_deliver, function, _Context.here())
         # Recording here too puts the filters back, whatever the threads did to them meanwhile.
@@ -229,11 +304,16 @@ class Workers:
         return deliveries
 
     def _send(
-        self, task: Callable[[Any], Delivery], items: Sequence[Any], *, threads: bool
+        self, task: Callable[[Any], Delivery], items: Iterable[Any], *, threads: bool
     ) -> Sequence[Delivery]:
         if self.dispatch:
-            return self.dispatch(task, items)
-        pool = Parallel(n_jobs=self.n_jobs, prefer="threads" if threads else None)
+            return self.dispatch(task, list(items))
+        prefer = "threads" if threads else None
+        if isinstance(get_active_backend(prefer)[0], ThreadingBackend):
+            # joblib looks for results only every 10 ms, which is as long as a task may take.
+            with ThreadPoolExecutor(self.width) as executor:
+                return list(executor.map(task, items))
+        pool = Parallel(n_jobs=self.n_jobs, prefer=prefer, pre_dispatch="all", batch_size=1)
         return pool(delayed(task)(item) for item in items)
 
 

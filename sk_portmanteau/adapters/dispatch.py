@@ -10,7 +10,7 @@ import pandas as pd
 from .._core.exceptions import UntestableError
 from .._core.types import Array
 from .._core.warnings import recorded_warnings
-from .._core.workers import Workers
+from .._core.workers import Workers, collector_paused
 from ..inputs.observations import (
     Observations,
     arranged_like,
@@ -239,6 +239,7 @@ def adapt_model(y: Any, model: Any, exog: Any, library: bool, workers: Workers) 
     raise ValueError(unsupported(model))
 
 
+@collector_paused()
 def panel_members(table: Table, model: Any, exog: Any, library: bool, workers: Workers) -> Members:
     """Read a panel. The series are adapted later, where they are tested."""
     kind = kind_of(model)

@@ -16,7 +16,9 @@ from .windows import Windows
 
 _MOST_FOLDS = 6
 #: Learning from more rows would add under 0.02% of the variance for each predictor.
-_MOST_ROWS = 5_000
+_MOST_ROWS = 6_000
+#: So many products of two columns are held at a time.
+_MOST_CELLS = 2**20
 _GOLDEN = (5**0.5 - 1) / 2
 #: Residuals beyond this many mean sizes get less weight. That is Huber's 1.345 deviations.
 _HUBER = 1.7
@@ -199,41 +201,46 @@ def left_out(design: Design, choices: Array) -> LeftOut:
     are not learnt from, since they share its surprises.
     """
     predictions = np.zeros((len(design.errors), len(choices), len(design.steps)))
-    n_folds = design.folds.max() + 1
-    shape = (n_folds, len(design.bands), len(design.errors), *choices.shape)
-    coefficients = np.zeros(shape)
+    folds = np.arange(design.folds.max() + 1)[:, None]
+    coefficients = np.zeros((len(folds), len(design.bands), len(design.errors), *choices.shape))
     earliest, latest = design.origins.min(), design.ends.max()
     for band, rows in enumerate(design.rows_by_band):
-        values, errors = design.values.take(rows, axis=2), design.errors.take(rows, axis=1)
-        origins, ends = design.origins[rows], design.ends[rows]
-        for fold in range(n_folds):
-            held = design.folds[rows] == fold
-            start, end = origins[held].min(initial=latest), ends[held].max(initial=earliest)
-            kept = thinned(np.flatnonzero((ends <= start) | (origins >= end)), _MOST_ROWS)
-            found = fit(values.take(kept, axis=2), errors.take(kept, axis=1), choices)
-            coefficients[fold, band] = found
-            predictions[:, :, rows[held]] = found @ values.compress(held, 2)
+        held = design.folds[rows] == folds
+        starts = np.where(held, design.origins[rows], latest).min(axis=1, keepdims=True)
+        ends = np.where(held, design.ends[rows], earliest).max(axis=1, keepdims=True)
+        used = thinned(rows, _MOST_ROWS)
+        kept = (design.ends[used] <= starts) | (design.origins[used] >= ends)
+        together = max(_MOST_CELLS // (len(used) * choices.shape[1] ** 2), 1)
+        for low in range(0, len(design.errors), together):
+            own = slice(low, low + together)
+            values, errors = design.values[own], design.errors[own]
+            found = fit(values.take(used, axis=2), errors.take(used, axis=1), kept, choices)
+            coefficients[:, band, own] = found.swapaxes(0, 1)
+            by_fold = found @ values.take(rows, axis=2)[:, None]
+            predictions[own, :, rows] = np.einsum("sfkr,fr->skr", by_fold, 1.0 * held)
     return LeftOut(predictions, coefficients)
 
 
-def fit(values: Array, errors: Array, choices: Array) -> Array:
-    """Fit by reweighted least squares. The result has shape (regression, choice, column).
+def fit(values: Array, errors: Array, kept: Array, choices: Array) -> Array:
+    """Fit by reweighted least squares, once to the rows that each row of ``kept`` marks.
 
-    All choices take the rows' weights from the regression on every column. No rows give zeros.
+    The result has shape (regression, fit, choice, column). All choices take the rows' weights from
+    the regression on every column. No rows give zeros.
     """
-    identity = np.eye(choices.shape[1])
-    coefficients: Array = np.zeros((len(errors), choices.shape[1], 1))
+    identity, counts = np.eye(choices.shape[1]), np.maximum(kept.sum(axis=1, keepdims=True), 1)
+    # The normal equations of all the fits are weighted sums of these.
+    one, other = np.triu_indices(len(identity))
+    products = (values[:, one] * values[:, other]).swapaxes(1, 2)
+    with_errors = (values * errors[:, None]).swapaxes(1, 2)
+    coefficients: Array = np.zeros((len(errors), len(kept), len(identity)))
+    gram = np.empty((*coefficients.shape, len(identity)))
     for _ in range(_ITERATIONS):
-        gram, moments = _weighted_sums(values, errors, coefficients)
-        gram = gram * (1 + _RIDGE / max(errors.shape[1], 1) * identity) + 1e-9 * identity
-        coefficients = np.linalg.solve(gram, moments)
-    grams = np.where(choices[:, :, None] & choices[:, None, :], gram[:, None], identity)
-    return np.linalg.solve(grams, moments[:, None] * choices[:, :, None])[..., 0]
-
-
-def _weighted_sums(values: Array, errors: Array, coefficients: Array) -> tuple[Array, Array]:
-    """Return the normal equations, with Huber's weights for these coefficients' residuals."""
-    sizes = np.abs(errors - (coefficients.swapaxes(1, 2) @ values)[:, 0])
-    bound = _HUBER * sizes.sum(axis=1, keepdims=True) / max(sizes.shape[1], 1) + 1e-12
-    weighted = values * (bound / np.maximum(sizes, bound))[:, None]
-    return weighted @ values.swapaxes(1, 2), weighted @ errors[:, :, None]
+        sizes = np.abs(errors[:, None] - coefficients @ values) * kept
+        bound = _HUBER * sizes.sum(axis=2, keepdims=True) / counts + 1e-12
+        weights = bound / np.maximum(sizes, bound) * kept
+        gram[..., one, other] = gram[..., other, one] = weights @ products
+        gram = gram * (1 + _RIDGE / counts[..., None] * identity) + 1e-9 * identity
+        moments = (weights @ with_errors)[..., None]
+        coefficients = np.linalg.solve(gram, moments)[..., 0]
+    grams = np.where(choices[:, :, None] & choices[:, None, :], gram[:, :, None], identity)
+    return np.linalg.solve(grams, moments[:, :, None] * choices[:, :, None])[..., 0]

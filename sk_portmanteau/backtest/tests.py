@@ -26,10 +26,10 @@ from .._core.exceptions import UntestableError
 from .._core.monte_carlo import (
     Chunk,
     MonteCarlo,
+    RandomSigns,
     Sampler,
     Simulation,
     clear_pass_checkpoints,
-    random_signs,
     simulate,
     simulate_many,
 )
@@ -285,7 +285,7 @@ def _sign_patterns(n_windows: int, settings: Settings) -> tuple[Array, MonteCarl
     run = monte_carlo(settings.n_replicates, settings)
     if settings.large_panel:
         run = replace(run, checkpoints=clear_pass_checkpoints(run.n_replicates, run.threshold))
-    draw = Sampler(random_signs(n_windows), n_windows, settings.seed)
+    draw = Sampler(RandomSigns(n_windows), n_windows, settings.seed)
     return draw(range(run.n_replicates)), run
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.exceptions import UntestableError
-from .._core.monte_carlo import Draw, _signs
+from .._core.monte_carlo import Draw, RandomSigns
 from .._core.types import Array
 from ..models.base import magnitude
 from ..statistics.stable import StableParameters, draw_stable, mcculloch
@@ -234,7 +234,7 @@ def about_bulk(centred: Array) -> Array:
 
 
 def _flipped(centred: Array, rng: np.random.Generator, size: int) -> Array:
-    signs = _signs(len(centred), rng, size)[:, None]
+    signs = RandomSigns(len(centred))(rng, size)[:, None]
     return (signs * np.ascontiguousarray(centred.T)).swapaxes(1, 2)
 
 

@@ -1,7 +1,9 @@
 """A portmanteau test of each series of a panel. A large one is tested in `stacks`."""
 
 import math
+import time
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -26,6 +28,8 @@ from .stacks import diagnose_alike
 SMALL_PANEL = 100
 _LARGEST_TASK = 500
 _TASKS_A_WORKER = 4
+#: In seconds. This decides only where a model is adapted, and no result.
+_QUICK = 0.002
 
 
 def diagnose_panel(
@@ -37,6 +41,8 @@ def diagnose_panel(
 ) -> PanelResult:
     """Test every series, with false discoveries controlled. Equal ``lengths`` go together."""
     settings = replace(settings, large_panel=len(members) > SMALL_PANEL)
+    is_sent = settings.large_panel and workers.width > 1 and not workers.dispatch
+    prepare = _adapted if is_sent and _is_quick(members[:2]) else None
 
     def test(positions: list[int], n_replicates: int) -> list[SeriesResult | Failure]:
         order = sorted(positions, key=lengths.__getitem__)
@@ -46,20 +52,48 @@ def diagnose_panel(
         # A series that is run again alone, with many replicates, shares those among threads.
         inner = Workers(workers.n_jobs) if len(tasks) == 1 and not workers.dispatch else Workers()
         test_task = partial(_test_task, replace(settings, n_replicates=n_replicates), inner)
-        batches = workers.run(test_task, tasks, "series", counts=list(map(len, tasks)))
+        batches = workers.run(
+            test_task, tasks, "series", counts=list(map(len, tasks)), prepare=prepare
+        )
         found = dict(zip(order, chain.from_iterable(batches), strict=True))
         return [found[i] for i in positions]
 
-    results, qvalues = each_series(test, len(members), settings.n_replicates, settings.threshold)
-    _raise_if_none_tested(keys, results)
-    return _combined(keys, results, qvalues, settings)
+    # The results that arrive hold no cycles, and walking them would keep a worker off its core.
+    with collector_paused() if prepare else nullcontext():
+        results, qvalues = each_series(
+            test, len(members), settings.n_replicates, settings.threshold
+        )
+        _raise_if_none_tested(keys, results)
+        return _combined(keys, results, qvalues, settings)
+
+
+def _is_quick(members: Sequence[Member]) -> bool:
+    """Whether adapting a library's model takes hardly longer than pickling it would."""
+    seconds = []
+    for member in members:  # the first may import a library
+        start = time.perf_counter()
+        _adapted([member])
+        seconds.append(time.perf_counter() - start)
+    return min(seconds) < _QUICK
+
+
+def _adapted(members: Sequence[Member]) -> Parcel:
+    """Adapt the models here, so that only their arrays travel. A worker reports any error."""
+    adapted = Parcel(members)
+    with collector_paused():
+        for position, member in enumerate(members):
+            with suppress(Exception):
+                adapted[position] = member()
+    return adapted
 
 
 def _task_size(n_series: int, width: int, *, stacked: bool) -> int:
     """Small tasks keep workers and the progress bar busy, and large ones make for large stacks."""
-    n_tasks = 1 if stacked and width == 1 else _TASKS_A_WORKER * width
-    n_tasks = max(n_tasks, math.ceil(n_series / _LARGEST_TASK))
-    return math.ceil(n_series / n_tasks)
+    rounds = _TASKS_A_WORKER
+    if stacked:
+        rounds = 1 if width == 1 else min(math.ceil(n_series / (width * SMALL_PANEL)), rounds)
+    rounds = max(rounds, math.ceil(n_series / (width * _LARGEST_TASK)))
+    return math.ceil(n_series / (width * rounds))
 
 
 def _as_one_of_many(result: SeriesResult, settings: Settings) -> SeriesResult:
@@ -78,14 +112,14 @@ def _smallest_simulated(result: SeriesResult) -> float:
 
 
 def _test_task(
-    settings: Settings, workers: Workers, members: Sequence[Member]
+    settings: Settings, workers: Workers, members: Sequence[Member | AdaptedModel]
 ) -> list[SeriesResult | Failure]:
     """One series must not stop the rest, so its error becomes its row."""
     results: dict[int, SeriesResult | Failure] = {}
     models = {}
     for position, member in enumerate(members):
         try:
-            models[position] = member()
+            models[position] = member if isinstance(member, AdaptedModel) else member()
         except Exception as error:
             results[position] = _failure(error)
     with collector_paused():

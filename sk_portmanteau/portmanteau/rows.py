@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from .._core.exceptions import UntestableError
-from .._core.monte_carlo import Sampler, random_signs
+from .._core.monte_carlo import RandomSigns, Sampler
 from .._core.types import Array
 from ..models.base import magnitude, orthonormal
 from ..statistics.correlogram import Correlogram, at_lags, correlogram
@@ -369,7 +369,7 @@ class BiasRow:
     def flipped(self, replicates: range) -> Array:
         """Return the value for the uncentred errors with random signs."""
         n = len(self.errors)
-        signs = Sampler(random_signs(n), n, self.seed, _BIAS_STREAM)
+        signs = Sampler(RandomSigns(n), n, self.seed, _BIAS_STREAM)
         return self._distances(signs(replicates))
 
     @property

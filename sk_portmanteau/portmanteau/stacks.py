@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.monte_carlo import Chunk, Sampler, Simulation, random_signs, simulate_many
+from .._core.monte_carlo import Chunk, RandomSigns, Sampler, Simulation, simulate_many
 from .._core.types import Array
 from .._core.workers import Workers
 from ..models.base import AdaptedModel, WhiteNoise
@@ -194,7 +194,7 @@ class _Stack:
             )
         values = _rows([adapted.model.leverage_adjusted() for adapted in self.models])
         bulk = np.ascontiguousarray(about_bulk((values - values.mean(axis=1, keepdims=True)).T).T)
-        signs = lru_cache(1)(lambda drawn: Sampler(random_signs(n), n, seed)(drawn).astype(float))
+        signs = lru_cache(1)(lambda drawn: Sampler(RandomSigns(n), n, seed)(drawn).astype(float))
         measure = self.test.measure
         if type(self.models[0].model) is WhiteNoise and len(measure.views) == 1:
             return lambda drawn, series: measure.of_products(signs(drawn), bulk[series])

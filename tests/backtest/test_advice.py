@@ -101,7 +101,9 @@ def test_the_regression_is_hubers():
     )
     expected = HuberRegressor(fit_intercept=False).fit(values[0].T, errors[0]).coef_
     np.testing.assert_allclose(
-        fit(values, errors, np.ones((1, 2), bool))[0, 0], expected, atol=0.04
+        fit(values, errors, np.ones((1, 2000), bool), np.ones((1, 2), bool))[0, 0, 0],
+        expected,
+        atol=0.04,
     )
 
 
