@@ -17,7 +17,7 @@ from ..portmanteau.settings import checked_settings
 from ..portmanteau.validator import Validator
 from . import cluster, containers, legacy
 from .accuracy import LOSSES, WEIGHTINGS, Loss
-from .engines import DaskBuckets, engine_of
+from .engines import engine_of
 from .features import SeenRegressors
 from .forecasts import Application, ForecastCorrector
 from .intervals import Bound, bounds_at
@@ -33,10 +33,6 @@ from .verdicts import diagnose_backtest
 
 #: In a large panel, even the error of a true model's estimates is significant.
 TOLERANCE = 0.01
-_ONE_TABLE = (
-    "a {} DataFrame stays on its cluster only if it is passed alone. Join the models and the "
-    "actual values into one table"
-)
 
 
 @public
@@ -226,11 +222,12 @@ class BacktestValidator(Validator):
         if X is None and y is None:
             return self
         refuse_foreign(X)
-        if not isinstance(self._panel().groups, InMemory):
+        if self._backtest is None and self._unread is None:
             raise ValueError(
                 "update needs a backtest in one process. Append the new rows to the distributed "
                 "table, and call fit again"
             )
+        _warn_if_collected(X, y)
         table = self._panel().outline
         joined = updated(table, X, y, self._columns(table.models))
         return self._fit_to(self._in_groups(joined.latest(self._max_windows())))
@@ -272,7 +269,7 @@ class BacktestValidator(Validator):
         columns = self._columns(table if isinstance(table, dict) else getattr(table, "columns", ()))
         if engine_of(table) and y is None:
             return with_facts(cluster.read_panel(table, columns, self._max_windows()))
-        _check_is_local(table, y)
+        _warn_if_collected(table, y)
         return self._in_groups(read_backtest(X, y, columns).latest(self._max_windows()))
 
     def _max_windows(self) -> int | None:
@@ -526,7 +523,7 @@ class BacktestValidator(Validator):
         if engine_of(forecasts):
             result = cluster.applied(method, corrector, forecasts)
         else:
-            _check_is_local(forecasts)
+            _warn_if_collected(forecasts)
             result = method(corrector, forecasts)
         for text in corrector.conclude():
             warn_caller(text, DiagnosticWarning)
@@ -556,14 +553,14 @@ def diagnose_forecasts(validator: BacktestValidator, table: Any) -> BacktestResu
     return validator._diagnose(table, None, None, None)
 
 
-def _check_is_local(tables: Any, y: Any = None) -> None:
+def _warn_if_collected(tables: Any, y: Any = None) -> None:
     """Only one table with all its columns can stay on its cluster."""
     given = [*(tables.values() if isinstance(tables, dict) else [tables]), y]
     for engine in set(filter(None, map(engine_of, given))):
-        if engine is not DaskBuckets:
-            raise ValueError(f"{_ONE_TABLE.format(engine.engine)}, or pass pandas frames")
         warn_caller(
-            f"All rows were brought into this process: {_ONE_TABLE.format(engine.engine)}.",
+            f"All the rows of a {engine.engine} DataFrame were brought into this process. To leave "
+            "them on the cluster, join the models and the actual values into one table, and pass "
+            "that alone to fit, correct or combine.",
             DiagnosticWarning,
         )
 
