@@ -9,6 +9,7 @@ nav:
       - how-to/select-for-a-panel.md
       - how-to/validate-a-backtest.md
       - how-to/correct-forecasts.md
+      - how-to/use-a-cluster.md
       - how-to/other-libraries.md
       - how-to/monitor.md
       - how-to/run-in-ci.md

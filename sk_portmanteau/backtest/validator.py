@@ -185,7 +185,8 @@ class BacktestValidator(Validator):
         Parameters
         ----------
         X : table, or dict of tables
-            The backtest. It is copied, so later changes to it have no effect.
+            The backtest. It is copied, so later changes to it have no effect. The rows of a Dask
+            or a Spark DataFrame stay on its cluster.
         y : series or table, optional
             The actual values, if the backtest lacks them.
 
@@ -203,7 +204,8 @@ class BacktestValidator(Validator):
 
         Rows that it already has take the new values, so a retry changes nothing, and late or
         restated actual values replace the earlier ones. A blank replaces nothing. Pass the models'
-        uncorrected forecasts, not what `correct` returned.
+        uncorrected forecasts, not what `correct` returned. A backtest on a cluster cannot be
+        updated.
 
         Parameters
         ----------
@@ -464,7 +466,7 @@ class BacktestValidator(Validator):
         Returns
         -------
         table
-            A copy of the same type, rows and order.
+            A copy of the same type, rows and order. Spark's rows come in any order.
 
         Examples
         --------

@@ -121,7 +121,7 @@ def add_command(
         "file",
         metavar=metavar,
         help="CSV, TSV, JSON lines, Parquet or xlsx, gzipped or not, up to 512 MB; "
-        "- for standard input",
+        "a folder of Parquet files; - for standard input",
     )
     return parser
 

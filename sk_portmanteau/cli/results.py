@@ -29,6 +29,10 @@ def check_outputs(args: Namespace) -> None:
         for source in (Path(path).expanduser() for path in inputs if path and path != "-"):
             if source.exists() and target.exists() and source.samefile(target):
                 raise ValueError(f"--{flag} would overwrite the input file")
+            if source.is_dir() and target.resolve().is_relative_to(source.resolve()):
+                raise ValueError(
+                    f"--{flag} lies in the folder {source}, which is read as one table"
+                )
     if len({target.resolve() for target in targets.values()}) < len(targets):
         raise ValueError("--html and --output name the same file")
 

@@ -130,7 +130,7 @@ def test_dask_gives_the_results_of_pandas_in_the_same_rows(case, small_samples):
     found = outputs(on_dask(past, 4), on_dask(later), lambda table: table.compute(), **options)
     assert_same(found, expected)
     said = {
-        "untidy": ["(2 such errors", "lacks 1 forecasts", "7 forecasts (first new", "is 1e+07"],
+        "untidy": ["is 1e+06", "lacks 1 forecasts", "7 forecasts (first new", "is 1e+07"],
         "a hierarchy": ["Reconcile them again"],
     }
     assert all(text in " ".join(found[1]) for text in said.get(case, []))
@@ -188,7 +188,7 @@ def test_an_error_in_a_later_step_names_its_series_too(monkeypatch):
     validator = BacktestValidator().fit(on_dask(past))
     with pytest.raises(ValueError, match="in series 3, the forecasts have two rows"):
         validator.correct(on_dask(pd.concat([later, later[21:22]])))
-    with pytest.raises(ValueError, match="^nothing can be corrected: 210 forecasts"):
+    with pytest.raises(ValueError, match=r"^nothing can be corrected: 210 forecasts"):
         validator.correct(on_dask(later.assign(ds=later["ds"] + pd.Timedelta(days=100))))
     monkeypatch.setattr(
         verdicts, "coverage_sums", lambda group, _: 1 / int(11 not in group.keys) and []
@@ -238,10 +238,11 @@ def test_on_a_dask_cluster(small_samples):
     (past, later), own = untidy(), CASES["untidy"][1]
     with (
         distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
-        cluster.get_client() as client,dask.config.set(scheduler=client)
+        cluster.get_client() as client,
+        dask.config.set(scheduler=client),
     ):
         found = outputs(on_dask(past), on_dask(later), lambda table: table.compute(), **own)
-        with pytest.raises(ValueError, match="in series 17, .*column 'y'"):
+        with pytest.raises(ValueError, match=r"in series 17, .*column 'y'"):
             BacktestValidator().fit(on_dask(next(broken_tables())[0]))
         validator = BacktestValidator().fit(on_dask(plain()[0]))
     assert_same(found, outputs(past, later, **own))
@@ -290,7 +291,7 @@ def test_spark_beside_other_tables_and_its_errors(spark):
     assert dict(found.dtypes) == dict(given.dtypes) | {"flat": "double"}
     found = found.toPandas().sort_values(KEY)
     np.testing.assert_allclose(found["flat"], validator.correct(later)["flat"])
-    with pytest.raises(ValueError, match="in series 17, .*column 'y'"):
+    with pytest.raises(ValueError, match=r"in series 17, .*column 'y'"):
         validator.fit(spark.createDataFrame(next(broken_tables())[0]))
     with pytest.raises(ValueError, match="the backtest is on Dask, and the forecasts on Spark"):
         validator.fit(on_dask(past)).correct(given)

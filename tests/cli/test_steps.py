@@ -321,3 +321,57 @@ def test_a_series_that_ended_is_excused_by_a_restart():
     assert monitor.alarm_time_ == 39
     assert monitor.restart("b").passed_
     assert "missing" in ResidualMonitor(strict=True).fit(panel.assign(b=np.nan)).reason_
+
+
+# A folder of Parquet files
+
+
+def write_folders():
+    Path("past").mkdir()
+    for i, rows in enumerate(np.array_split(PAST.index, 11)):
+        PAST.loc[rows].to_parquet(f"past/part.{i}.parquet")
+    PAST[:0].to_parquet("past/empty.parquet")
+    Path("past/_SUCCESS").touch()
+    Path("past/.part.0.parquet.crc").write_text("checksum")
+    LATER.to_parquet("later", partition_cols=["unique_id"])
+
+
+def test_a_folder_is_one_table_and_has_no_limit(command, monkeypatch):
+    write_folders()
+    monkeypatch.setattr("sk_portmanteau.cli.files.typed.MAX_PARQUET_CELLS", 10)
+    assert "a folder of Parquet files may be larger" in command("check past/part.0.parquet")[1]
+    monkeypatch.setattr("sk_portmanteau.cli.files.sources.MAX_BYTES", 10)
+    status, report = command("correct past later --output out.parquet")
+    assert (status, report["warnings"]) == (0, [])
+    assert report["by_model"] == json.loads(json.dumps(VALIDATOR.to_dict()["by_model"]))
+    assert_same(pd.read_parquet("out.parquet")[LATER.columns], VALIDATOR.correct(LATER))
+
+
+def test_a_folders_names_keep_their_zeros_and_a_files_own_columns_count(command):
+    for key, rows in PAST.groupby("unique_id"):
+        Path(f"past/unique_id={key:03}").mkdir(parents=True)
+        dropped = ["unique_id", *["last"] * (key == 0)]
+        rows.drop(columns=dropped).to_parquet(f"past/unique_id={key:03}/data")
+    report = command("check past --cutoff cutoff")[1]
+    assert [row["model"] for row in report["by_model"]] == ["flat", "last"]
+    assert "Some files lack the column 'last', first unique_id=000/data" in report["warnings"][0]
+    assert "first '000'" in report["warnings"][1]
+
+
+@pytest.mark.parametrize(
+    ("stray", "line", "message"),
+    [
+        ("past/notes.txt", "check past --cutoff cutoff", "notes.txt, this is no Parquet file"),
+        ("past/_delta_log", "check past --cutoff cutoff", "is a Delta Lake table"),
+        ("none/_SUCCESS", "check none --cutoff cutoff", "has no Parquet file with any rows"),
+        ("past/_note", "check past --cutoff cutoff --footer 1", "--footer is for a single file"),
+        ("past/_note", "correct past later --output later/out.parquet", "lies in the folder later"),
+    ],
+)
+def test_a_folder_that_would_be_misread_is_refused(command, stray, line, message):
+    write_folders()
+    Path(stray).parent.mkdir(exist_ok=True)
+    Path(stray).write_text("text")
+    status, error = command(line)
+    assert status == 2
+    assert message in error

@@ -1,10 +1,12 @@
 """Open a file of any format, and read the columns in use, without any rows of totals."""
 
+import os
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from ...inputs.tables import Table
 from ...inputs.time_axis import Cells, Reading, TimeAxis, as_serial_days, read_times
 from ...inputs.time_spellings import TextTimes, TimeError, looks_like_date
 from .delimited import DelimitedSheet
+from .folders import FolderSheet
 from .numbers import NumberColumns, Options, looks_like_number
 from .sheets import Block, FrameBlock, Sheet
 from .sources import as_utf8, open_bytes, peek
@@ -52,14 +55,14 @@ class Request:
 def open_sheet(source: str, wanted: Sequence[str], options: Options) -> Iterator[Sheet]:
     """Open a path, or standard input for "-". The ``wanted`` names help to find the header."""
     with ExitStack() as stack:
-        file = open_bytes(source, stack)
-        signature = peek(file, 4)
+        is_folder = source != "-" and os.path.isdir(source)
+        signature = b"PAR1" if is_folder else peek(file := open_bytes(source, stack), 4)
         is_workbook = signature == b"PK\x03\x04"
         warnings: list[str] = []
         if is_workbook:
             sheet = workbook_sheet(file, wanted, options.sheet)
         elif signature == b"PAR1":
-            sheet = ParquetSheet(file)
+            sheet = FolderSheet(Path(source)) if is_folder else ParquetSheet(file)
         else:
             file = as_utf8(file, options.encoding, stack, warnings)
             sheet = json_sheet(file) if is_json(file) else DelimitedSheet(file, wanted)

@@ -29,13 +29,14 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 FORMATS = "CSV, TSV, JSON lines, Parquet or xlsx"
+NO_LIMIT = "a folder of Parquet files may be larger"
 Bytes = IO[bytes]
 
 
 def check_size(size: int, what: str = "the input") -> None:
     """Refuse more bytes than the limit."""
     if size > MAX_BYTES:
-        raise ValueError(f"{what} is larger than the limit of {MAX_BYTES // 2**20} MB")
+        raise ValueError(f"{what} is larger than the limit of {MAX_BYTES // 2**20} MB; {NO_LIMIT}")
 
 
 def peek(file: Bytes, size: int) -> bytes:

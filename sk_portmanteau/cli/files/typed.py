@@ -22,7 +22,7 @@ from .sheets import (
     header_position,
     numbered_names,
 )
-from .sources import Bytes, peek
+from .sources import NO_LIMIT, Bytes, peek
 
 MAX_PARQUET_CELLS = 200_000_000
 _JSON_BLOCK_ROWS = 100_000
@@ -50,7 +50,7 @@ class FrameSheet(Sheet):
 class ParquetSheet(Sheet):
     """A Parquet file, of which only the columns in use are read."""
 
-    def __init__(self, file: Bytes) -> None:
+    def __init__(self, file: Bytes, *, is_limited: bool = True) -> None:
         try:
             import pyarrow
             from pyarrow import parquet
@@ -62,8 +62,11 @@ class ParquetSheet(Sheet):
             self._file = parquet.ParquetFile(file)
         except (pyarrow.ArrowException, OSError) as error:
             raise ValueError(f"the Parquet file is damaged: {error}") from error
-        if self._file.metadata.num_rows * self._file.metadata.num_columns > MAX_PARQUET_CELLS:
-            raise ValueError(f"the input has more cells than the limit of {MAX_PARQUET_CELLS:,}")
+        self.n_rows = self._file.metadata.num_rows
+        if is_limited and self.n_rows * self._file.metadata.num_columns > MAX_PARQUET_CELLS:
+            raise ValueError(
+                f"the input has more cells than the limit of {MAX_PARQUET_CELLS:,}; {NO_LIMIT}"
+            )
         batches = islice(self._file.iter_batches(TOP_ROWS, use_threads=False), 1)
         top = pyarrow.Table.from_batches(batches, self._file.schema_arrow)
         super().__init__(self._frame(top))
