@@ -6,7 +6,7 @@ there, and only what the tasks return comes back.
 
 import pickle
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,7 +46,7 @@ class OnCluster:
 
 
 def _on_groups(task: Task, groups: list[bytes]) -> list[Any]:
-    return [_on_group(task, pickle.loads(group)) for group in groups]
+    return [_on_group(task, _unpickled(group)) for group in groups]
 
 
 def _on_group(task: Task, group: Backtest) -> Any:
@@ -213,8 +213,18 @@ def _groups(
 
 
 def _pickled(backtest: Backtest) -> list[bytes]:
-    placed = (group.with_rows(group.rows, group.placement) for group in groups_of(backtest))
-    return [pickle.dumps(group, pickle.HIGHEST_PROTOCOL) for group in placed]
+    """Each group keeps its series' distinct grids, which are far smaller than its placement."""
+    found = []
+    for group in groups_of(backtest):
+        group = replace(group, grids={}, facts=None)  # type: ignore[arg-type]
+        _ = group.placement
+        state = {each.name: getattr(group, each.name) for each in fields(group)}
+        found.append(pickle.dumps(state, pickle.HIGHEST_PROTOCOL))
+    return found
+
+
+def _unpickled(group: bytes) -> Backtest:
+    return Backtest(**pickle.loads(group))
 
 
 # The forecasts that follow
@@ -274,9 +284,7 @@ def _apply(
     rows: pd.DataFrame,
     groups: list[bytes] | None,
 ) -> _Applied:
-    past = Panel(
-        replace(outline, facts=facts), InMemory([pickle.loads(each) for each in groups or ()])
-    )
+    past = Panel(replace(outline, facts=facts), InMemory(list(map(_unpickled, groups or ()))))
 
     def run(rows: pd.DataFrame) -> _Applied:
         corrector, tags = (

@@ -5,6 +5,7 @@ import gc
 import pickle
 from functools import partial
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ from statsmodels.tsa.api import ARIMA, AutoReg, ETSModel
 from support import quick
 
 from sk_portmanteau import PortmanteauTest
+from sk_portmanteau._core.results import Failure
 from sk_portmanteau._core.workers import Parcel, Workers, collector_paused
 from sk_portmanteau.adapters.dispatch import adapt_model
 from sk_portmanteau.portmanteau import panel as panel_module
@@ -173,3 +175,27 @@ def test_series_with_other_seasons_share_no_stack():
     settings = dataclasses.replace(checked_settings(quick()), large_panel=True)
     together = diagnose_alike(models, settings, Workers())
     assert {sp: result.sp for sp, result in together.items()} == {4: 4, 12: 12}
+
+
+def test_results_come_back_from_a_worker_as_they_left():
+    tested = quick().fit(PANEL)._result.series
+    sent = [
+        *tested[:40],
+        Failure("too short"),
+        {"a": np.float64(1)},
+        {"a": np.float64(2)},
+        *tested[40:],
+    ]
+    sent += [np.ones(2), np.ones(2, int), np.ones(3), {}, {}, None]
+    found = pickle.loads(pickle.dumps(Parcel(sent)))
+    for own, other in zip(found, sent, strict=True):
+        assert type(own) is type(other)
+        assert repr(own) == repr(other)
+
+
+def test_models_that_are_adapted_before_they_are_sent_give_the_same_results(monkeypatch):
+    expected = quick().fit(PANEL).by_series_
+    for quick_enough in (0, 100):
+        monkeypatch.setattr(panel_module, "_QUICK", quick_enough)
+        with joblib.parallel_config("threading"):
+            pd.testing.assert_frame_equal(quick(n_jobs=2).fit(PANEL).by_series_, expected)
