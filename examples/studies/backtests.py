@@ -119,6 +119,31 @@ def pooling(study):
     return markdown(table.rename_axis(["Series", "Windows", "Horizon"]))
 
 
+def with_missing(rng, n_series, count, share, case):
+    """Forecast an AR(1) of 0.7, or sparse demand, and blank a share of the actual values."""
+    cutoffs = 4 * BURN + 4 * np.arange(count)
+    law = case if case in PANEL_LAWS else "Gaussian"
+    shocks = draw(rng, law, n_series, cutoffs[-1] + 5, 0.5)
+    truth = 0 if case == "sparse" else 0.7
+    y, errors = ar_errors(shocks, truth, 0.4 if case == "wrong" else truth, cutoffs, 4)
+    for window, cutoff in enumerate(cutoffs if case == "estimated" else ()):
+        known = y[:, : cutoff + 1]
+        slope = (known[:, 1:] * known[:, :-1]).sum(1) / (known[:, :-1] ** 2).sum(1)
+        forecasts = slope[:, None] ** np.arange(1, 5) * known[:, -1:]
+        errors[:, window] = y[:, cutoff + 1 : cutoff + 5] - forecasts
+    table = long_table(y, errors, cutoffs)
+    return verdict(rng, table.assign(y=table["y"].mask(rng.random(len(table)) < share)))
+
+
+def missing_values(study):
+    cases = ["Gaussian", "skewed", "sparse", "estimated", "wrong"]
+    shapes = [(*shape, share) for shape in [(1, 30), (100, 6)] for share in (0, 0.02, 0.3)]
+    cells = [(*shape, case) for shape in shapes for case in (cases if shape[2] else ["wrong"])]
+    rates = study.rates(with_missing, cells, 0.8)["p"].unstack(sort=False)[cases]
+    rates = rates.rename(index="{:.0%}".format, level=2)
+    return markdown(rates.rename_axis(["Series", "Windows", "Missing"]))
+
+
 def prophets_layout(times, horizon, period, n_cutoffs):
     """Step back from the end by ``period``; a window has the times within ``horizon``."""
     cutoffs = [times[-1] - horizon]

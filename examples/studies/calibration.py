@@ -208,6 +208,7 @@ if __name__ == "__main__":
         effects.predictor_power,
         backtests.calendars,
         backtests.pooling,
+        backtests.missing_values,
         backtests.estimation_error,
         backtests.accuracy,
         backtests.backtest_power,
