@@ -19,10 +19,11 @@ from .._core.workers import Workers
 from ..inputs.keys import as_known
 from ..inputs.roles import dated_columns
 from . import refusals
+from .containers import corrected
 from .engines import LABEL, ROW, Buckets, Shape, buckets_of, engine_of
 from .forecasts import Application, ForecastCorrector
 from .panel import InMemory, Panel, Task, groups_of
-from .read import columns_of_forecasts, read_backtest, with_columns_found
+from .read import NoKnownModel, columns_of_forecasts, read_backtest, with_columns_found
 from .remarks import Remarks
 from .roles import looked_at
 from .survey import Facts
@@ -43,6 +44,9 @@ class OnCluster:
 
     def map(self, task: Task, workers: Workers, *, threads: bool) -> list[Any]:
         return [each for found in self.buckets.map(partial(_on_groups, task)) for each in found]
+
+    def is_alive(self) -> bool:
+        return self.buckets.is_alive()
 
 
 def _on_groups(task: Task, groups: list[bytes]) -> list[Any]:
@@ -115,18 +119,20 @@ def read_panel(table: Any, columns: Columns, max_windows: int | None) -> Panel:
     """Read a Dask or a Spark DataFrame."""
     engine = engine_of(table)
     assert engine is not None
-    head = _head(engine, table)
-    head, found = with_columns_found(head, columns, [])
+    given = _head(engine, table)
+    head, found = with_columns_found(given, columns, [])
     refusals.check_groups(head, found)
-    group, index = found.group, engine.head(table).index.name
+    group, index = found.group, None if given.index.name in given else given.index.name
     rows = engine.of_table(table, group)
     of_models = found.model_column or refusals.named_after_models(head, found)
     keys, sampled = _keys_and_sample(rows.map(partial(_count, group, of_models)), group)
     sample = pd.concat(rows.map(partial(_rows_among, group, keys[sampled]))).sort_values(ROW)
-    read = _on_rows(partial(_read, columns, index, None), group, sample)
+    zoned = [] if _needs_a_zone(sample) else _instants(sample, group)
+    reader = partial(_read, columns, index, zoned)
+    read = _on_rows(partial(reader, None), group, sample)
     keys = keys.set_names(read.keys.names)
     outline = replace(read, rows=read.rows.iloc[:0].copy(), keys=keys, axis=read.axis.settled())
-    groups = rows.transformed(partial(_groups, columns, index, outline, max_windows))
+    groups = rows.transformed(partial(_groups, partial(reader, outline), outline, max_windows))
     groups.map(len)  # while the rows are still kept
     return Panel(outline, OnCluster(groups))
 
@@ -189,15 +195,42 @@ def _as_given(rows: pd.DataFrame, index: Any) -> pd.DataFrame:
     return rows.set_index(LABEL)[own].rename_axis(index)
 
 
-def _read(columns: Columns, index: Any, like: Backtest | None, rows: pd.DataFrame) -> Backtest:
-    return read_backtest(_as_given(rows, index), None, columns, like, continues=False)
+def _instants(rows: pd.DataFrame, group: Sequence[Any]) -> list[Any]:
+    """Return the columns of Spark's timestamps, which have a zone even if none was meant."""
+    zoned = [] if LABEL in rows else rows.select_dtypes("datetimetz")
+    return [name for name in zoned if name not in group]
+
+
+def _needs_a_zone(rows: pd.DataFrame) -> bool:
+    """Whether the local clock would skip or repeat some of these times. Otherwise it serves."""
+    for _, cells in rows.select_dtypes("datetimetz").items():
+        local = cells.dropna().dt.tz_localize(None)
+        if (local != local.dt.normalize()).any():
+            year = pd.date_range(local.min().normalize(), periods=53, freq="7D", tz="UTC")
+            if len({time.utcoffset() for time in year.tz_convert(cells.dt.tz)}) > 1:
+                return True
+    return False
+
+
+def _on_the_local_clock(rows: pd.DataFrame, zoned: list[Any]) -> pd.DataFrame:
+    return rows.assign(**{name: rows[name].dt.tz_localize(None) for name in zoned})
+
+
+def _read(
+    columns: Columns, index: Any, zoned: list[Any], like: Backtest | None, rows: pd.DataFrame
+) -> Backtest:
+    frame = _on_the_local_clock(_as_given(rows, index), zoned)
+    return read_backtest(frame, None, columns, like, continues=False)
 
 
 def _groups(
-    columns: Columns, index: Any, outline: Backtest, max_windows: int | None, rows: pd.DataFrame
+    reader: Callable[[pd.DataFrame], Backtest],
+    outline: Backtest,
+    max_windows: int | None,
+    rows: pd.DataFrame,
 ) -> list[bytes]:
     group = outline.columns.group
-    read = _on_rows(partial(_read, columns, index, outline), group, _with_plain_keys(rows, group))
+    read = _on_rows(reader, group, _with_plain_keys(rows, group))
     if read.columns.model_column != outline.columns.model_column:
         name = read.columns.model_column
         raise ValueError(f"in some series {name!r} names several models; set model_column={name!r}")
@@ -262,6 +295,8 @@ def applied(method: Method, corrector: ForecastCorrector, table: Any) -> Any:
     if not found:
         raise ValueError("there are no forecasts to correct or combine")
     shapes, remarks = zip(*found, strict=True)
+    if not any(shape.columns for shape in shapes):
+        raise NoKnownModel.of(outline.models)
     corrector.remarks.extend(each for own in remarks for each in own)
     names = (
         dict.fromkeys(name for own in each for name in own) for each in zip(*shapes, strict=True)
@@ -286,18 +321,21 @@ def _apply(
 ) -> _Applied:
     past = Panel(replace(outline, facts=facts), InMemory(list(map(_unpickled, groups or ()))))
 
+    tags = list(rows.columns.intersection([ROW, LABEL]))
+    zoned = [] if outline.axis.kind == "dates" and outline.axis.detail else _instants(rows, group)
+
     def run(rows: pd.DataFrame) -> _Applied:
-        corrector, tags = (
-            ForecastCorrector(past, application),
-            rows.columns.intersection([ROW, LABEL]),
-        )
-        given = rows.drop(columns=tags)
-        result = method(corrector, given)
-        given = given.loc[result.index]
-        changed = [
-            name for name in result if name not in given or not result[name].equals(given[name])
-        ]
-        return _Applied(result.join(rows[tags]), Shape(list(result), changed), corrector.remarks)
+        corrector = ForecastCorrector(past, application)
+        given = _on_the_local_clock(rows.drop(columns=tags), zoned)
+        try:
+            result = method(corrector, given)
+        except NoKnownModel:  # only the whole table must have one
+            return _Applied(rows if method is corrected else rows[:0], Shape([], []), [])
+        given, rows = given.loc[result.index], rows.loc[result.index]
+        changed = [n for n in result if n not in given or not result[n].equals(given[n])]
+        kept = [name for name in result if name not in changed]
+        rows = rows[[*kept, *tags]].join(result[changed])
+        return _Applied(rows, Shape(list(result), changed), corrector.remarks)
 
     return _on_rows(run, group, rows)
 

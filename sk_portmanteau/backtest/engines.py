@@ -93,6 +93,10 @@ class Buckets:
         """Return a table of the buckets' rows, which came from a table ``like`` it."""
         raise NotImplementedError
 
+    def is_alive(self) -> bool:
+        """Whether the cluster that holds them still runs."""
+        raise NotImplementedError
+
     def _collected(self, function: bytes) -> list[bytes]:
         raise NotImplementedError
 
@@ -136,7 +140,12 @@ class DaskBuckets(Buckets):
     def head(cls, table: Any) -> pd.DataFrame:
         from dask.dataframe.utils import make_meta
 
-        return make_meta(table)
+        head = make_meta(table)
+        if head.index.nlevels > 1:
+            raise ValueError(
+                "Dask cannot move rows that have a MultiIndex; call reset_index() first"
+            )
+        return head
 
     @classmethod
     def of_table(cls, table: Any, keys: Sequence[Any], n: int | None = None) -> Self:
@@ -152,6 +161,10 @@ class DaskBuckets(Buckets):
         from dask import delayed
 
         return cls([delayed(_packed(value)) for value in values])
+
+    def is_alive(self) -> bool:
+        futures = (each for content in self._contents for each in content.dask.values())
+        return all(each.client.status == "running" for each in futures if hasattr(each, "client"))
 
     def _delayed(self, function: bytes, other: Self | None = None) -> list[Any]:
         from dask import delayed
@@ -176,7 +189,9 @@ class DaskBuckets(Buckets):
         head = _tagged(self.head(like), [], 1)
         floats = {n: float for n in shape.changed if n not in head or head[n].dtype.kind != "f"}
         head = head.reindex(columns=[*shape.columns, LABEL, ROW, BUCKET]).astype(floats)
-        untag = partial(_untagged, name=self.head(like).index.name, columns=shape.columns)
+        index = self.head(like).index.name
+        columns = [name for name in shape.columns if name != index or name in like.columns]
+        untag = partial(_untagged, index=index, columns=columns)
         parts = [dask.delayed(_addressed)(each, rows_of, head, floats) for each in self._contents]
         with dask.config.set({"dataframe.convert-string": False}):
             rows = from_delayed(parts, head, verify_meta=False)
@@ -206,9 +221,8 @@ def _addressed(content: bytes, rows_of: Any, head: pd.DataFrame, floats: Any) ->
     return rows.assign(**{BUCKET: rows[ROW] // _PARTITION})
 
 
-def _untagged(frame: pd.DataFrame, name: Any, columns: list[Any]) -> pd.DataFrame:
-    rows = frame.sort_values(ROW).set_index(LABEL).rename_axis(name)
-    return rows[[each for each in columns if each != name]]
+def _untagged(frame: pd.DataFrame, index: Any, columns: list[Any]) -> pd.DataFrame:
+    return frame.sort_values(ROW).set_index(LABEL).rename_axis(index)[columns]
 
 
 # Spark
@@ -216,10 +230,14 @@ def _untagged(frame: pd.DataFrame, name: Any, columns: list[Any]) -> pd.DataFram
 _CONTENTS = f"{BUCKET} long, content binary"
 #: Cached tables that nothing refers to any more. A finalizer must not call into Java itself.
 _unused: list[Any] = []
+_in_use: dict[int, Buckets] = {}
 
 
 class SparkBuckets(Buckets):
-    """A cached DataFrame with a row for each bucket."""
+    """A cached DataFrame with a row for each bucket.
+
+    Rows travel in Arrow's types, since Spark's own conversion drops time zones and rounds integers.
+    """
 
     engine, extra = "Spark", "spark"
 
@@ -234,42 +252,58 @@ class SparkBuckets(Buckets):
 
     @classmethod
     def head(cls, table: Any) -> pd.DataFrame:
-        return table.limit(0).toPandas()
+        if len(set(table.columns)) < len(table.columns):
+            raise ValueError(f"the table has several columns of one name: {table.columns}")
+        return _from_arrow(table.limit(0).toArrow(), table.columns, "UTC")
 
     @classmethod
     def of_table(cls, table: Any, keys: Sequence[Any], n: int | None = None) -> Self:
-        from pyspark.sql import functions
+        from pyspark.sql.functions import lit, monotonically_increasing_id, pandas_udf, struct
 
         n = n or 2 + table.count() // _ROWS_IN_A_BUCKET
-        bucket = functions.pandas_udf(lambda own: pd.Series(buckets_of(own, n)), "long")
-        columns = [table[f"`{name}`"] for name in keys]
+        # Spark reads a dot in a column's name, as in "ETS-lo-97.5", as a step into a struct.
+        plain = {name: f"c{i}" for i, name in enumerate(table.columns)}
+        bucket = pandas_udf(lambda own: pd.Series(buckets_of(own, n)), "long")
         tags = {
-            ROW: functions.monotonically_increasing_id(),
-            BUCKET: bucket(functions.struct(*columns)) if keys else functions.lit(0).cast("long"),
+            ROW: monotonically_increasing_id(),
+            BUCKET: bucket(struct(*map(plain.get, keys))) if keys else lit(0).cast("long"),
         }
+        zone = table.sparkSession.conf.get("spark.sql.session.timeZone")
 
-        def pack(rows: pd.DataFrame) -> pd.DataFrame:
-            return _row(rows, _packed_rows(rows.drop(columns=BUCKET)))
+        def pack(rows: Any) -> bytes:
+            return _packed_rows(_from_arrow(rows.drop_columns(BUCKET), [*plain, ROW], zone))
 
-        return cls._of_groups(table.withColumns(tags), pack, n)
+        return cls._of_groups(table.toDF(*plain.values()).withColumns(tags), pack, n)
 
     @classmethod
-    def _of_groups(cls, table: Any, function: Any, n: int) -> Self:
-        groups = table.repartition(n, BUCKET).groupBy(BUCKET)
-        return cls(groups.applyInPandas(lambda rows: function(rows), _CONTENTS), n)
+    def _of_groups(cls, table: Any, function: Callable[[Any], bytes], n: int) -> Self:
+        def run(rows):  # type: ignore[no-untyped-def]  # Spark would act on type hints
+            import pyarrow
+
+            return pyarrow.table({BUCKET: rows[BUCKET][:1], "content": [function(rows)]})
+
+        return cls(table.repartition(n, BUCKET).groupBy(BUCKET).applyInArrow(run, _CONTENTS), n)
 
     @classmethod
     def of_values(cls, values: list[Any], like: Any) -> Self:
         rows = list(enumerate(map(_packed, values)))
         return cls(like.sparkSession.createDataFrame(rows, _CONTENTS), len(values))
 
-    def _mapped(self, function: bytes) -> Any:
-        def run(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-            for batch in batches:
-                for i, content in enumerate(batch["content"]):
-                    yield _row(batch.iloc[i:], _run(function, content))
+    def is_alive(self) -> bool:
+        try:
+            self._contents.limit(0).collect()
+        except Exception:  # each kind of session has its own
+            return False
+        return True
 
-        return self._contents.mapInPandas(run, _CONTENTS)
+    def _mapped(self, function: bytes) -> Any:
+        def run(batches: Iterator[Any]) -> Iterator[Any]:
+            import pyarrow
+
+            for bucket, content in _contents_of(batches):
+                yield pyarrow.record_batch({BUCKET: [bucket], "content": [_run(function, content)]})
+
+        return self._contents.mapInArrow(run, _CONTENTS)
 
     def _collected(self, function: bytes) -> list[bytes]:
         return [row[1] for row in sorted(self._mapped(function).collect(), key=lambda row: row[0])]
@@ -281,31 +315,49 @@ class SparkBuckets(Buckets):
         if other is None:
             return type(self)(self._mapped(packed), self.n)
 
-        def run(rows: pd.DataFrame) -> pd.DataFrame:
-            contents = dict(zip(rows["side"], rows["content"], strict=True))
-            return _row(rows, _run(packed, contents.get(0), contents.get(1)))
+        def run(rows: Any) -> bytes:
+            contents = dict(zip(rows["side"].to_pylist(), rows["content"].to_pylist(), strict=True))
+            return _run(packed, contents.get(0), contents.get(1))
 
-        own, others = (
-            each._contents.withColumn("side", lit(i)) for i, each in enumerate([self, other])
-        )
-        return self._of_groups(own.union(others), run, self.n)
+        own = self._contents.withColumn("side", lit(0))
+        return self._of_groups(own.union(other._contents.withColumn("side", lit(1))), run, self.n)
 
     def as_table(self, rows_of: Callable[[Any], pd.DataFrame], shape: Shape, like: Any) -> Any:
+        import pyarrow
         from pyspark.sql.types import DoubleType, FloatType, StructField, StructType
 
         types = {field.name: field.dataType for field in like.schema}
         types |= {name: DoubleType() for name in shape.changed if types.get(name) != FloatType()}
         schema = StructType([StructField(name, types[name]) for name in shape.columns])
+        in_arrow = like.sparkSession.createDataFrame([], schema).toArrow().schema
 
-        def rows(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-            values = (pickle.loads(content) for batch in batches for content in batch["content"])
-            for value in (value for value in values if value is not None):
-                yield rows_of(value).reindex(columns=shape.columns)
+        def rows(batches: Iterator[Any]) -> Iterator[Any]:
+            for _, content in _contents_of(batches):
+                if (value := pickle.loads(content)) is not None:
+                    frame = rows_of(value).reindex(columns=shape.columns)
+                    yield from pyarrow.Table.from_pandas(frame, in_arrow, False).to_batches()
 
-        table = self._contents.mapInPandas(rows, schema)
-        table._sk_buckets = self  # they stay cached for as long as the table is in use
+        table = self._contents.mapInArrow(rows, schema)
+        _in_use[id(table)] = self  # they stay cached for as long as the table is in use
+        weakref.finalize(table, _in_use.pop, id(table))
         return table
 
 
-def _row(rows: pd.DataFrame, content: bytes) -> pd.DataFrame:
-    return pd.DataFrame({BUCKET: [rows[BUCKET].iloc[0]], "content": [content]})
+def _contents_of(batches: Iterator[Any]) -> Iterator[tuple[int, bytes]]:
+    for batch in batches:
+        for bucket, content in zip(batch[BUCKET], batch["content"], strict=True):
+            yield bucket.as_py(), content.as_py()
+
+
+def _from_arrow(table: Any, names: list[Any], zone: str) -> pd.DataFrame:
+    """Convert without loss. Instants are shown in the session's ``zone``."""
+    from pyarrow import types
+
+    columns = {}
+    for name, cells in zip(names, table.columns, strict=True):
+        is_lossy = types.is_nested(cells.type) or (
+            types.is_integer(cells.type) and cells.null_count
+        )
+        column = cells.to_pandas(types_mapper=pd.ArrowDtype if is_lossy else None)
+        columns[name] = column.dt.tz_convert(zone) if getattr(cells.type, "tz", None) else column
+    return pd.DataFrame(columns)

@@ -37,6 +37,9 @@ class Groups(Protocol):
     def map(self, task: Task, workers: Workers, *, threads: bool) -> list[Any]:
         """Return what the task gives for each group. A cluster has its own workers."""
 
+    def is_alive(self) -> bool:
+        """Whether the groups are still there."""
+
 
 @dataclass(frozen=True)
 class InMemory:
@@ -46,6 +49,9 @@ class InMemory:
 
     def map(self, task: Task, workers: Workers, *, threads: bool) -> list[Any]:
         return list(workers.run(task, self.groups, "groups of series", threads=threads))
+
+    def is_alive(self) -> bool:
+        return True
 
 
 def groups_of(backtest: Backtest) -> list[Backtest]:

@@ -1,6 +1,6 @@
 """Reads any library's backtest, or the forecasts that follow one, into a `Backtest`."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -494,6 +494,14 @@ def _only(backtest: Backtest, names: Sequence[Hashable], known: Sequence[Any] = 
 # The forecasts that follow
 
 
+class NoKnownModel(ValueError):
+    """Some forecasts are all of other models than the backtest's."""
+
+    @classmethod
+    def of(cls, models: Iterable[Hashable]) -> "NoKnownModel":
+        return cls(f"the forecasts have none of the backtest's models, {list(models)}")
+
+
 class LaterForecasts(NamedTuple):
     """One model's later forecasts, by the sorted rows of a ``backtest`` without actual values.
 
@@ -548,7 +556,7 @@ def read_forecasts(
             values, positions = _floats(rows, column)[order], rows[POSITION].to_numpy()[order]
             yield LaterForecasts(model, later, values, positions, sources, bounds)
     if not found:
-        raise ValueError(f"the forecasts have none of the backtest's models, {list(models)}")
+        raise NoKnownModel.of(models)
 
 
 def columns_of_forecasts(frame: pd.DataFrame, past: Backtest) -> tuple[pd.DataFrame, Columns]:

@@ -521,6 +521,14 @@ class BacktestValidator(Validator):
     def _applied(
         self, method: Callable[[ForecastCorrector, Any], Any], forecasts: Any, level: Any
     ) -> Any:
+        self.check_is_fitted()
+        if self._in_use and not self._in_use.groups.is_alive():
+            raise ValueError(
+                "the cluster that held this validator's backtest has stopped. It has its verdict "
+                "and its report; to correct or combine forecasts, call fit again"
+            )
+        if _is_pandas_on_spark(forecasts):
+            raise ValueError("pass a Spark DataFrame, by forecasts.to_spark()")
         corrector = corrector_of(self, bounds_at(level))
         if engine_of(forecasts):
             result = cluster.applied(method, corrector, forecasts)
@@ -555,9 +563,18 @@ def diagnose_forecasts(validator: BacktestValidator, table: Any) -> BacktestResu
     return validator._diagnose(table, None, None, None)
 
 
+def _is_pandas_on_spark(table: Any) -> bool:
+    return type(table).__module__.startswith("pyspark.pandas")
+
+
 def _warn_if_collected(tables: Any, y: Any = None) -> None:
     """Only one table with all its columns can stay on its cluster."""
     given = [*(tables.values() if isinstance(tables, dict) else [tables]), y]
+    if any(map(_is_pandas_on_spark, given)):
+        text = (
+            "All the rows were brought into this process. To leave them on Spark, pass to_spark()."
+        )
+        warn_caller(text, DiagnosticWarning)
     for engine in set(filter(None, map(engine_of, given))):
         warn_caller(
             f"All the rows of a {engine.engine} DataFrame were brought into this process. To leave "

@@ -133,7 +133,8 @@ class Windows:
 def windows_of(backtest: Backtest, model: Hashable) -> list[Windows]:
     """Gather the series on which a model has errors in the same windows, and at the same steps.
 
-    So one missing error does not set its series apart.
+    So a missing error does not set its series apart. But if most are missing, few neighbours would
+    remain, so its layout has only those that exist.
     """
     errors = np.append(backtest.errors(model), np.nan)
     blocks = []
@@ -143,19 +144,19 @@ def windows_of(backtest: Backtest, model: Hashable) -> list[Windows]:
         if known.all():
             blocks.append(windows)
             continue
-        marks = np.hstack([known.any(axis=2), known.any(axis=1)])
-        for chosen in _equal_rows(np.packbits(marks, axis=1)):
-            own, (kept, steps) = windows.only(chosen), np.split(marks[chosen[0]], [known.shape[1]])
-            if kept.all() and steps.all():
-                blocks.append(own)
-            elif kept.any():
+        is_mostly_missing = 2 * np.count_nonzero(known, axis=(1, 2)) < layout.present.sum()
+        present = np.where(is_mostly_missing[:, None, None], known, layout.present)
+        marks: list[Any] = [known.any(axis=2), known.any(axis=1), present.reshape(len(known), -1)]
+        for chosen in _equal_rows(np.packbits(np.hstack(marks[: 2 + is_mostly_missing.any()]), 1)):
+            own, (kept, steps, _) = windows.only(chosen), (mark[chosen[0]] for mark in marks)
+            if kept.any():
                 cells: Any = (..., *np.ix_(kept, steps))
                 blocks.append(
                     replace(
                         own,
                         errors=own.errors[cells],
                         rows=own.rows[cells],
-                        present=own.present[cells],
+                        present=present[chosen[0]][cells],
                         cutoffs=own.cutoffs[kept] - own.cutoffs[kept][0],
                         steps=own.steps[steps],
                         moments=own.moments[:, kept],

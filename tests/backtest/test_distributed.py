@@ -150,6 +150,29 @@ def test_either_table_may_be_in_pandas_and_the_keys_in_the_index_or_of_another_t
     assert indexed.summary() == validator.summary()
 
 
+def test_a_key_that_is_the_index_too_stays_a_column():
+    past, later = plain()
+    validator, both = BacktestValidator().fit(past), later.set_index("unique_id", drop=False)
+    pd.testing.assert_frame_equal(
+        validator.combine(on_dask(both)).compute(), validator.combine(both)
+    )
+    twice = on_dask(past.set_index("unique_id", drop=False))
+    assert BacktestValidator().fit(twice).summary() == validator.summary()
+    with pytest.raises(ValueError, match="MultiIndex; call reset_index"):
+        validator.fit(on_dask(past).map_partitions(lambda table: table.set_index(KEY)))
+
+
+def test_only_the_whole_table_must_have_a_known_model():
+    past, later = in_rows()
+    validator = BacktestValidator().fit(past[past["model"] != "half"])
+    later = later.assign(model=later["model"].mask(later["unique_id"] > 0, later["model"] + "?"))
+    for method in (validator.correct, validator.combine):
+        found = method(on_dask(later, 4), level=80).compute()
+        pd.testing.assert_frame_equal(found, method(later, level=80), check_dtype=False)
+    with pytest.raises(ValueError, match="none of the backtest's models"):
+        validator.correct(on_dask(later[later["unique_id"] > 0]))
+
+
 def test_what_comes_to_the_driver_does_not_grow_with_the_rows(small_samples, monkeypatch):
     monkeypatch.setattr("sk_portmanteau.backtest.roles._SAMPLE", 1_000)
     monkeypatch.setattr("sk_portmanteau.backtest.totals._MOST_SERIES", 10)
@@ -247,6 +270,8 @@ def test_on_a_dask_cluster(small_samples):
         validator = BacktestValidator().fit(on_dask(plain()[0]))
     assert_same(found, outputs(past, later, **own))
     assert validator.summary() == BacktestValidator().fit(plain()[0]).summary()
+    with pytest.raises(ValueError, match=r"has stopped.*call fit again"):
+        validator.correct(plain()[1])
 
 
 # Spark
@@ -265,7 +290,7 @@ def spark(tmp_path_factory):
             "spark.driver.bindAddress": "127.0.0.1",
             "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",  # it starts sooner
             "spark.ui.enabled": "false",
-            "spark.sql.session.timeZone": "UTC",
+            "spark.sql.session.timeZone": "Europe/Berlin",
             "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         }
         session = sql.SparkSession.builder.master("local[1]").config(map=options).getOrCreate()
@@ -283,6 +308,28 @@ def test_on_spark(spark, small_samples):
 
 
 @pytest.mark.spark
+def test_spark_keeps_a_change_of_the_clock_dotted_names_and_large_integers(spark):
+    hours = pd.date_range("2024-10-25 12:00", periods=60, freq="h", tz="Europe/Berlin")
+    past, later = backtest_of(persistent(12), days=hours, **{"flat 1.0": 100.0})
+    later = later.drop(columns=["y", "cutoff"])
+    given = spark.createDataFrame(later).selectExpr(
+        "*", f"if(unique_id > 0, {2**60 + 1}, null) ref"
+    )
+    validator = BacktestValidator().fit(spark.createDataFrame(past))
+    found = (
+        validator.correct(given, level=97.5)
+        .toArrow()
+        .sort_by([(name, "ascending") for name in KEY])
+    )
+    assert set(found["ref"].to_pylist()) == {None, 2**60 + 1}
+    expected = BacktestValidator().fit(past).correct(later, level=97.5)
+    for name in expected:
+        assert (found[name].to_pylist() == expected[name]).all() or np.allclose(
+            found[name], expected[name]
+        )
+
+
+@pytest.mark.spark
 def test_spark_beside_other_tables_and_its_errors(spark):
     past, later = plain()
     validator = BacktestValidator().fit(past)
@@ -295,3 +342,6 @@ def test_spark_beside_other_tables_and_its_errors(spark):
         validator.fit(spark.createDataFrame(next(broken_tables())[0]))
     with pytest.raises(ValueError, match="the backtest is on Dask, and the forecasts on Spark"):
         validator.fit(on_dask(past)).correct(given)
+    on_spark = type("DataFrame", (), {"__module__": "pyspark.pandas.frame"})()
+    with pytest.raises(ValueError, match=r"forecasts.to_spark\(\)"):
+        validator.correct(on_spark)

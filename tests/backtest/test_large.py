@@ -36,6 +36,17 @@ def test_gaps_and_other_ends_leave_the_series_in_one_layout():
     assert (windows.errors.shape, len(windows.cohorts)) == ((200, 6, 7), 9)
 
 
+def test_a_series_that_lacks_most_errors_is_tested_on_the_last_one_known():
+    y = persistent(2, 400)
+    y[0, np.arange(400) % 7 != np.arange(400) // 7 % 5 + 2] = np.nan  # one error in each window
+    gappy, whole = sorted(
+        windows_of(read(backtest_of(y, m=100.0)[0]), "m"), key=lambda w: w.series[0]
+    )
+    assert gappy.present.sum() == len(gappy.cutoffs) < whole.present.sum() / 6
+    (group,) = gappy.groups
+    assert group.has_both(group.at_distance(1)).sum() == len(gappy.cutoffs) - 1
+
+
 @given(st.integers(0, 1000))
 def test_the_products_beside_gaps_are_those_of_a_plain_loop(seed):
     y = with_gaps(noise(3, 37, seed), 0.15, seed)

@@ -358,6 +358,15 @@ def test_a_folders_names_keep_their_zeros_and_a_files_own_columns_count(command)
     assert "first '000'" in report["warnings"][1]
 
 
+def test_a_column_that_only_some_files_have_is_written_back_unchanged(command):
+    write_folders()
+    Path("new/_id=0").mkdir(parents=True)
+    LATER[:7].assign(ref=2**60 + 1).to_parquet("new/_id=0/a.parquet")
+    LATER[7:].to_parquet("new/b.parquet")
+    assert command("correct past new --output out.parquet")[0] == 0
+    assert pq.read_table("out.parquet")["ref"].to_pylist() == [2**60 + 1] * 7 + [None] * 77
+
+
 @pytest.mark.parametrize(
     ("stray", "line", "message"),
     [

@@ -65,13 +65,11 @@ class FolderSheet(Sheet):
         labels = self._labels[path.relative_to(self._folder)]
         return frame.assign(**{name: labels[name] for name in labels if name not in frame})
 
-    def _frames(
-        self, read: Callable[[ParquetSheet], pd.DataFrame], names: Sequence[str]
-    ) -> Iterator[pd.DataFrame]:
+    def _frames(self, read: Callable[[ParquetSheet], pd.DataFrame]) -> Iterator[pd.DataFrame]:
         n_before = 0
         for path in self._paths:
             with self._opened(path) as sheet:
-                frame = self._labelled(read(sheet), path).reindex(columns=names)
+                frame = self._labelled(read(sheet), path)
             yield frame.set_axis(frame.index + n_before)
             n_before += len(frame)
 
@@ -82,10 +80,10 @@ class FolderSheet(Sheet):
         def read(sheet: ParquetSheet) -> pd.DataFrame:
             return cast(FrameBlock, next(sheet.blocks(names, 0))).frame
 
-        return map(FrameBlock, self._frames(read, names))
+        return (FrameBlock(frame.reindex(columns=names)) for frame in self._frames(read))
 
     def cells(self) -> pd.DataFrame:
-        return pd.concat(self._frames(ParquetSheet.cells, self.names))
+        return pd.concat(self._frames(ParquetSheet.cells))[self.names]
 
 
 def _files(folder: Path) -> list[Path]:
@@ -98,7 +96,7 @@ def _files(folder: Path) -> list[Path]:
     found = []
     try:
         for path in sorted(folder.iterdir(), key=_by_numbers):
-            if not path.name.startswith(_HIDDEN):
+            if not path.name.startswith(_HIDDEN) or ("=" in path.name and path.is_dir()):
                 found += _files(path) if path.is_dir() else [path]
     except OSError as error:
         raise ValueError(f"cannot read {folder}: {error.strerror}") from error
