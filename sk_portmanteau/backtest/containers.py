@@ -97,8 +97,9 @@ def _changes(corrector: ForecastCorrector, models: _Models, given: Any) -> dict[
         found = corrector.correct(models[later.model], later)
         for name, values in found.own.items():
             write(name, later.positions, values)
-        for source in pd.unique(later.sources):
-            own = later.sources == source
+        sources = pd.unique(later.sources)
+        for source in sources:
+            own = later.sources == source if len(sources) > 1 else slice(None)
             if found.values is not None:
                 write(source, later.positions[own], found.values[own])
             for ending, values in found.asked.items():

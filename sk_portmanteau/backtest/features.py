@@ -90,9 +90,13 @@ class History:
 
     def known_span(self, series: Array, cutoffs: Array) -> tuple[Array, Array]:
         """Return where each series' entries start, and where those that its cutoff knew stop."""
-        first = series * len(self.times)
-        n_known = np.searchsorted(self.times, cutoffs, side="right")
-        return np.searchsorted(self.keys, first), np.searchsorted(self.keys, first + n_known)
+        is_new = np.ones(len(series), bool)
+        if series.ndim == 1:  # the rows of a window are neighbours, and share their span
+            is_new[1:] = (series[1:] != series[:-1]) | (cutoffs[1:] != cutoffs[:-1])
+            series, cutoffs = series[is_new], cutoffs[is_new]
+        first, places = series * len(self.times), is_new.cumsum() - 1
+        stop = first + np.searchsorted(self.times, cutoffs, side="right")
+        return np.searchsorted(self.keys, first)[places], np.searchsorted(self.keys, stop)[places]
 
     def of_cutoffs(self, span: tuple[Array, Array], n_lags: int = 1) -> Predictors:
         """Return each predictor's columns, from the errors in each cutoff's ``span``."""

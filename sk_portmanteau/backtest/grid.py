@@ -76,14 +76,20 @@ def place_rows(
     given, ends = moments(origins), moments(times)
     points, steps = np.zeros((2, len(series)), np.int64)
     starts = np.zeros(len(series))
-    seasons = np.empty(len(series), object)
-    types = (kind, str(origins.dtype), str(times.dtype))
+    types, by_seasons = (kind, str(origins.dtype), str(times.dtype)), []
     for rows in alike(series, given, ends):
         first = rows[0]
         key = (*types, given[first].tobytes(), ends[first].tobytes())
         if key not in known:
             known[key] = _placed_alone(kind, origins[first], times[first])
-        points[rows], steps[rows], starts[rows], seasons[rows] = known[key]
+        points[rows], steps[rows], starts[rows], own = known[key]
+        by_seasons.append((own, rows))
+    distinct = {own[0]: own for own, _ in by_seasons}
+    if len(distinct) == 1:  # as a rule, and then they take no memory
+        return Placement(points, steps, starts, ends, np.broadcast_to(own, len(series)))
+    seasons = np.empty(len(series), object)
+    for own, rows in by_seasons:
+        seasons[rows] = own
     return Placement(points, steps, starts, ends, seasons)
 
 

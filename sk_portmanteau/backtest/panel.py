@@ -83,7 +83,8 @@ class Panel:
     @classmethod
     def of(cls, backtest: Backtest, n_jobs: int | None = None) -> "Panel":
         backtest = replace(backtest, grids={})
-        return cls(backtest, InMemory(groups_of(backtest)), n_jobs)
+        groups = groups_of(backtest)
+        return cls(backtest, InMemory(groups), n_jobs if len(groups) > 1 else None)
 
     def changed(self, change: Task, **fields: Any) -> "Panel":
         """Return the panel of changed groups, whose outline differs in some fields."""
@@ -126,7 +127,7 @@ def _on_group(
 
 def places_in(group: Backtest, positions: Array) -> Array:
     """Return where those of the panel's series that a group has are among its own."""
-    return np.flatnonzero(np.isin(group.positions, positions, kind="table"))
+    return np.flatnonzero(np.isin(group.positions, positions))
 
 
 def _part_among(group: Backtest, positions: Array) -> list[tuple[pd.DataFrame, Placement]]:

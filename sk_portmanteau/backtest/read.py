@@ -34,7 +34,7 @@ from .table import (
     cells_of,
     exog_column,
     number_series,
-    row_numbers,
+    row_order,
 )
 
 _IN_SAMPLE = (
@@ -255,8 +255,7 @@ def _sorted(
     has_actuals = columns.actual in frame
     rows["actual"] = _floats(frame, columns.actual) if has_actuals else np.nan
     rows |= {exog_column(name): frame[name].array for name in columns.exog if name in frame}
-    numbers = row_numbers(series, moments(pd.Index(rows["origin"])), moments(times))
-    order = np.argsort(numbers, kind="stable")
+    order = row_order(series, moments(pd.Index(rows["origin"])), moments(times))
     given = pd.DataFrame(rows, copy=False)
     table = pd.DataFrame({name: cells_of(given[name])[order] for name in given}, copy=False)
     keys = keys.set_names(list(columns.group)) if columns.group else keys
@@ -547,7 +546,9 @@ def read_forecasts(
             if model not in models:
                 continue
             found = True
-            sources = rows.get(SOURCE, pd.Series([column] * len(rows))).to_numpy(object)[order]
+            sources = np.fromiter([column], object).repeat(len(rows))
+            if SOURCE in rows:
+                sources = rows[SOURCE].to_numpy(object)[order]
             bounds = {
                 name: (role, bound_values(rows[name])[order])
                 for name, role in roles.items()

@@ -18,7 +18,7 @@ from ..inputs.roles import FOLD, holds_dates
 from ..inputs.time_axis import moments, read_times
 from .grid import CUTOFF, STEP
 from .layouts import POSITION, SOURCE
-from .table import MODEL, ROUNDING, Backtest, Columns, Role, row_numbers
+from .table import MODEL, ROUNDING, Backtest, Columns, Role, row_order
 
 _ROWS_NAMED = 5
 _STEP_WORDS = {"h", "horizon", "step", "steps", "lag", "lead", "ahead"}
@@ -300,7 +300,7 @@ def _conflicting_actuals(backtest: Backtest) -> Array:
     if backtest.is_first_of_its_time.all():
         return np.empty(0, int)
     known, times = np.flatnonzero(~np.isnan(backtest.actual)), backtest.moments[1]
-    by_time = known[np.argsort(row_numbers(backtest.series[known], times[known]), kind="stable")]
+    by_time = known[row_order(backtest.series[known], times[known])]
     same_time = (np.diff(backtest.series[by_time]) == 0) & (np.diff(times[by_time]) == 0)
     values = backtest.actual[by_time]
     differ = np.flatnonzero(same_time & (np.abs(np.diff(values)) > ROUNDING * np.abs(values[1:])))

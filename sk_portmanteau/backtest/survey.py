@@ -82,7 +82,7 @@ def _survey(group: Backtest) -> Survey:
             own[known].sum(),
             sizes[known].sum(),
         )
-    lengths = pd.Series(np.diff(group.edges)).groupby(placed.seasons[group.edges[:-1]]).sum()
+    kinds, seasons = pd.factorize(placed.seasons[group.edges[:-1]])
     return Survey(
         len(actual),
         int((placed.steps == 0).sum()),
@@ -91,7 +91,7 @@ def _survey(group: Backtest) -> Survey:
         pd.Index(pd.unique(placed.ends[~np.isnan(actual)])),
         pd.Index(np.flatnonzero(np.bincount(placed.steps))),
         relative_windows(group),
-        lengths.to_dict(),
+        dict(zip(seasons, np.bincount(kinds, np.diff(group.edges)), strict=True)),
         np.array([np.nansum(actual), np.nansum(sizes)]),
         by_series(np.column_stack([group.by_series(actual, end) for end in ("min", "max")])),
         Sales(*map(by_series, group.once(Sales.of))),  # type: ignore[arg-type]

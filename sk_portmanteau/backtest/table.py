@@ -397,6 +397,16 @@ def number_series(keys: pd.DataFrame) -> tuple[Array, pd.Index]:
     return grouped.ngroup().to_numpy(), distinct
 
 
+def row_order(series: Array, *marks: Array) -> Array:
+    """Return the stable order of rows by their series, and then their marks. Most have it."""
+    is_tied = np.ones(max(len(series) - 1, 0), bool)
+    for values in (series, *marks):
+        if (is_tied & (values[1:] < values[:-1])).any():
+            return np.argsort(row_numbers(series, *marks), kind="stable")
+        is_tied &= values[1:] == values[:-1]
+    return np.arange(len(series))
+
+
 def row_numbers(series: Array, *marks: Array) -> Array:
     """Return numbers that order the rows as their series and then their marks do."""
     numbers = series

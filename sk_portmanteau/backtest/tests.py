@@ -466,8 +466,8 @@ def _links(group: NonOverlapping, seasons: tuple[int, ...], cohorts: Array) -> d
         if not len(later):
             continue
         first, second = by_step[earlier[later]], by_step[later]
-        if len(cohorts) == 1:  # one large product is several times faster
-            sums = first.reshape(-1, group.n_windows).T @ second.reshape(-1, group.n_windows)
+        if len(cohorts) == 1:  # one large product is faster, and np.dot lets other threads run
+            sums = np.dot(first.reshape(-1, group.n_windows).T, second.reshape(-1, group.n_windows))
         else:
             sums = np.add.reduceat(first.transpose(1, 2, 0) @ second.swapaxes(0, 1), cohorts)
         links[..., column] = sums / np.sqrt(len(later))
@@ -558,7 +558,11 @@ def _both_tests(pool: Pool, settings: Settings) -> GroupTest:
     reordered = _reorder(members, settings)
     # Four windows' least p-value, 1/24, is more than half of 5%. So the other test places the true
     # order within its rank, as a random draw does in a randomized test.
-    rank_width = 1 / factorial(max(member.group.n_windows for member in members))
+    n_slots = len(np.unique(np.concatenate([member.slots for member in members])))
+    n_orders = factorial(min(n_slots, _REORDERED[-1]))
+    rank_width = 1 / (
+        n_orders if n_slots <= _ALL_ORDERS_UP_TO else max(n_orders, settings.n_replicates + 1)
+    )
     pvalue = simes([across.pvalue, reordered.pvalue - rank_width * (1 - across.pvalue)])
     return min(across, reordered)._replace(pvalue=pvalue)
 

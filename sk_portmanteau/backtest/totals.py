@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.types import Array
+from .._core.workers import collector_paused
 from ..inputs.keys import TOTAL
 from ..inputs.time_axis import moments
 from .panel import Panel
@@ -128,8 +129,10 @@ def _by_names(past: Panel, later: Excerpt, column: int) -> bool:
     return False
 
 
+@collector_paused()
 def _name_parts(keys: pd.Index) -> list[tuple[Any, ...]]:
-    return [key if isinstance(key, tuple) else tuple(re.split(r"[\W_]+", str(key))) for key in keys]
+    split = re.compile(r"[\W_]+").split
+    return [key if isinstance(key, tuple) else tuple(split(str(key))) for key in keys.to_list()]
 
 
 def _gaps(groups: Array, times: pd.Index, values: Array) -> pd.Series:

@@ -489,9 +489,10 @@ def _model_result(
 def _series_table(
     evidence: _Evidence, tested: _Tested, squares: shares.Squares | None, settings: Settings
 ) -> pd.DataFrame:
-    found = SeriesTest(*zip(*tested.series, strict=True))  # type: ignore[arg-type]
-    pvalues, share = np.array(found.pvalue), np.array(found.removable_share)
-    cause = np.array(found.cause, object)
+    results = tested.series
+    pvalues = np.array([each.pvalue for each in results])
+    share = np.array([each.removable_share for each in results])
+    cause = np.array([each.cause for each in results], object)
     if squares is not None:
         unmeasured = np.isnan(share) & ~np.isnan(pvalues)
         share[unmeasured] = 0.0
@@ -508,7 +509,7 @@ def _series_table(
             "removable_share": share,
             "n_cutoffs": evidence.n_cutoffs,
             "cause": cause,
-            "obstacle": np.array(found.reason, object),
+            "obstacle": np.array([each.reason for each in results], object),
         }
     )
 

@@ -163,7 +163,7 @@ class TimeAxis:
 def moments(times: pd.Index) -> Array:
     """Return times as numbers that grow with them."""
     if isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return times.as_unit("us").asi8
+        return (times if times.unit == "us" else times.as_unit("us")).asi8  # which would copy
     return times.asi8 if isinstance(times, pd.PeriodIndex) else times.to_numpy()
 
 

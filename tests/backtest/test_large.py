@@ -92,6 +92,13 @@ def test_series_that_end_apart_give_one_result_together_and_in_groups_of_their_o
     pd.testing.assert_frame_equal(BacktestValidator(test).fit(past).by_model_, together)
 
 
+def test_series_that_end_apart_get_a_positive_pvalue():
+    past = backtest_of(persistent(100), m=100.0)[0]
+    shift = pd.to_timedelta(past["unique_id"], "D")
+    past = past.assign(ds=past["ds"] + shift, cutoff=past["cutoff"] + shift)
+    assert 0 < BacktestValidator().fit(past).pvalue_ < 0.001
+
+
 def test_a_sample_gives_the_share_only_where_that_settles_the_verdict(monkeypatch):
     past = backtest_of(persistent(600), m=100.0)[0]
 
