@@ -68,6 +68,7 @@ def on_spark(folder):
 
     os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
     options = {"spark.driver.memory": "2g", "spark.ui.enabled": "false"}
+    options["spark.ui.showConsoleProgress"] = "false"
     spark = SparkSession.builder.master("local[2]").config(map=options).getOrCreate()
     validate_and_correct(spark.read.parquet, lambda table, path: table.write.parquet(path), folder)
     spark.stop()
