@@ -1,6 +1,6 @@
 """A backtest of 300,000 series, validated and corrected from Parquet on local clusters.
 
-python tests/benchmarks/cluster.py [dask | spark] [N_SERIES]
+python tests/benchmarks/cluster.py [dask | spark | pandas | command] [N_SERIES]
 
 The times are wall times. Each of Dask's processes is held to 2 GB: a worker by its nanny, and the
 driver by a check of its peak. Spark is left out where it is not installed.
@@ -19,6 +19,7 @@ import pandas as pd
 from backtests import panel
 
 from sk_portmanteau import BacktestValidator
+from sk_portmanteau.cli.main import main as command
 
 LIMIT_MB = 2 * 10**9 / 2**20
 SERIES_IN_A_FILE = 5_000
@@ -78,11 +79,23 @@ def on_pandas(folder):
     validate_and_correct(pd.read_parquet, pd.DataFrame.to_parquet, folder)
 
 
+def by_the_command(folder):
+    start, output = time.perf_counter(), folder / "corrected.parquet"
+    status = command(
+        ["correct", str(folder / "past"), str(folder / "later"), "--output", str(output)]
+    )
+    print(f"status {status} after {time.perf_counter() - start:.0f} s, {peak_megabytes():,.0f} MB")
+    output.rename(folder / "corrected")
+
+
+WAYS = {"dask": on_dask, "spark": on_spark, "pandas": on_pandas, "command": by_the_command}
+
+
 def main(engine, n_series):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write(folder, n_series)
-        {"dask": on_dask, "spark": on_spark, "pandas": on_pandas}[engine](folder)
+        WAYS[engine](folder)
         corrected = pd.read_parquet(folder / "corrected", columns=["mean"])["mean"]
         print(f"{len(corrected):,} corrected forecasts, with a deviation of {corrected.std():.8f}")
 
@@ -91,6 +104,6 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         main(sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 300_000)
     else:  # each in a process of its own, for its own peak
-        for engine in ["dask", *["spark"] * bool(find_spec("pyspark")), "pandas"]:
+        for engine in (name for name in WAYS if name != "spark" or find_spec("pyspark")):
             print(f"\n{engine}", flush=True)
             subprocess.run([sys.executable, "-W", "ignore", __file__, engine], check=True)
