@@ -239,7 +239,6 @@ def adapt_model(y: Any, model: Any, exog: Any, library: bool, workers: Workers) 
     raise ValueError(unsupported(model))
 
 
-@collector_paused()
 def panel_members(table: Table, model: Any, exog: Any, library: bool, workers: Workers) -> Members:
     """Read a panel. The series are adapted later, where they are tested."""
     kind = kind_of(model)
@@ -249,9 +248,10 @@ def panel_members(table: Table, model: Any, exog: Any, library: bool, workers: W
         )
     if kind == "forecaster":
         model.check_is_fitted()
-    panel = read_panel(table)
-    pairs = zip(panel.keys, panel.series, strict=True)
-    readable = {key: series for key, series in pairs if isinstance(series, Observations)}
+    with collector_paused():
+        panel = read_panel(table)
+        pairs = zip(panel.keys, panel.series, strict=True)
+        readable = {key: series for key, series in pairs if isinstance(series, Observations)}
     warnings: tuple[str, ...] = ()
     if kind == "forecaster":
         members = _forecaster_members(model, table, readable, exog, library, workers)
@@ -260,9 +260,11 @@ def panel_members(table: Table, model: Any, exog: Any, library: bool, workers: W
         warnings = statsforecast_panel.absent_series(model, panel.keys)
     else:
         alone = Workers()
-        members = [
-            partial(adapt_model, data, model, None, library, alone) for data in readable.values()
-        ]
+        with collector_paused():
+            members = [
+                partial(adapt_model, data, model, None, library, alone)
+                for data in readable.values()
+            ]
     remaining = iter(members)
     return Members(
         panel.keys,

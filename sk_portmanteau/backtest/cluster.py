@@ -16,18 +16,17 @@ import pandas as pd
 from .._core.types import Array
 from .._core.wording import quoted
 from .._core.workers import Workers
-from ..inputs.keys import as_known
 from ..inputs.roles import dated_columns
 from . import refusals
 from .containers import corrected
 from .engines import LABEL, ROW, Buckets, Shape, buckets_of, engine_of
 from .forecasts import Application, ForecastCorrector
 from .panel import InMemory, Panel, Task, groups_of
-from .read import NoKnownModel, columns_of_forecasts, read_backtest, with_columns_found
+from .read import NoKnownModel, columns_of_forecasts, read_backtest, series_of, with_columns_found
 from .remarks import Remarks
 from .roles import looked_at
 from .survey import Facts
-from .table import Backtest, Columns, number_series
+from .table import Backtest, Columns
 
 #: A table without names of series comes to the driver whole, so it may have so many rows.
 _LONGEST_SERIES = 1_000_000
@@ -101,9 +100,7 @@ def _on_rows(
 
 
 def _numbered(rows: pd.DataFrame, group: Sequence[Any]) -> tuple[Array, pd.Index]:
-    rows = _with_plain_keys(rows, group)
-    spelled = {i: as_known(pd.Index(rows[name])) for i, name in enumerate(group)}
-    return number_series(pd.DataFrame(spelled, range(len(rows))))
+    return series_of(_with_plain_keys(rows, group), group)
 
 
 def _with_plain_keys(rows: pd.DataFrame, group: Sequence[Any]) -> pd.DataFrame:
@@ -148,22 +145,23 @@ def _head(engine: type[Buckets], table: Any) -> pd.DataFrame:
 
 
 class _Count(NamedTuple):
-    """A bucket's series, each one's rows, and a series for each model that is named in its rows."""
+    """A bucket's series, its number of rows, and a series for each model that its rows name."""
 
     keys: pd.Index
-    n_rows: Array
+    n_rows: int
     examples: dict[Any, Any]
 
 
 def _count(group: Sequence[Any], of_models: Any, rows: pd.DataFrame) -> _Count:
+    given = _as_given(rows, None)
     for name in group:
-        refusals.check_filled(_as_given(rows, None)[name], "names no series")
+        refusals.check_filled(given[name], "names no series")
     series, keys = _numbered(rows, group)
     examples = {}
     if of_models in rows and rows[of_models].nunique() <= _MOST_MODELS:
         firsts = pd.Series(series).groupby(rows[of_models].to_numpy()).min()
         examples = dict(zip(firsts.index, keys[firsts.to_numpy()], strict=True))
-    return _Count(keys, np.bincount(series), examples)
+    return _Count(keys, len(rows), examples)
 
 
 def _keys_and_sample(counts: list[_Count], group: Sequence[Any]) -> tuple[pd.Index, Array]:
@@ -171,7 +169,7 @@ def _keys_and_sample(counts: list[_Count], group: Sequence[Any]) -> tuple[pd.Ind
     if not counts:
         raise ValueError("the backtest must be a table with a row for each forecast")
     keys = counts[0].keys.append([each.keys for each in counts[1:]]).sort_values()
-    n_rows = sum(int(each.n_rows.sum()) for each in counts)
+    n_rows = sum(each.n_rows for each in counts)
     if not group and n_rows > _LONGEST_SERIES:
         raise ValueError("a distributed table needs a column that names its series; set group=")
     examples: dict[Any, list[Any]] = {}

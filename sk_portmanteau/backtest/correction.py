@@ -158,9 +158,12 @@ class Correction:
         They are NaN where they knew no earlier error. The series that the correction was not
         learnt from are left out anyway.
         """
-        past, found = self.past_of(group, model), np.full(len(group.rows), np.nan)
+        found = np.full(len(group.rows), np.nan)
         is_drawn = np.isin(group.positions, own.series)[group.series]
         found[is_drawn] = own.forecasts[np.isin(own.series, group.positions)]
+        if is_drawn.all():
+            return found
+        past = self.past_of(group, model)
         rows = np.flatnonzero(past.is_known & ~is_drawn)
         rows = rows[past.knew_an_error(rows) & past.has_ordinary_rows[group.series[rows]]]
         if len(rows):

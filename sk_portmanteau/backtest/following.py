@@ -59,7 +59,7 @@ def steps_of(
     for number, rows in enumerate(grids):
         numbers[past.series[kept[rows[:, 0]]]] = number
     marks = np.column_stack([numbers, last < last_actual, np.packbits(is_learnt, axis=1)])[series]
-    origins, times = moments(later.origins), moments(later.times)
+    origins, times = later.moments
     for rows in grid.alike(later.series, *marks.T, origins, times):
         first, (number, ends_early, *_) = rows[0], marks[rows[0, 0]]
         if number < 0:

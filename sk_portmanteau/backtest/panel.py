@@ -90,11 +90,11 @@ class Panel:
         """Return the panel of changed groups, whose outline differs in some fields."""
         return Panel(replace(self.outline, **fields), self.groups, self.n_jobs, change)
 
-    def once(self, function: Callable[..., _Found], *arguments: Hashable) -> _Found:
-        """Return ``function(self, *arguments)``, which is worked out only the first time."""
-        if (function, arguments) not in self._found:
-            self._found[function, arguments] = function(self, *arguments)
-        result: _Found = self._found[function, arguments]
+    def once(self, function: Callable[["Panel"], _Found]) -> _Found:
+        """Return ``function(self)``, which is worked out only the first time."""
+        if function not in self._found:
+            self._found[function] = function(self)
+        result: _Found = self._found[function]
         return result
 
     def total(self, task: Callable[..., Any], *arguments: Any, workers: Any = None) -> Any:
@@ -180,8 +180,8 @@ def merged(parts: list[Any], n_series: int) -> Any:
         return whole
     if isinstance(first, pd.Index):
         return first.append(parts[1:]).unique().sort_values()
-    if isinstance(first, pd.DataFrame | pd.Series):
-        return pd.concat(parts).groupby(level=list(range(first.index.nlevels))).sum()
+    if isinstance(first, pd.DataFrame):
+        return pd.concat(parts).groupby(level=0).sum()
     return reduce(operator.add, parts)
 
 

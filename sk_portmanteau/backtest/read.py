@@ -235,8 +235,7 @@ def _sorted(
     """Read each row's series, origin, time, actual value and regressors."""
     for name in columns.group:
         refusals.check_filled(frame[name], "names no series")
-    spelled = {i: as_known(pd.Index(frame[name])) for i, name in enumerate(columns.group)}
-    series, keys = number_series(pd.DataFrame(spelled, range(len(frame))))
+    series, keys = series_of(frame, columns.group)
     times, origins, axis = _times_and_origins(frame, columns, axis)
     kind = STEP if origins is None else START if columns.window_start is not None else CUTOFF
     rows = {"series": series, "origin": origins, "time": times}
@@ -260,6 +259,12 @@ def _sorted(
     table = pd.DataFrame({name: cells_of(given[name])[order] for name in given}, copy=False)
     keys = keys.set_names(list(columns.group)) if columns.group else keys
     return _Sorted(Backtest(table, keys, kind, axis, columns), order)
+
+
+def series_of(frame: pd.DataFrame, group: Sequence[Hashable]) -> tuple[Array, pd.Index]:
+    """Return each row's series, and the keys that the ``group`` columns give them."""
+    spelled = {i: as_known(pd.Index(frame[name])) for i, name in enumerate(group)}
+    return number_series(pd.DataFrame(spelled, range(len(frame))))
 
 
 def _floats(frame: pd.DataFrame, name: Hashable) -> Array:

@@ -1,6 +1,6 @@
 """What applying the stages finds in each group of series, and the warnings that it all gives."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,12 +48,14 @@ class Published(NamedTuple):
 
     def matches(self, table: Backtest, model: Hashable, forecasts: Array | None = None) -> Array:
         """Return, by result, the rows that a table shares, and their distance and change."""
-        forecasts = table.forecasts(model) if forecasts is None else forecasts
         results = self.results.get(model, [])
-        sums, times = np.zeros((len(results), 3)), moments(table.times)
-        names = table.keys.to_flat_index().map(str) if results else None
+        sums = np.zeros((len(results), 3))
+        if not results:
+            return sums
+        forecasts = table.forecasts(model) if forecasts is None else forecasts
+        names, times = table.keys.to_flat_index().map(str), table.moments[1]
         for own, result in zip(sums, results, strict=True):
-            rows = names.isin(result["series"])[table.series] & np.isin(times, result["time"])  # type: ignore[union-attr]
+            rows = names.isin(result["series"])[table.series] & np.isin(times, result["time"])
             if not rows.any():
                 continue
             both = result.merge(_labelled(table, rows).assign(given=forecasts[rows]))
@@ -138,15 +140,15 @@ class Remarks(NamedTuple):
         """
         names = [*past.outline.models, COMBINATION]
         for name, kind in sorted(self.faults, key=lambda key: (names.index(key[0]), key[1])):
-            yield from _texts({name: self.faults[name, kind]})
+            yield from _texts([self.faults[name, kind]])
         for name, (unseen, blank, n_filled) in self.regressors.items():
             missing = past.once(SeenRegressors.of).missing[name]
             gaps_are_new = not missing or (not n_filled and missing < 0.5)
-            yield from _texts({name: unseen + blank if gaps_are_new else unseen})
+            yield from _texts([unseen + blank if gaps_are_new else unseen])
         for name in names:
-            for text in _texts(self.dropped.get(name, {})):
+            for text in _texts(self.dropped.get(name, {}).values()):
                 yield f"{name!r} gets no weight in {text}."
-            texts = _texts(self.unplaced.get(name, {}))
+            texts = _texts(self.unplaced.get(name, {}).values())
             n_placed, n_needed = self.counts.get(name, (0, 0))
             if n_needed and not n_placed and not for_forecaster:
                 raise ValueError(
@@ -174,5 +176,5 @@ class Remarks(NamedTuple):
             yield NO_LONGER_ADD_UP.format(repr(name), change)
 
 
-def _texts(found: dict[Any, Marked]) -> list[str]:
-    return [str(each) for each in sorted(filter(None, found.values()), key=lambda each: each.rank)]
+def _texts(found: Iterable[Marked]) -> list[str]:
+    return [str(each) for each in sorted(filter(None, found), key=lambda each: each.rank)]

@@ -22,7 +22,7 @@ from .sparse import Sales
 from .table import Backtest
 from .windows import divided
 
-#: The sample of each model has this many rows for each step ahead, within these limits.
+#: The sample of each model has this many rows for each step ahead, and at least so many.
 ROWS_A_STEP = 6_000
 _FEWEST_ROWS = 60_000
 _FEWEST_SERIES = 20

@@ -259,11 +259,11 @@ class Backtest:
 
     def part(self, series: Array) -> Backtest:
         """Return a table of its own for some series, which are given in increasing order."""
-        rows: Any = slice(0)
-        if len(series):  # a run of series needs no copy
-            is_a_run = series[-1] - series[0] < len(series)
-            rows = slice(*self.edges[[series[0], series[-1] + 1]]) if is_a_run else None
-            rows = rows or self.rows_of(series)
+        rows: Any
+        if len(series) and series[-1] - series[0] < len(series):  # a run of series needs no copy
+            rows = slice(self.edges[series[0]], self.edges[series[-1] + 1])
+        else:
+            rows = self.rows_of(series)
         columns = {name: cells_of(cells)[rows] for name, cells in self.rows.items()}
         columns["series"] = np.repeat(np.arange(len(series)), np.diff(self.edges)[series])
         positions = self.positions[series] if len(self.positions) else series

@@ -376,17 +376,16 @@ class BacktestValidator(Validator):
         return self._result
 
     def _panel(self) -> Panel:
+        if self._backtest is None and self._unread is not None:
+            models = list(self._result.models)
+            self._backtest = legacy.read_unread(self._unread, self._columns(), models)
         if self._in_use is None:
-            if self._backtest is None and self._unread is None:
+            if self._backtest is None:
                 raise ValueError(
                     "this validator was fitted to a Dask or Spark DataFrame, whose rows were not "
                     "saved with it. It has its verdict and its report; to correct or combine "
                     "forecasts, call fit again"
                 )
-            if self._backtest is None and self._unread is not None:
-                models = list(self._result.models)
-                self._backtest = legacy.read_unread(self._unread, self._columns(), models)
-            assert self._backtest is not None
             self._in_use = self._in_groups(self._backtest)
         return self._in_use
 
