@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from harness import Study, markdown, rejected
-from real_panels import N_WINDOWS, PANELS, backtest, history
+from real_panels import ALL_PANELS, N_WINDOWS, PANELS, UNSEEN, backtest, history
 from scipy.stats import norm
 from simple_panels import KINDS, simple_backtest
 from simple_panels import MODELS as SIMPLE_MODELS
@@ -30,7 +30,7 @@ def origins(name, folder):
     """Return each backtest, its validator, and the next window with each series' ``scale``."""
     table, data = backtest(name, folder), history(name)
     early = data[data["ds"] < table["ds"].min()].groupby("unique_id")["y"]
-    scale = early.apply(lambda y: y.diff(PANELS[name].season).abs().mean())
+    scale = early.apply(lambda y: y.diff(ALL_PANELS[name].season).abs().mean())
     window = table["cutoff"].rank(method="dense") - 1
     found = []
     for end in range(LEARNT, N_WINDOWS):
@@ -72,42 +72,40 @@ def with_interval(errors, column="after"):
     return f"{mean:+.1f} ({low:+.1f} to {high:+.1f})"
 
 
+def labelled(name):
+    return name if name in UNSEEN else f"{name} †"
+
+
 def by_panel(study):
     rows = {}
-    for name, panel in PANELS.items():
+    for name, panel in ALL_PANELS.items():
         errors = errors_of(name, study.options.cache)
-        each = errors.groupby(["model", "cutoff"])[["before", "after"]].apply(change)
-        means = errors.groupby("model")[["before", "after"]].mean()
-        rows[name] = {
+        models = errors.groupby("model")[["before", "after"]]
+        windows = errors.groupby(["model", "cutoff"])[["before", "after"]].apply(change)
+        rows[labelled(name)] = {
             "Series": errors["unique_id"].nunique(),
             "Horizon": panel.horizon,
-            "Mean change (%)": with_interval(errors),
-            "Corrected": f"{(each != 0).sum()} of {len(each)}",
-            "Worst change (%)": f"{each.max():+.1f}",
-            "Best model before": f"{means['before'].idxmin()}, {means['before'].min():.3f}",
-            "Best model after": f"{means['after'].idxmin()}, {means['after'].min():.3f}",
+            "Mean of the models": with_interval(errors),
+            "Most accurate model": f"{models.apply(change)[models.mean()['before'].idxmin()]:+.1f}",
+            "Worst model": f"{models.apply(change).max():+.1f}",
+            "Worst single window": f"{windows.max():+.1f}",
         }
-    return markdown(pd.DataFrame(rows).T.rename_axis("Panel"))
-
-
-def by_model(study):
-    rows = {}
-    for name in PANELS:
-        means = errors_of(name, study.options.cache).groupby("model")[["before", "after"]].mean()
-        rows[name] = {m: "{:.2f} → {:.2f}".format(*means.loc[m]) for m in MODELS}
     return markdown(pd.DataFrame(rows).T.rename_axis("Panel"))
 
 
 def promises(study):
     errors = pd.concat(
-        {name: errors_of(name, study.options.cache) for name in PANELS}, names=["panel"]
+        {name: errors_of(name, study.options.cache) for name in UNSEEN}, names=["panel"]
     )
-    groups = errors[errors["gain"] > 0].groupby(["panel", "model", "cutoff"])
+    cases = ["panel", "model", "cutoff"]
+    groups = errors[errors["gain"] > 0].groupby(cases)
     promised, kept = 100 * groups["gain"].max(), -groups[["before", "after"]].apply(change)
+    overall = errors.groupby(["panel", "model"])[["before", "after"]].apply(change)
     return (
-        f"In the {len(kept)} cases that were corrected, `gain` promised {promised.mean():.0f}% on "
-        f"average and the next window gained {kept.mean():.0f}%; their correlation is "
-        f"{promised.corr(kept):.2f}. The least of those gains was {kept.min():.1f}%."
+        f"On the seven new panels, the mean change is {overall.mean():+.1f}%. Of their "
+        f"{errors.groupby(cases).ngroups} backtests of one model, {len(kept)} gave a correction. "
+        f"For those, `gain` promised {promised.mean():.0f}% on average and the next window gained "
+        f"{kept.mean():.0f}%."
     )
 
 
@@ -227,7 +225,7 @@ def by_auto_ensemble(past, later, path):
 
 def combining(study):
     rows = {}
-    for name in PANELS:
+    for name in ALL_PANELS:
         errors = []
         for past, validator, later, scale in origins(name, study.options.cache):
             scaled = past[MODELS].sub(past["y"], axis=0).div(past["unique_id"].map(scale), axis=0)
@@ -246,9 +244,12 @@ def combining(study):
         means = pd.DataFrame(errors).mean()
         promised, picked = means.pop("promised"), means.pop("Picked")
         rows[name] = {**100 * (means / picked - 1), "`combined_gain_` promised": -100 * promised}
-    table = pd.DataFrame(rows).T
-    table = pd.concat([table, table.agg(["mean", "max"]).set_axis(["Mean", "Worst"])])
-    return markdown(table.map("{:+.1f}".format).rename_axis("Panel"))
+    found, parts = pd.DataFrame(rows).T, []
+    for names, mark in ((UNSEEN, ""), (PANELS, " †")):
+        part = found.loc[list(names)]
+        overall = part.agg(["mean", "max"]).set_axis([f"**Mean**{mark}", f"**Worst**{mark}"])
+        parts += [part.rename(index=labelled), overall]
+    return markdown(pd.concat(parts).map("{:+.1f}".format).rename_axis("Panel"))
 
 
 # Intervals
@@ -289,7 +290,7 @@ def interval_table(records, base):
 
 def intervals(study):
     records = []
-    for name in PANELS:
+    for name in ALL_PANELS:
         for past, validator, later, scale in origins(name, study.options.cache):
             given, scales = later.drop(columns="y"), later["unique_id"].map(scale)
             resized, pooled = validator.correct(given), validator.correct(given, LEVELS)
@@ -303,7 +304,7 @@ def intervals(study):
                     "`combine(level=)`": ends(combined, "combined", level),
                 }
                 records += [
-                    {"Data": name, "Level": level, "kind": kind}
+                    {"Data": labelled(name), "Level": level, "kind": kind}
                     | judged(later["y"], *bounds, level, scales)
                     for kind, bounds in kinds.items()
                 ]
@@ -384,7 +385,6 @@ def simulated_intervals(study):
 if __name__ == "__main__":
     Study(__doc__, "evidence/correction.md").run(
         by_panel,
-        by_model,
         promises,
         other_kinds,
         baseline,

@@ -65,6 +65,44 @@ def flights():
     return long_form(wide.loc[:, wide.mean() > 3])
 
 
+def house_sales():
+    data = r_data("ggplot2", "txhousing")
+    data["ds"] = pd.to_datetime(data[["year", "month"]].assign(day=1))
+    return long_form(data.pivot(index="ds", columns="city", values="sales").dropna(axis=1))
+
+
+def hotel_takings():
+    data = r_data("fpp3", "aus_accommodation")
+    data["ds"] = pd.PeriodIndex(data["Date"].str.replace(" ", ""), freq="Q").to_timestamp()
+    return long_form(data.pivot(index="ds", columns="State", values="Takings"))
+
+
+def prisoners():
+    data = r_data("fpp2", "prisonLF")
+    data["ds"] = pd.to_datetime(data["t"]).dt.to_period("Q").dt.to_timestamp()
+    data["key"] = data[["state", "gender", "legal"]].agg(" ".join, axis=1)
+    return long_form(data.pivot(index="ds", columns="key", values="count"))
+
+
+def road_casualties():
+    data = r_data("datasets", "Seatbelts")[
+        ["DriversKilled", "drivers", "front", "rear", "VanKilled"]
+    ]
+    return long_form(data.set_axis(pd.date_range("1969-01-01", periods=len(data), freq="MS")))
+
+
+def electricity():
+    """Each hour of the day is a daily series."""
+    demand = r_data("fpp2", "elecdemand")["Demand"].to_numpy().reshape(365, 24, 2).sum(axis=2)
+    return long_form(pd.DataFrame(demand, pd.date_range("2014-01-01", periods=365)))
+
+
+def pizzas():
+    data = r_data("gt", "pizzaplace")
+    wide = pd.crosstab(pd.to_datetime(data["date"]), data["name"])
+    return long_form(wide.asfreq("D", fill_value=0))
+
+
 class Panel(NamedTuple):
     """How to get a panel, and how to backtest it."""
 
@@ -74,6 +112,7 @@ class Panel(NamedTuple):
     horizon: int
 
 
+#: The correction was tuned on these.
 PANELS = {
     "M3 monthly": Panel(partial(competition, "M3", "monthly", 126), "MS", 12, 6),
     "Tourism monthly": Panel(partial(competition, "Tourism", "monthly", 200), "MS", 12, 12),
@@ -83,6 +122,17 @@ PANELS = {
     "Tourism quarterly": Panel(partial(competition, "Tourism", "quarterly", 80), "QS", 4, 4),
     "New York flights, daily": Panel(flights, "D", 7, 7),
 }
+#: These were chosen after the methods were fixed. Tune nothing on them.
+UNSEEN = {
+    "M3 quarterly": Panel(partial(competition, "M3", "quarterly", 64, 50), "QS", 4, 3),
+    "Texas house sales, monthly": Panel(house_sales, "MS", 12, 6),
+    "Hotel takings, quarterly": Panel(hotel_takings, "QS", 4, 4),
+    "Prisoners, quarterly": Panel(prisoners, "QS", 4, 2),
+    "Road casualties, monthly": Panel(road_casualties, "MS", 12, 6),
+    "Electricity demand, daily": Panel(electricity, "D", 7, 7),
+    "Pizza sales, daily": Panel(pizzas, "D", 7, 7),
+}
+ALL_PANELS = UNSEEN | PANELS
 
 
 def by_statsforecast(data, panel):
@@ -132,14 +182,14 @@ def by_prophet(data, layout):
 
 def history(name):
     """Return a panel as a long table."""
-    return PANELS[name].load().astype({"y": float}).reset_index(drop=True)
+    return ALL_PANELS[name].load().astype({"y": float}).reset_index(drop=True)
 
 
 def backtest(name, cache):
     """Return six models' forecasts of a panel, over windows end to end."""
     path = cache / f"backtest of {name}.parquet"
     if not path.exists():
-        data, panel = history(name), PANELS[name]
+        data, panel = history(name), ALL_PANELS[name]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             table = by_statsforecast(data, panel)

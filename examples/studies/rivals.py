@@ -23,7 +23,8 @@ def escanciano_lobato(residuals):
     e, n = residuals - residuals.mean(), len(residuals)
     lags = np.arange(1, min(50, n // 4) + 1)
     products = e * lagged(e, lags)
-    terms = n * products.sum(axis=1) ** 2 / (products**2).sum(axis=1) / (n - lags)
+    # The autocovariance is divided by n, and the mean squared product by its number of terms.
+    terms = n * (products.sum(axis=1) / n) ** 2 / ((products**2).sum(axis=1) / (n - lags))
     penalty = np.log(n) if terms.max() <= 2.4 * np.log(n) else 2
     sums = terms.cumsum()
     return chdtrc(1, sums[np.argmax(sums - penalty * lags)])
