@@ -78,9 +78,9 @@ def remarks(by_series: Sequence[tuple[Any, Iterable[str]]], kind: str) -> list[s
         if len(keys) == len(by_series):
             lines.append(text)
         elif len(keys) == 1:
-            lines.append(f"For {quoted(keys[0])}: {text}")
+            lines.append(f"For series {quoted(keys[0])}: {text}")
         else:
-            lines.append(f"For {quoted(keys[0])} and {len(keys) - 1} more: {text}")
+            lines.append(f"For series {quoted(keys[0])} and {len(keys) - 1} more: {text}")
     if len(lines) > _REMARKS_SHOWN:
         lines[_REMARKS_SHOWN:] = [f"{len(lines) - _REMARKS_SHOWN} more {kind} are not shown."]
     return lines

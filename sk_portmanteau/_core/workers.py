@@ -86,7 +86,8 @@ class TaskError(Exception):
 
     @property
     def error(self) -> BaseException:
-        return self.args[0]
+        # Ray raises a subclass of this, whose argument is the instance that the task raised.
+        return self.args[0].error if isinstance(self.args[0], TaskError) else self.args[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle

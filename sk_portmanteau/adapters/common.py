@@ -1,9 +1,12 @@
 """What the adapters share, and the checks that an object is what one was written for."""
 
 import inspect
-from collections.abc import Callable, Collection
+import re
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, lru_cache, partial
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,7 @@ from ..models.wrappers import Adjusted, Aligned, remove_season, remove_trend
 BY_LIBRARY = "simulated from the model and refitted by its own library"
 #: What an adapter raises when a library's private attributes are not as it knows them.
 MOVED_ATTRIBUTE = (AttributeError, ImportError, LookupError, TypeError)
+_LIBRARIES = ("arch", "pmdarima", "sktime", "statsforecast", "statsmodels")
 #: Two series are the same within this, which allows for a trip through float32.
 _SAME_SERIES = 1e-6
 #: Residuals carry rounding errors of up to this many times those of the data.
@@ -37,6 +41,9 @@ _HARMLESS = frozenset(
         "__init__",
         "__repr__",
         "__str__",
+        "__rmul__",
+        "_repr_html_",
+        "_repr_mimebundle_",
         "__sklearn_tags__",
         "__dynamic_tags__",
     ]
@@ -164,12 +171,30 @@ def left_untested(adapted: AdaptedModel, skipped: Array) -> AdaptedModel:
     return replace(adapted, model=Aligned([adapted.model], [positions], len(skipped)))
 
 
-def moved_warning(model: Any, error: Exception, instead: str = "rolling one-step errors") -> str:
+def moved_warning(
+    model: Any, error: Exception, instead: str = "Its rolling one-step errors"
+) -> str:
     """Say that an adapter failed on a library's private attributes."""
     return (
-        f"The innovations of {type(model).__name__} were not where they were expected "
-        f"({describe(error)}), so its {instead} are tested instead."
+        f"The residuals of {type(model).__name__} could not be read, perhaps because its library "
+        f"has changed ({describe(error)}). {instead} are tested instead."
     )
+
+
+@contextmanager
+def naming_moved_attributes() -> Iterator[None]:
+    """Explain the absence of another library's private attribute, where no fallback served."""
+    try:
+        yield
+    except AttributeError as error:
+        library = type(error.obj).__module__.partition(".")[0]
+        if library not in _LIBRARIES or not re.match("_[a-z]", error.name or ""):
+            raise
+        raise ValueError(
+            f"this {type(error.obj).__name__} has no attribute {error.name!r}, which "
+            f"sk_portmanteau needs; {library} {version(library)} may have renamed it. Install an "
+            f"earlier {library} or a later sk_portmanteau, or test the model's one-step errors"
+        ) from error
 
 
 def unsupported(model: Any) -> str:
@@ -232,7 +257,7 @@ def check_options(estimator: Any, understood: Collection[str]) -> None:
             continue
         if not _is_default(getattr(estimator, name, default), default):
             raise UnknownModel(
-                f"the adapter of {type(estimator).__name__} does not cover its option {name}"
+                f"the option {name} of {type(estimator).__name__} may change its residuals"
             )
 
 

@@ -9,6 +9,7 @@ _HORIZON = 7
 _SKFORECAST_FUNCTIONS = {
     "ForecasterRecursiveMultiSeries": "backtesting_forecaster_multiseries",
     "ForecasterDirectMultiVariate": "backtesting_forecaster_multiseries",
+    "ForecasterFoundation": "backtesting_foundation",
     "ForecasterRnn": "backtesting_forecaster_multiseries",
     "ForecasterStats": "backtesting_stats",
 }
@@ -54,11 +55,12 @@ def _mlforecast(model: Any) -> tuple[str, str]:
 def _skforecast(model: Any, kind: str) -> tuple[str, str]:
     function = _SKFORECAST_FUNCTIONS.get(kind, "backtesting_forecaster")
     steps = min(_HORIZON, getattr(model, "max_step", None) or _HORIZON)
-    # Several series come as a frame or a dict, and items() serves both.
-    length = "max(len(s) for _, s in y.items())" if function.endswith("multiseries") else "len(y)"
+    # This counts the times of a series, a dict of them, and a wide or a long frame.
+    n_times = "pd.DataFrame(y).index.get_level_values(-1).nunique()"
     return (
-        f"from skforecast import model_selection as ms; _, predictions = ms.{function}(model, y, "
-        f'ms.TimeSeriesFold({steps}, {length} // 2), "mean_absolute_error")',
+        "import pandas as pd; from skforecast import model_selection as ms; "
+        f"_, predictions = ms.{function}(model, y, ms.TimeSeriesFold({steps}, {n_times} // 2), "
+        '"mean_absolute_error")',
         "BacktestValidator().fit(predictions, y)",
     )
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .common import MOVED_ATTRIBUTE, class_names
 from .dispatch import kind_of
+from .libraries.results import unwrapped
 from .sktime import compositions
 from .sktime.transformers import DESEASONALIZERS, DIFFERENCER, POWERS
 
@@ -165,7 +166,7 @@ def _of_pipeline(pipeline: Any, *, of_target: bool) -> ModelOptions:
 def _of_results(results: Any) -> ModelOptions | None:
     from .libraries.pmdarima import chosen_arima
 
-    results = getattr(results, "_results", results)
+    results = unwrapped(results)
     names = class_names(results)
     if "pmdarima.ARIMA" in class_names(arima := chosen_arima(results)):
         params = {name: getattr(arima, name) for name in _ARIMA[1].split()}

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.types import Array
-from .._core.wording import some_of, when
+from .._core.wording import from_to, some_of, when
 from ..inputs.time_axis import moments
 from .panel import COUNT, Marked, Panel, row_text
 from .sparse import Sales
@@ -223,7 +223,8 @@ def absurd_forecasts(later: Backtest, model: Hashable, forecasts: Array, absurd:
     def text(row: int) -> str:
         return (
             f"For {model!r}, the forecast {row_text(later, row)} is {forecasts[row]:.6g}, far "
-            f"beyond the series' values in the backtest. Check it and any like it ({COUNT} in all)"
+            f"beyond the series' values in the backtest. Check the model, which made {COUNT} "
+            "forecasts like that"
         )
 
     return Marked.of(later, absurd, text, np.abs(forecasts))
@@ -317,12 +318,10 @@ def _period_text(facts: "Facts", model: Hashable) -> str:
     if not len(places):
         return ""
     texts = [
-        f"from {when(every[each[0]])} to {when(every[each[-1]])}"
-        if len(each) > 1
-        else f"at {when(every[each[0]])}"
+        from_to(every[each[0]], every[each[-1]]) if len(each) > 1 else f"at {when(every[each[0]])}"
         for each in _periods(places)
     ]
-    return f"the errors {' and '.join(texts)} are far outside all others"
+    return f"the errors {' and '.join(texts)} are far larger than at any other time"
 
 
 def _cells_text(cells: Marked) -> str:

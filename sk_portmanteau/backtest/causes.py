@@ -24,33 +24,30 @@ class Wording(NamedTuple):
 WORDING = {
     PERSISTENCE: Wording(
         "errors known at the cutoff predict the next ones",
-        "Let the model follow the latest values more closely: add lags or a difference, or refit "
-        "it at each cutoff.",
+        "Let the model follow the latest values more closely, with more lags, a difference or a "
+        "refit at each cutoff.",
     ),
     REVERSAL: Wording(
         "the latest errors reverse in the next ones",
-        "The model overreacts to the latest values: smooth it more, damp its trend, or take out "
-        "a difference.",
+        "Smooth the model more or damp its trend, since it overreacts to the latest values.",
     ),
     SEASON: Wording(
         "errors repeat with the season",
-        "Add a seasonal term, or let the one that it has change over time.",
+        "Give the model a seasonal term that can change over time.",
     ),
     SEASON_REVERSAL: Wording(
         "errors reverse a season later",
-        "The model copies the last season's noise: average over several seasons, or add a "
-        "seasonal MA term.",
+        "Let the model average over several seasons, as a seasonal MA term does, since it copies "
+        "the last season's noise.",
     ),
     BIAS: Wording("bias", BIAS_STEP),
     **{name: Wording(REASONS[name], ADVICE[name]) for name in REASONS},
     OWN_BIAS: Wording(
         "each series has its own bias",
-        "Give each series its own level or trend: refit more often, scale or difference each "
-        "series, or add its mean error to its forecasts.",
+        "Give each series its own level or trend, by differencing it or refitting more often.",
     ),
     STEP_BIAS: Wording(
         "bias by step ahead",
-        "The bias changes with the step ahead: add a drift or a trend, or add each step's mean "
-        "error to its forecasts.",
+        "Add a drift or a trend to the model, since the bias changes with the step ahead.",
     ),
 }

@@ -13,12 +13,12 @@ from .._core.wording import when
 from ..inputs.keys import as_known
 from ..inputs.time_axis import moments
 from . import grid
-from .panel import COUNT, Marked, key_of
+from .panel import COUNT, Marked, row_text
 from .table import Backtest
 
 #: Why a forecast cannot be placed.
 UNKNOWN = "their series is not in the backtest"
-_NOT_NEXT = "they do not start where their series' backtest ends{}, at {}"
+_NOT_NEXT = "they do not directly follow their series' backtest{}, which ends at {}"
 _TOO_FAR = "the backtest has no forecasts so many steps ahead"
 
 
@@ -28,8 +28,8 @@ def among_past_series(past: Backtest, later: Backtest) -> Backtest:
         return replace(later, positions=past.keys.get_indexer(as_known(later.keys, past.keys)))
     if len(later.keys) > 1:
         raise ValueError(
-            "the backtest is of one series, but the forecasts are of several, or are quantiles "
-            "with no point forecast beside them"
+            "the backtest has one series, but the forecasts seem to have several. Pass the point "
+            "forecasts of that series; quantiles alone cannot be corrected"
         )
     return replace(later, positions=np.zeros(1, int))
 
@@ -133,9 +133,7 @@ def unplaced(later: Backtest, reasons: Array) -> dict[str, Marked]:
     """Count the forecasts that have each reason, and name the first."""
 
     def text(reason: str, row: int) -> str:
-        key = key_of(later, later.series[row]) if later.columns.group else ()
-        labels = (*(key if isinstance(key, tuple) else [key]), later.times[row])
-        return f"{COUNT} forecasts (first {', '.join(map(str, labels))}), since {reason}"
+        return f"{COUNT} forecasts, since {reason} (the first is that {row_text(later, row)})"
 
     return {
         reason: Marked.of(later, reasons == reason, partial(text, reason))

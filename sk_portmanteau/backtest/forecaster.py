@@ -19,6 +19,8 @@ from ..inputs.for_sktime import matched_to
 from ..inputs.frames import columns_like
 from ..portmanteau.estimator import PortmanteauTest, checked_test
 from ..portmanteau.predictors import is_regressor
+from ..reporting.rendering import ShowsVerdict
+from ..reporting.report import Report, less_or_more
 from .containers import COMBINED, combined
 from .intervals import Bound
 from .layouts import USUAL_GROUP, by_variable_rows
@@ -37,7 +39,7 @@ _Window = Retired
 
 
 @public
-class CorrectedForecaster(Wrapping):
+class CorrectedForecaster(ShowsVerdict, Wrapping):
     """Backtest one forecaster or several, correct and combine them, and give intervals.
 
     The methods are `BacktestValidator.correct`'s and `BacktestValidator.combine`'s. A panel's
@@ -98,6 +100,7 @@ class CorrectedForecaster(Wrapping):
 
     validator_: BacktestValidator | None
     gain_: float
+    _summary_call = "validator_.summary()"
 
     def __init__(
         self,
@@ -152,8 +155,8 @@ class CorrectedForecaster(Wrapping):
         for name in names:
             if names.count(name) > 1 or name in taken or "__" in name or name.startswith("X "):
                 raise ValueError(
-                    f"a forecaster cannot be named {name!r}: the names must differ, have no '__', "
-                    f"not start with 'X ', and be none of {sorted(taken)}"
+                    f"a forecaster cannot be named {name!r}. Names must be unique, must not "
+                    f"contain '__' or start with 'X ', and must not be any of {sorted(taken)}"
                 )
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -181,6 +184,20 @@ class CorrectedForecaster(Wrapping):
             del state["_corrector"]
             state["_windows"] = [window.values for window in state["_windows"]]
         super().__setstate__(state)
+
+    def _verdict_report(self) -> Report | None:
+        if not self.is_fitted or self.validator_ is None:
+            return None
+        report = self.validator_._described().report()
+        gain = "the forecasts are left as they are, since nothing clearly helped."
+        if len(self._members) > 1 and not np.isnan(self.gain_):
+            gain = f"the combination had {less_or_more(self.gain_)} error than the best forecaster."
+        elif len(self._members) > 1:
+            gain = "the windows overlap too much to measure what the combination gains."
+        elif self.gain_:
+            gain = f"the corrected forecasts had {less_or_more(self.gain_)} error."
+        headline = f"{report.headline} That is before any correction."
+        return Report(report.passed, headline, lead={"On left-out windows": gain})
 
     @property
     def _members(self) -> list[BaseForecaster]:
@@ -368,7 +385,10 @@ class CorrectedForecaster(Wrapping):
         lacking = np.isnan(values) & ours.notna().to_numpy()[..., None]
         if lacking.any():
             if not all(member.get_tag("capability:pred_int") for member in self._members):
-                raise UntestableError(f"{obstacle}. Not every forecaster has intervals of its own")
+                raise UntestableError(
+                    f"{obstacle}. A forecaster's own intervals cannot be used instead, as not "
+                    "every one has them"
+                )
             if lacking[~in_sample].any():
                 text = f"The forecasters' own intervals are used, since {obstacle}."
                 warn_caller(text, DiagnosticWarning)

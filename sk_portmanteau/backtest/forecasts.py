@@ -147,7 +147,7 @@ class _Group:
         correction, intervals = self.stages.corrections[model], self.stages.intervals[model]
         before, own = given[0], given[1:]
         absurd = is_absurd_later(self.past, self.series, before)
-        self._note_absurd(model, before, absurd, "; no correction fixes them.")
+        self._note_absurd(model, before, absurd, ". No correction can repair such a forecast.")
         self._check_regressors([model])
         if correction is None and not self.bounds:
             return given
@@ -223,11 +223,16 @@ class _Group:
         names, later, usable = list(self.past.models), self.later, forecasts.copy()
         failed = np.array([has_failed(self.past, self.series, own) for own in forecasts])
         failed &= (~failed & ~np.isnan(forecasts)).any(axis=0)  # or all foresee it
-        ending = ". In those series it gets no weight, unless no other model has a forecast."
+        ending = (
+            ". In such a series the model gets no weight, unless no other model has a forecast."
+        )
 
         def lacks(name: Any, row: int) -> str:
             first = row_text(later, row)
-            return f"{name!r} lacks {COUNT} forecasts, first that {first}. It gets no weight there."
+            return (
+                f"{name!r} lacks {COUNT} forecasts, and gets no weight there. The first is that "
+                f"{first}."
+            )
 
         for name, own, weights, fails in zip(names, usable, usual_weights, failed, strict=True):
             lacking = np.isnan(own) & (weights > 0) & (len(names) > 1)
@@ -259,6 +264,9 @@ class _Group:
         corrections = filter(None, map(self.stages.corrections.get, models))
         are_used = any("exog" in each.stages for each in corrections)
         missing = [name for name in self.past.columns.exog if name not in self.later.exog]
+        if missing and are_used and self.application.for_forecaster:
+            names = [str(name).removeprefix("X ") for name in missing]
+            raise ValueError(f"the correction needs the columns {names} of X; pass them to predict")
         if missing and are_used:
             raise ValueError(
                 f"the correction needs the exog columns {missing} beside the forecasts"

@@ -127,12 +127,13 @@ class Intervals:
         """Refuse a level that the backtest is too small for."""
         for probability, is_end in sorted(bounds, key=lambda each: -abs(each.probability - 0.5)):
             if self.n_errors < (needed := errors_needed(probability)):
-                level = f"a {abs(200 * probability - 100):g}% interval"
+                level = f"the quantile {probability:g}"
+                if is_end:
+                    level = f"intervals at {abs(200 * probability - 100):g}%"
                 raise UntestableError(
-                    f"the backtest is too small for "
-                    f"{level if is_end else f'the quantile {probability:g}'}: that needs at least "
-                    f"{needed:,} left-out errors, and it has {self.n_errors:,} of {whose}. Add "
-                    "windows or series, or ask for a lower level"
+                    f"the backtest is too small for {level}: that needs at least {needed:,} "
+                    f"left-out errors of {whose}, and it has {self.n_errors:,}. Add windows or "
+                    "series, or ask for a lower level"
                 )
 
     def apply(

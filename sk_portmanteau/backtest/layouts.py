@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.wording import quoted
 from ..inputs.columns import floats
 from ..inputs.frames import as_pandas, columns_like, is_darts
 from ..inputs.keys import with_known_keys
@@ -373,7 +374,9 @@ def actual_values(y: Any, labels: pd.Index, columns: Columns, axis: TimeAxis) ->
     if values.index.nlevels != labels.nlevels:
         raise ValueError("the actual values must be of the same series as the forecasts")
     if column not in values and values.shape[1] > 1:
-        raise ValueError(f"any of {list(values)} may hold the actual values; say with actual=")
+        raise ValueError(
+            f"any of {list(values)} may hold the actual values; choose one with actual="
+        )
     known = values[column] if column in values else values.iloc[:, 0]
     known.index = with_known_keys(known.index, labels)
     if not known.index.is_unique:  # overlapping windows repeat their actual values
@@ -381,7 +384,7 @@ def actual_values(y: Any, labels: pd.Index, columns: Columns, axis: TimeAxis) ->
             ~pd.DataFrame({"at": list(known.index), "y": known.array}).duplicated().to_numpy()
         ]
     if not known.index.is_unique:
-        raise ValueError(f"y has two values for {known.index[known.index.duplicated()][0]}")
+        raise ValueError(f"y has two values for {quoted(known.index[known.index.duplicated()][0])}")
     return pd.Series(floats(known, "y"), known.index)
 
 

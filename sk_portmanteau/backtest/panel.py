@@ -5,6 +5,7 @@ of a group returns sums, or a row for each series, so no result depends on how t
 """
 
 import operator
+import re
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -24,7 +25,7 @@ _ROWS_IN_A_GROUP = 2**17
 #: Fewer rows still make a few groups for the workers, since each series may take long.
 _SERIES_IN_A_GROUP = 250
 _FEW_GROUPS = 4
-#: Where the count of `Marked` rows goes in its text.
+#: Where the count of `Marked` rows goes in its text. A plural after it becomes singular for one.
 COUNT = "\0"
 
 Task = Callable[[Backtest], Any]
@@ -226,7 +227,8 @@ class Marked:
         return self.count > 0
 
     def __str__(self) -> str:
-        return self.text.replace(COUNT, f"{self.count:,}")
+        text = re.sub(rf"{COUNT} (\w+)s\b", r"1 \1", self.text) if self.count == 1 else self.text
+        return text.replace(COUNT, f"{self.count:,}")
 
 
 def row_text(backtest: Backtest, row: int) -> str:

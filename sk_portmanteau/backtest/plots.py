@@ -20,48 +20,82 @@ if TYPE_CHECKING:
 #: Red is left out, as it means rejected.
 _COLORS = [f"C{i}" for i in (0, 1, 2, 4, 5, 6, 8, 9)]
 _MOST_MARKERS = 30
+_CORRELATION = "Correlation with the last known error"
 
 
 def draw_backtest(backtest: BacktestResult, figure: Any) -> None:
-    """Draw the most accurate models, with their corrections, weights and intervals if any."""
+    """Draw the most accurate models, in those charts that have something to show."""
     ranked = ranked_models(backtest).head(len(_COLORS))
     models = {name: backtest.models[name] for name in ranked.index}
     colors = dict(zip(models, _COLORS, strict=False))
-    extras: list[Callable[[Any], None]] = []
+    has_steps = backtest.n_steps > 1
+    charts: list[Callable[[Any], None]] = []
+    if len(models) > 1:
+        charts.append(partial(_draw_ranking, ranked, list(colors.values()), backtest.baseline))
+    charts.append(partial(_draw_correlations if has_steps else _draw_correlation, models, colors))
     if corrected := [(name, gain) for name in models if (gain := backtest.gain_of(name))]:
-        extras.append(partial(_draw_gains, ranked, list(colors.values())))
-        extras.append(partial(_draw_correction, *corrected[0], colors[corrected[0][0]]))
+        if len(models) > 1 or not has_steps:
+            charts.append(partial(_draw_gains, ranked, list(colors.values())))
+        if has_steps:
+            charts.append(partial(_draw_correction, *corrected[0], colors[corrected[0][0]]))
     if len(models) > 1 and backtest.weights:
-        extras.append(partial(_draw_weights, backtest, colors))
-    if any("by_step" in each for model in models.values() for each in model.intervals):
-        extras.append(partial(_draw_coverage, models, colors))
-    n_rows = 2 + (len(extras) + 1) // 2
-    if extras:
-        figure.set_size_inches(10, 3 * n_rows)
+        charts.append(partial(_draw_weights, backtest, colors))
+    if has_steps:
+        if any("by_step" in each for model in models.values() for each in model.intervals):
+            charts.append(partial(_draw_coverage, models, colors))
+        charts += [partial(_draw_errors, models, colors), partial(_draw_biases, models, colors)]
+    n_rows = (len(charts) + 1) // 2
+    figure.set_size_inches(10, 3 * n_rows + 0.5)
     grid = figure.add_gridspec(n_rows, 2)
-    ranking, correlation = (figure.add_subplot(grid[0, i]) for i in (0, 1))
-    for i, draw in enumerate(extras):
-        is_alone = i == len(extras) - 1 and i % 2 == 0
-        draw(figure.add_subplot(grid[1 + i // 2, slice(None) if is_alone else i % 2]))
-    error, bias = (figure.add_subplot(grid[-1, i]) for i in (0, 1))
-    _draw_ranking(ranking, ranked, list(colors.values()), backtest.baseline)
-    lines = []
-    for name, model in models.items():
-        by_step = model.by_step
-        style = _style(colors[name], by_step)
-        correlation.plot(by_step.index, by_step["correlation"], **style)
-        lines += error.plot(by_step.index, by_step["mae"], **style)
-        bias.plot(by_step.index, by_step["bias"], **style)
-    _draw_band(correlation, *next(iter(models.items())))
-    correlation.set(title="Against the last error before the cutoff", ylabel="correlation")
-    error.set(
-        title="Error by step", ylabel="mean absolute error", ylim=(0, 1.1 * error.get_ylim()[1])
-    )
-    bias.set(title="Bias by step", ylabel="mean of actual less predicted")
+    for i, draw in enumerate(charts):
+        is_alone = i == len(charts) - 1 and i % 2 == 0
+        draw(figure.add_subplot(grid[i // 2, slice(None) if is_alone else i % 2]))
+
+
+def _lines(
+    ax: Any, models: dict[Any, ModelResult], colors: dict[Any, str], column: str
+) -> list[Any]:
+    """Draw one column of each model's results by step."""
+    lines = [
+        ax.plot(model.by_step.index, model.by_step[column], **_style(colors[name], model.by_step))[
+            0
+        ]
+        for name, model in models.items()
+    ]
+    _step_axis(ax)
+    return lines
+
+
+def _draw_correlations(models: dict[Any, ModelResult], colors: dict[Any, str], ax: Any) -> None:
+    _lines(ax, models, colors, "correlation")
+    _draw_band(ax, *next(iter(models.items())))
+    ax.set(title=_CORRELATION, ylabel="correlation")
+
+
+def _draw_correlation(models: dict[Any, ModelResult], colors: dict[Any, str], ax: Any) -> None:
+    """With a single step, each model gets a bar in its band."""
+    places = -np.arange(len(models))
+    values, bands = np.array(
+        [model.by_step[["correlation", "band"]].mean() for model in models.values()]
+    ).T
+    ax.barh(places, 2 * bands, 0.8, -bands, color=GREY, label="95% band")
+    ax.barh(places, values, 0.4, color=list(colors.values()))
+    _model_axis(ax, pd.Index(list(models), tupleize_cols=False))
+    ax.use_sticky_edges = False
+    ax.set(title=_CORRELATION, xlabel="correlation")
+    ax.legend(fontsize="small")
+
+
+def _draw_errors(models: dict[Any, ModelResult], colors: dict[Any, str], ax: Any) -> None:
+    lines = _lines(ax, models, colors, "mae")
+    ax.set(title="Error by step", ylabel="mean absolute error", ylim=(0, 1.1 * ax.get_ylim()[1]))
     # Labels are given outright, since matplotlib would skip a name that starts with "_".
-    error.legend(lines, [label(name, 44) for name in models], fontsize="small")
-    for ax in (correlation, error, bias):
-        _step_axis(ax)
+    ax.legend(lines, [label(name, 44) for name in models], fontsize="small")
+
+
+def _draw_biases(models: dict[Any, ModelResult], colors: dict[Any, str], ax: Any) -> None:
+    _lines(ax, models, colors, "bias")
+    ax.set(title="Bias by step", ylabel="mean of actual less predicted")
 
 
 def _style(color: str, steps: Any) -> dict[str, Any]:
@@ -89,7 +123,7 @@ def _relative_errors(ranked: pd.DataFrame) -> tuple[pd.Series, str]:
     """Return the length of each model's bar, and what it measures."""
     relative = np.isfinite(ranked["relative_error"]).sum() > 1
     errors = ranked["relative_error" if relative else "mae"]
-    what = "error over the best model's" if relative else "mean absolute error"
+    what = "error relative to the best model" if relative else "mean absolute error"
     return errors.where(np.isfinite(errors), 0), what
 
 
@@ -100,7 +134,7 @@ def _model_axis(ax: Any, names: pd.Index) -> None:
     ax.margins(x=0.3)
 
 
-def _draw_ranking(ax: Any, ranked: pd.DataFrame, colors: list[str], baseline: Any) -> None:
+def _draw_ranking(ranked: pd.DataFrame, colors: list[str], baseline: Any, ax: Any) -> None:
     places = -np.arange(len(ranked))
     errors, what = _relative_errors(ranked)
     bars = ax.barh(places, errors, color=colors, height=0.6)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.types import Array
+from .._core.wording import quoted, when
 from ..inputs.columns import floats, is_temporal, native
 from ..inputs.frames import as_pandas
 from ..inputs.keys import as_known
@@ -131,7 +132,7 @@ def _with_actuals(backtest: Backtest, y: Any, *, may_be_late: bool = False) -> B
     labels = backtest.labels.set_names([*columns.group, columns.times[0]])
     found = backtest.looked_up(layouts.actual_values(y, labels, columns, backtest.axis))
     if np.isnan(found).all() and not may_be_late:
-        raise ValueError(f"y has no value for any forecast, such as that for {labels[0]}")
+        raise ValueError(f"y has no value for any forecast, such as that for {quoted(labels[0])}")
     return backtest.restated(found)
 
 
@@ -461,7 +462,7 @@ def _joined(parts: dict[Any, Backtest], known: list[Any]) -> Backtest:
     renamed = []
     for key, part in parts.items():
         if (part.origin_kind, part.keys.nlevels) != (first.origin_kind, first.keys.nlevels):
-            raise ValueError(f"the backtest of {key!r} is laid out otherwise than the first")
+            raise ValueError(f"the backtest of {key!r} has another layout than the first one")
         models = {}
         names: dict[str, str] = {}
         for column, old in part.models.items():
@@ -476,7 +477,7 @@ def _joined(parts: dict[Any, Backtest], known: list[Any]) -> Backtest:
         differ = np.abs(own - joined.actual) > ROUNDING * np.abs(own)
         if differ.any():
             raise ValueError(
-                f"the backtests disagree on the actual value at {joined.times[differ][0]}"
+                f"the backtests disagree on the actual value at {when(joined.times[differ][0])}"
             )
     return joined
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.types import Array
+from .._core.wording import counted, when
 from ..inputs.columns import floats
 from ..inputs.names import words
 from ..inputs.roles import FOLD, holds_dates
@@ -222,7 +223,8 @@ def check_rows(backtest: Backtest, frame: pd.DataFrame, order: Array, *, continu
     ):
         raise ValueError(
             f"{named([repeats[0], repeats[0] + 1])} repeat one forecast "
-            f"({_described(backtest, repeats[0])}); {len(repeats):,} rows are duplicates"
+            f"({_described(backtest, repeats[0])}); "
+            f"{counted(len(repeats), 'row is a duplicate', 'rows are duplicates')}"
             f"{_for_repeats(frame, columns, of_other_series=len(conflict) > 0)}"
         )
     if len(conflict):
@@ -237,17 +239,16 @@ def check_rows(backtest: Backtest, frame: pd.DataFrame, order: Array, *, continu
 def check_later_rows(later: Backtest) -> None:
     """Refuse later forecasts that repeat each other."""
     if len(repeats := _repeats(later)):
-        key = later.keys.to_list()[later.series[repeats[0]]]
-        whose = f"{key}, " if later.columns.group else ""
-        raise ValueError(f"the forecasts have two rows for {whose}{later.times[repeats[0]]}")
+        described = _described(later, repeats[0], with_origin=False)
+        raise ValueError(f"the forecasts have two rows for {described}")
 
 
 def _described(backtest: Backtest, row: int, *, with_origin: bool = True) -> str:
-    parts = [f"time {backtest.times[row]}"]
+    parts = [f"time {when(backtest.times[row])}"]
     if backtest.columns.group:
         parts.insert(0, f"series {backtest.keys.to_list()[backtest.series[row]]!r}")
     if with_origin:
-        parts.append(f"{backtest.origin_kind} {backtest.origins[row]}")
+        parts.append(f"{backtest.origin_kind} {when(backtest.origins[row])}")
     return ", ".join(parts)
 
 

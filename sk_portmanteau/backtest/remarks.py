@@ -16,7 +16,10 @@ from .regression import thinned
 from .table import Backtest
 from .totals import NO_LONGER_ADD_UP, Excerpt, stopped_adding_up
 
-_TWICE = "The forecasts of {!r} were already corrected, and now are twice. Pass the model's own."
+_TWICE = (
+    "The forecasts of {!r} had already been corrected, so they are now corrected twice. Pass the "
+    "model's own forecasts."
+)
 #: So many results of `correct` are remembered for each model, by so many of their values.
 _RESULTS_KEPT = 10
 _VALUES_KEPT = 100
@@ -119,9 +122,9 @@ class Remarks(NamedTuple):
         def marked(name: Any, rows: Array) -> Marked:
             def text(row: int) -> str:
                 return (
-                    f"exog {name!r} has {COUNT} values like none in the backtest, first "
-                    f"{later.exog[name].iloc[[row]].tolist()[0]!r} for the forecast "
-                    f"{row_text(later, row)}, so their effect is unknown."
+                    f"exog {name!r} has {COUNT} values unlike any in the backtest, so the effect "
+                    f"is unknown. The first is {later.exog[name].iloc[[row]].tolist()[0]!r}, for "
+                    f"the forecast {row_text(later, row)}."
                     + "".join(f" The backtest has values such as {each!r}." for each in examples)
                 )
 

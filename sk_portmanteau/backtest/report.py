@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._core.wording import quoted, some_of
+from .._core.wording import as_clause, in_words, quoted, some_of
 from ..portmanteau.effects import ADVICE
 from ..portmanteau.predictors import EFFECTS
 from ..reporting.report import (
@@ -28,14 +28,15 @@ if TYPE_CHECKING:
     from .results import BacktestResult, CombinedGain, Comparison, Gain, ModelResult
 
 
-_SERIES_SHOWN = 10
-_STEPS_SHOWN = 12
-_MODELS_NAMED = 5
+_MODELS_LISTED = 8
+_MODELS_NAMED = 4
 _CLEARLY_AHEAD = 1.05
 #: A share this large is worth a remark, even where the windows are too few to prove it.
 _LARGE_SHARE = 0.1
 #: So is a total that is missed by so many percent.
 _LARGE_BIAS = 10
+#: A correction's change of the total is mentioned from this share of it.
+_NOTABLE_CHANGE = 0.01
 #: A model's excess error rests on small series if volume leaves less than this share of it.
 _BY_VOLUME = 0.25
 
@@ -44,10 +45,14 @@ _LEAST_GAIN = 0.01
 _COMBINING_LEVEL = 0.2
 
 _BASELINE_COLUMNS = ["relative_to_baseline", "pvalue_vs_baseline", "n_skipped"]
+_SUMMARY_COLUMNS = [
+    *("model", "relative_error", "relative_to_baseline", "n_skipped", "mae", "percent_bias"),
+    *("passed", "pvalue", "removable_share", "gain"),
+]
 
 _FIND_THE_BIAS = (
-    "Its bias in the total is not steady enough to correct. Look for events that it misses, such "
-    "as promotions, and name them with exog=."
+    "Look for events that the model misses, such as promotions, and name them with exog=; its bias "
+    "is not steady enough to correct."
 )
 _PREDICTORS = EFFECTS | {
     features.INTERCEPT: "a constant bias",
@@ -149,56 +154,58 @@ def _flat_series(backtest: BacktestResult) -> pd.DataFrame:
 
 
 def backtest_report(backtest: BacktestResult) -> Report:
-    """Name the most accurate model, diagnose it, and list them all."""
+    """Give the verdict, its size and the next step; the page adds the errors by step and series."""
     ranked = ranked_models(backtest)
+    best, several = ranked.index[0], len(ranked) > 1
     series = _flat_series(backtest)
-    n_rejected = sum(model.rejected for model in backtest.models.values())
-    counted = f"{n_rejected} of {len(ranked)} models rejected"
-    if n_untested := int(ranked["pvalue"].isna().sum()):
-        counted += f", {n_untested} could not be tested"
     layout = "; ".join(backtest.layouts)
-    advice = {}
-    if len(ranked) > 1 and backtest.baseline is None:
-        advice["Relative error"] = f"the mean {backtest.loss} error over the best model's"
-    advice["Bias"] = "actual less predicted, so a positive one means too low forecasts"
-    accuracy = _accuracy(backtest, ranked) if len(ranked) > 1 else None
+    accuracy = _accuracy(backtest, ranked) if several else None
+    page_facts = {"Method": backtest.null_text}
     if backtest.baseline is None:
-        headline = backtest.headline(counted, "smallest p")
-        lead = {"Most accurate": accuracy} if accuracy else {}
-        lead["How much"] = _how_much(backtest, ranked.index[0])
-        lead[WHAT_TO_TRY] = _what_to_try(backtest, ranked)
+        headline = _headline(backtest, ranked)
+        lead = {
+            "How much": _how_much(backtest, ranked),
+            WHAT_TO_TRY: _what_to_try(backtest, ranked),
+        }
     else:
         headline, lead = _against_baseline(backtest, ranked)
-    if backtest.gains is not None and not backtest.models[ranked.index[0]].obstacle:
-        lead["Correction"] = _correction(backtest, ranked)
-    if len(ranked) > 1 and backtest.combined_gain and backtest.baseline is None:
-        lead["Combination"] = _combination(backtest, backtest.combined_gain, ranked.index[0])
-    if accidents := backtest.models[ranked.index[0]].accidents:
-        lead["Outliers"] = f"for {ranked.index[0]!r}, {accidents}."
+    # The summary has the correction or the combination only where it bears on the next step.
+    combining = bool(_advice_to_combine(backtest, best))
+    if accuracy and backtest.baseline is None:
+        lead["Most accurate"] = accuracy
+        page_facts["Relative error"] = (
+            f"the mean {backtest.loss} error divided by the best model's{_weighting(backtest)}"
+        )
+    if backtest.gains is not None and not backtest.models[best].obstacle:
+        matters = backtest.models[best].fails or backtest.gain_of(best) or _overtaking(ranked)
+        (lead if matters and not combining else page_facts)["Correction"] = _correction(
+            backtest, ranked
+        )
+    if several and backtest.combined_gain and backtest.baseline is None:
+        combination = _combination(backtest, backtest.combined_gain, best)
+        (lead if combining else page_facts)["Combination"] = combination
+    if accidents := backtest.models[best].accidents:
+        lead["Outliers"] = f"for {best!r}, {accidents}."
     if covered := _intervals(backtest, ranked.index):
-        lead[f"Intervals' coverage {ASIDE}"] = covered
-    shown = ["relative_error", "pvalue_vs_best"] if len(ranked) > 1 else []
-    shown = shown if backtest.baseline is None else list(_BASELINE_COLUMNS)
-    shown += ["mae", "bias", *["percent_bias"] * bool(ranked["percent_bias"].notna().any())]
-    shown += ["passed", "pvalue", "n_failed", "removable_share", "gain", "reason"]
-    models = ranked[shown]
-    if len(ranked) > 1 and backtest.weights:
-        models.insert(len(shown) - 1, "weight", [backtest.weights[name] for name in ranked.index])
-    listings = [Listing("Models", models.reset_index())]
+        lead[f"Interval coverage {ASIDE}"] = covered
+    page_facts["Bias"] = "actual less predicted, so it is positive where forecasts are too low"
+
+    listings = [_model_listing(backtest, ranked)]
     contributions = _contributions(backtest, ranked.index)
     if contributions:
         listings.append(_contribution_listing(contributions))
-    listings.append(_by_step(backtest, ranked.index))
+    if backtest.n_steps > 1:
+        listings.append(_by_step(backtest, ranked.index))
     if len(backtest.keys) > 1:
-        listings.append(_by_series(series, ranked.index[0]))
+        listings.append(_by_series(series))
     return Report(
         passed=backtest.passed,
         headline=headline,
         lead=lead,
-        facts={"Layout": layout, "Covers": backtest.source, "Null": backtest.null_text},
+        facts={"Covers": f"{backtest.source}; {layout}"},
+        page_facts=page_facts,
         listings=tuple(listings),
         subject=f"a backtest of {some_of(list(backtest.models))} on {len(backtest.keys):,} series",
-        advice=advice,
         warnings=backtest.warnings,
         details={
             "layout": layout,
@@ -218,6 +225,42 @@ def backtest_report(backtest: BacktestResult) -> Report:
     )
 
 
+def _model_listing(backtest: BacktestResult, ranked: pd.DataFrame) -> Listing:
+    shown = ["relative_error", "pvalue_vs_best"] if len(ranked) > 1 else []
+    shown = shown if backtest.baseline is None else list(_BASELINE_COLUMNS)
+    shown += ["mae", "bias", *["percent_bias"] * bool(ranked["percent_bias"].notna().any())]
+    shown += ["passed", "pvalue", "n_failed", "removable_share", "gain", "reason"]
+    models = ranked[shown].reset_index()
+    if len(ranked) > 1 and backtest.weights:
+        models.insert(len(shown), "weight", [backtest.weights[name] for name in ranked.index])
+    brief = models[[name for name in models if name in _SUMMARY_COLUMNS]].head(_MODELS_LISTED)
+    digits = {"percent_bias": 1, "removable_share": 3, "gain": 3}
+    rounded = {name: brief[name].round(n) + 0.0 for name, n in digits.items() if name in brief}
+    return Listing("Models", models, brief.assign(**rounded))
+
+
+def _headline(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
+    def named(names: list[Any]) -> str:
+        is_all = len(names) == len(ranked) > 2
+        return f"all {len(names)} models" if is_all else some_of(names)
+
+    models = {name: backtest.models[name] for name in ranked.index}
+    rejected = [name for name, model in models.items() if model.rejected]
+    untested = [name for name, model in models.items() if model.obstacle]
+    tolerated = [name for name, model in models.items() if model.significant]
+    findings = [f"{named(untested)} could not be tested"] if untested else []
+    if rejected:
+        findings.insert(0, f"the errors of {named(rejected)} are predictable")
+    elif tolerated and not untested:
+        findings.append(
+            f"the errors of {named(tolerated)} are predictable, but within the tolerance of "
+            f"{backtest.tolerance:g}"
+        )
+    whose = f"the {len(models)} models" if len(models) > 2 else some_of(list(models))
+    finding = ", and ".join(findings) or f"no pattern was found in the errors of {whose}"
+    return backtest.headline(finding, "smallest p" if len(ranked) > 1 else "p")
+
+
 def _times(ratio: float) -> str:
     """Say how a model's error compares with the best one's."""
     if ratio < 2:
@@ -229,8 +272,8 @@ def _times(ratio: float) -> str:
 
 def _with_ratios(models: pd.DataFrame) -> str:
     ratios = models["relative_error"].head(_MODELS_NAMED)
-    text = ", ".join(f"{name!r} ({_times(ratio)})" for name, ratio in ratios.items())
-    return text + (f" and {len(models) - len(ratios)} more" if len(models) > len(ratios) else "")
+    texts = [f"{name!r} ({_times(ratio)})" for name, ratio in ratios.items()]
+    return in_words(texts + [f"{len(models) - len(ratios)} more"] * (len(models) > len(ratios)))
 
 
 def _against_baseline(backtest: BacktestResult, ranked: pd.DataFrame) -> tuple[str, dict[str, str]]:
@@ -268,9 +311,8 @@ def _against_baseline(backtest: BacktestResult, ranked: pd.DataFrame) -> tuple[s
             f"than the baseline on the rows that they share{_weighting(backtest)}."
         ),
     }
-    patterns = [f"{name!r}, {m.pattern}" for name, m in backtest.models.items() if m.pattern]
-    if patterns:
-        lead[f"Predictable errors {ASIDE}"] = f"for {'; for '.join(patterns[:_MODELS_NAMED])}."
+    if patterns := [name for name, model in backtest.models.items() if model.pattern]:
+        lead[f"Predictable errors {ASIDE}"] = f"those of {some_of(patterns)}."
     return headline, lead
 
 
@@ -307,13 +349,25 @@ def _accuracy(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     )
     worse = others["pvalue_vs_best"] <= backtest.threshold
     far = others["relative_error"] >= FAR_WORSE
-    groups = {
-        "Not clearly worse": others[~worse & ~far & ~small],
-        "Far less accurate, though these windows do not prove it": others[~worse & far & ~small],
-        "All others are clearly worse, the least so": others[: int((worse & ~small).all())],
-        "Passing, but far less accurate": others[worse & far & others["passed"] & ~small],
-    }
-    texts = [f"{title}: {_with_ratios(group)}." for title, group in groups.items() if len(group)]
+    texts = []
+    if len(others) and (worse & ~small).all():
+        name, row = next(others.iterrows())
+        texts.append(
+            f"The runner-up, {name!r}, has {_times(row['relative_error'])} "
+            f"(p = {row['pvalue_vs_best']:.2g})."
+        )
+    groups = [
+        (~worse & ~far, "is not clearly worse", "are not clearly worse"),
+        (~worse & far, *["may be far worse, but these windows do not prove it"] * 2),
+        (
+            worse & far & others["passed"],
+            "passes, but is far less accurate",
+            "pass, but are far less accurate",
+        ),
+    ]
+    for marked, of_one, of_several in groups:
+        if len(group := others[marked & ~small]):
+            texts.append(f"{_with_ratios(group)} {of_one if len(group) == 1 else of_several}.")
     if small.any():
         place = int(np.where(small, volumes, np.inf).argmin())
         texts.append(
@@ -321,11 +375,12 @@ def _accuracy(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
             f"{_times(others['relative_error'].iloc[place])} by series, but "
             f"{_times(volumes[place])} by volume (weight_by='volume')."
         )
-    if apart := [repr(name) for name in ranked.index[1:] if name not in others.index]:
-        texts.append(f"Too few forecasts to compare: {', '.join(apart)}.")
-    ranking = f"Ranked by {backtest.loss} error{_weighting(backtest)}"
-    ranking += ", since demand is sparse." if backtest.is_sparse else "."
-    return " ".join([f"{ranked.index[0]!r}, which {verdict}.", *texts, ranking])
+    if apart := [name for name in ranked.index[1:] if name not in others.index]:
+        texts.append(f"There are too few forecasts to compare {some_of(apart)}.")
+    if backtest.is_sparse:
+        texts.append("The squared error is used because demand is sparse.")
+    measure = f"{backtest.loss} error{' by volume' * backtest.by_volume}"
+    return " ".join([f"{ranked.index[0]!r} has the least {measure}, and {verdict}.", *texts])
 
 
 def _missed_by(share: float) -> str:
@@ -345,43 +400,52 @@ def _is_unproven(model: ModelResult) -> bool:
     return not model.significant and model.removable_share >= _LARGE_SHARE
 
 
-def _how_much(backtest: BacktestResult, name: Any) -> str:
+def _predictable_share(backtest: BacktestResult, name: Any) -> str:
     model = backtest.models[name]
     if model.obstacle:
         return f"{name!r} could not be tested."
     found = (
-        f"for {name!r}, the errors known at each cutoff predict {percent(model.removable_share)} "
-        "of the squared error on left-out windows"
+        f"earlier errors predict {percent(model.removable_share)} of the squared error of {name!r}"
     )
     series = model.by_series
     if n_failed := int(series["rejected"].sum()) * (len(backtest.keys) > 1):
         shares = np.where(series["rejected"], series["removable_share"], -1)
-        worst = f"{quoted(backtest.keys.to_list()[shares.argmax()])} with {percent(shares.max())}"
-        text = f"{found}. {n_failed:,} of {len(backtest.keys):,} series fail alone, worst {worst}."
-    elif model.rejected:
-        text = f"{found}."
-    elif model.significant:
-        text = f"{found}, within the tolerance of {backtest.tolerance:g}."
-    elif _is_unproven(model):
-        text = f"{found}, but with so few windows that may be chance (p = {model.pvalue:.2g})."
-    elif backtest.gain_of(name):
-        text = (
-            f"the test finds no clear pattern in the past errors of {name!r}, but a correction, "
-            "which has more predictors, helps."
+        worst = quoted(backtest.keys.to_list()[shares.argmax()])
+        return (
+            f"{found}. In {n_failed:,} of {len(backtest.keys):,} series that is clear from the "
+            f"series alone, most of all in series {worst} ({percent(shares.max())})."
         )
-    else:
-        text = f"the errors of {name!r} cannot be predicted beyond chance"
-        text += ", apart from their mean." if _is_biased(model) else "."
+    if model.significant or model.rejected:
+        return f"{found}."
+    if _is_unproven(model):
+        return f"{found}, but with so few windows that may be chance (p = {model.pvalue:.2g})."
+    if backtest.gain_of(name):
+        return (
+            f"the test finds no clear pattern in the errors of {name!r}, but the correction, which "
+            "uses more predictors, does."
+        )
+    ending = ", apart from their mean." if _is_biased(model) else "."
+    return f"the errors of {name!r} cannot be predicted beyond chance{ending}"
+
+
+def _how_much(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
+    """Size the fault of the most accurate model that is rejected, and any bias of those in view."""
+    best = ranked.index[0]
+    model = backtest.models[best]
+    faulty = next((name for name in ranked.index if backtest.models[name].rejected), best)
+    text = _predictable_share(backtest, faulty)
+    if faulty != best and _is_unproven(model):
+        text += f" For {best!r} it is {percent(model.removable_share)}, which may be chance."
     if _is_biased(model):
-        text += f" {name!r} is biased: its mean error is {model.bias:.3g}."
+        text += f" {best!r} is biased: its mean error is {model.bias:.3g}."
     # A model that passes may be shipped, whether or not it is the most accurate.
-    others = [other for other, each in backtest.models.items() if each.passed and other != name]
+    others = [other for other, each in backtest.models.items() if each.passed and other != best]
     missed = [
-        f"{each!r} {_missed_by(backtest.models[each].percent_bias / 100)}"
-        for each in [name, *others]
-        if _misses_the_total(backtest.models[each])
+        f"{_missed_by(backtest.models[name].percent_bias / 100)} for {name!r}"
+        for name in [best, *others]
+        if _misses_the_total(backtest.models[name])
     ]
-    return text + (f" Bias in the total: {', '.join(missed[:_MODELS_NAMED])}." if missed else "")
+    return text + f" The forecasts' total is {in_words(missed[:_MODELS_NAMED])}." * bool(missed)
 
 
 def _rests_on(gain: Gain, codes: tuple[str, ...]) -> bool:
@@ -403,7 +467,7 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     elif gain and len(backtest.keys) == 1 and _rests_on(gain, (features.INTERCEPT,)):
         advice = BIAS_STEP  # which the test of one series leaves out
     if _is_unproven(model):
-        advice = f"Backtest on more windows. If the share holds: {advice}"
+        advice = f"Backtest on more windows and, if the pattern holds, {as_clause(advice)}"
     elif not model.rejected:
         advice = ""
     if _is_biased(model) and len(backtest.keys) == 1 and not backtest.bias_tested:
@@ -413,9 +477,9 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     elif _misses_the_total(model) and not (advice or gain):
         advice = _FIND_THE_BIAS
     if text := _advice_to_combine(backtest, name):
-        return text + (f" To improve {name!r} itself: {advice}" if advice else "")
+        return text + (f" To improve {name!r} itself, {as_clause(advice)}" if advice else "")
     if gain:
-        advice = "Correct its forecasts." + (f" Or mend the model: {advice}" if advice else "")
+        advice = "Call correct(forecasts)" + (f", or {as_clause(advice)}" if advice else ".")
     if len(ranked) == 1:
         return advice or "Nothing; judge the model by its accuracy."
     unbiased = [
@@ -425,12 +489,12 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     ]
     if _misses_the_total(model) and unbiased and backtest.loss == "absolute":
         return (
-            f"The absolute error rewards the median, so {name!r} leads although it misses the "
-            f"total. If totals matter, rank with loss='squared': {unbiased[0]!r} passes, and comes "
+            f"If totals matter, set loss='squared'. {name!r} misses the total, and leads only "
+            f"because the absolute error rewards the median; {unbiased[0]!r} passes and comes "
             "near the total."
         )
     if model.rejected:
-        return f"Keep {name!r}, and improve it. {advice}"
+        return f"Keep {name!r}. {advice}"
     if not backtest.passed:
         advice += f" To gate on it alone, set predicted={name!r} (--predicted)."
     return f"Use {name!r}. {advice.strip()}".strip()
@@ -444,7 +508,7 @@ def _gain_is_clear(gain: CombinedGain) -> bool:
 def _advice_to_combine(backtest: BacktestResult, best: Any) -> str:
     """Where no model dominates, picking one is the greater risk even if no gain shows."""
     gain = backtest.combined_gain
-    if not (gain and backtest.weights):
+    if not (gain and backtest.weights and backtest.baseline is None):
         return ""
     if _gain_is_clear(gain):
         return (
@@ -476,6 +540,19 @@ def _combination(backtest: BacktestResult, gain: CombinedGain, best: Any) -> str
     )
 
 
+def _overtaking(ranked: pd.DataFrame) -> str:
+    """Name a model that would be clearly the most accurate once all are corrected."""
+    after = (ranked["relative_error"] * (1 - ranked["gain"])).where(ranked["gain"] > 0).to_numpy()
+    best = 1 - ranked["gain"].iloc[0]
+    if not (ahead := after < best / _CLEARLY_AHEAD).any():
+        return ""
+    place = int(np.where(ahead, after, np.inf).argmin())
+    return (
+        f" Once corrected, {ranked.index[place]!r} would have {percent(1 - after[place] / best)} "
+        f"less error than {ranked.index[0]!r}."
+    )
+
+
 def _correction(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     """Say what `correct` would gain, and whether another model would then lead."""
     name = ranked.index[0]
@@ -485,27 +562,20 @@ def _correction(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     )
     if gain := backtest.gain_of(name):
         text = _gain_text(name, gain, backtest.models[name])
-    after = (ranked["relative_error"] * (1 - ranked["gain"])).where(ranked["gain"] > 0).to_numpy()
-    if (ahead := after < (1 - ranked["gain"].iloc[0]) / _CLEARLY_AHEAD).any():
-        place = int(np.where(ahead, after, np.inf).argmin())
-        lead = percent(1 - after[place] / (1 - ranked["gain"].iloc[0]))
-        text += f" Corrected, {ranked.index[place]!r} would have {lead} less error than that."
-    return text
+    return text + _overtaking(ranked)
 
 
 def _gain_text(name: Any, gain: Gain, model: ModelResult) -> str:
-    used = [EFFECTS[code] for code in gain.effects] + ["earlier errors and values"] * gain.history
+    used = [EFFECTS[code] for code in gain.effects] + ["earlier errors"] * gain.history
+    using = f", using {' and '.join(used)}" * bool(gain.effects)
     text = (
         f"correct(forecasts) {'cut' if gain.share > 0 else 'raised'} the {gain.loss} error of "
-        f"{name!r} by {percent(abs(gain.share))} on left-out windows, from {' and '.join(used)}."
+        f"{name!r} by {percent(abs(gain.share))} on left-out windows{using}."
     )
-    if model.has_a_total and not np.isnan(gain.total_change):
-        change = "raised" if gain.bias_after < gain.bias_before else "lowered"
-        # Forecasts that are all zero change by no share of their total.
-        amount = f" by {percent(abs(gain.total_change))}" if gain.total_change else ""
+    if model.has_a_total and abs(gain.bias_before - gain.bias_after) >= _NOTABLE_CHANGE:
         text += (
-            f" It {change} their total{amount}, which was then {_missed_by(gain.bias_after)}"
-            f"{', outliers aside' if model.accidents else ''}."
+            f" It moved the total from {_missed_by(gain.bias_before)} to "
+            f"{_missed_by(gain.bias_after)}{', outliers aside' if model.accidents else ''}."
         )
     if gain.share <= 0:
         text += " It aims at the mean; loss='absolute' aims at the median."
@@ -531,22 +601,29 @@ def _contribution_listing(records: list[dict[str, Any]]) -> Listing:
         column[_PREDICTORS[record["predictor"]]] = round(record["gain"], 3) + 0.0
     table = pd.DataFrame(columns).iloc[:, :_MODELS_NAMED].fillna(0.0)
     table = table[(table != 0).any(axis=1)].reset_index(names="predictor")
-    return Listing("What each predictor contributed to the correction", table)
+    return Listing("What each predictor contributed to the correction", table, page_only=True)
 
 
 def _intervals(backtest: BacktestResult, names: pd.Index) -> str:
+    """Give the coverage of the first model that has intervals, and name any that are off."""
+
     def covered(interval: dict[str, float]) -> str:
-        level = "unstated level" if np.isnan(interval["level"]) else f"{interval['level']:g}%"
+        level = "not stated" if np.isnan(interval["level"]) else f"{interval['level']:g}%"
         return f"{interval['coverage']:.0%} (nominal {level})"
 
-    models = [(name, backtest.models[name].intervals) for name in names]
-    texts = [f"{name!r} {', '.join(map(covered, found))}" for name, found in models if found]
-    more = "; by_interval_ has the rest" if len(texts) > _MODELS_NAMED else ""
-    if any(each.get("pvalue", 1) <= backtest.threshold for _, found in models for each in found):
-        more += (
-            ". Some are clearly off; correct(forecasts, level=...) gives others from the errors."
-        )
-    return "; ".join(texts[:_MODELS_NAMED]) + more
+    found = {name: each for name in names if (each := backtest.models[name].intervals)}
+    if not found:
+        return ""
+    name, intervals = next(iter(found.items()))
+    text = f"{in_words([covered(each) for each in intervals])} for {name!r}."
+    if off := [
+        name
+        for name, intervals in found.items()
+        if any(each.get("pvalue", 1) <= backtest.threshold for each in intervals)
+    ]:
+        which = "That is" if off == [name] else f"The intervals of {some_of(off)} are"
+        text += f" {which} clearly off; correct(forecasts, level=...) gives new intervals."
+    return text + " by_interval_ has every model." * (len(found) > 1)
 
 
 def _by_step(backtest: BacktestResult, names: pd.Index) -> Listing:
@@ -555,11 +632,10 @@ def _by_step(backtest: BacktestResult, names: pd.Index) -> Listing:
         for measure in ("mae", "bias"):
             columns[f"{name} {measure}"] = backtest.models[name].by_step[measure]
     table = pd.DataFrame(columns).reset_index(names="step")
-    rows = np.unique(np.linspace(0, len(table) - 1, _STEPS_SHOWN).round().astype(int))
-    return Listing("Mean absolute error and bias by step ahead", table, table.iloc[rows])
+    return Listing("Mean absolute error and bias by step ahead", table, page_only=True)
 
 
-def _by_series(series: pd.DataFrame, best: Any) -> Listing:
+def _by_series(series: pd.DataFrame) -> Listing:
     """Rank by q-value and share; where series are too short to test alone, by their error."""
     ranked = series.drop(columns="n_cutoffs").sort_values(
         ["qvalue", "pvalue", "removable_share", "mae"], ascending=[True, True, False, False]
@@ -567,5 +643,4 @@ def _by_series(series: pd.DataFrame, best: Any) -> Listing:
     failed = (~ranked["passed"] & ranked["qvalue"].notna()).to_numpy()
     if ranked["qvalue"].isna().all():
         ranked = ranked[["model", "series", "mae", "bias"]]
-    brief = ranked[[name == best for name in ranked["model"]]].head(_SERIES_SHOWN)
-    return Listing("Series, worst first", ranked, brief, failed)
+    return Listing("Series, worst first", ranked, failed=failed, page_only=True)

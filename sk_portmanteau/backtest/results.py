@@ -168,6 +168,10 @@ class BacktestResult(ReportedResult):
         """Why the models did not pass, in a few words; nothing if they did."""
         return "; ".join(dict.fromkeys(filter(None, (m.reason for m in self.models.values()))))
 
+    @property
+    def n_steps(self) -> int:
+        return len({step for model in self.models.values() for step in model.by_step.index})
+
     def gain_of(self, name: Any) -> Gain | None:
         return (self.gains or {}).get(name)
 

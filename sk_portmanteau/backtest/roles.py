@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.types import Array
+from .._core.wording import counted
 from ..inputs.columns import holds_numbers
 from ..inputs.names import names_rows, words
 from .layouts import Layout
@@ -36,6 +37,7 @@ _BOUND_SPELLINGS = [
 ]
 #: These may be quantiles or numbered models, so their values must be in the order of their numbers.
 _NUMBERED = re.compile(r"(?:[pq]|quantile|percentile)[ _]?(\d\d?(?:\.\d+)?)", re.IGNORECASE)
+_BOUNDS_NAMED = 6
 _PROPHET_LEVEL = 80
 PROPHET_LEVEL_NOTE = f"Prophet's interval is taken to have its default level, {_PROPHET_LEVEL}%."
 
@@ -201,7 +203,10 @@ def _role_by_itself(evidence: Evidence, layouts: Sequence[Layout], name: Hashabl
     if only:  # a library's components and features have any names, but are seldom this near
         is_near = np.nan_to_num(evidence.numbers(name)).any() and evidence.resembles_actual(name, 0)
         return Role(
-            OTHER, "the table's library has no such model" if is_near and not is_sure else ""
+            OTHER,
+            "the library that wrote this table does not name its forecasts so"
+            if is_near and not is_sure
+            else "",
         )
     if not evidence.resembles_actual(name):
         return Role(OTHER, "" if is_sure else "its values are far from the actual ones")
@@ -386,9 +391,14 @@ def _level_in(name: Hashable) -> float:
 
 def role_notes(roles: dict[Any, Role], models: Sequence[Hashable]) -> Iterator[str]:
     """Say which the models are, and which columns were not taken as any."""
-    yield f"The models are {', '.join(map(repr, models))}."
-    if others := [name for name, role in roles.items() if role.kind != MODEL]:
-        yield f"Not taken as models: {', '.join(map(repr, others))}."
+    yield f"The model{'s are' if len(models) > 1 else ' is'} {', '.join(map(repr, models))}."
+    bounds = [name for name, role in roles.items() if role.kind == BOUND and not role.doubt]
+    unnamed = bounds[_BOUNDS_NAMED:]
+    if others := [
+        name for name, role in roles.items() if role.kind != MODEL and name not in unnamed
+    ]:
+        more = f" and {counted(len(unnamed), 'more bound')}" * bool(unnamed)
+        yield f"Not taken as models: {', '.join(map(repr, others))}{more}."
 
 
 def doubt_warnings(roles: dict[Any, Role], passed: dict[Any, bool]) -> Iterator[str]:
@@ -406,6 +416,6 @@ def doubt_warnings(roles: dict[Any, Role], passed: dict[Any, bool]) -> Iterator[
         elif not passed.get(name, True):
             without = f" Set predicted={sure} to leave it out." if sure else ""
             yield (
-                f"Column {name!r} fails as a model, but {role.doubt}.{without} To confirm that "
-                "it is a model, name it in predicted."
+                f"Column {name!r} failed the test, but its role is in doubt: "
+                f"{role.doubt}.{without} To confirm that it is a model, name it in predicted."
             )

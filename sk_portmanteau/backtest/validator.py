@@ -248,7 +248,7 @@ class BacktestValidator(Validator):
         others = [name for name in ("step", "window_start") if getattr(self, name) is not None]
         if len(others) + (self.cutoff not in (None, "cutoff")) > 1:
             rival = others[1] if others[1:] else "cutoff"
-            raise ValueError(f"{others[0]} stands in place of {rival}; name one of the two")
+            raise ValueError(f"{others[0]} and {rival} cannot both be set; name one of the two")
         return Columns(
             actual=self.actual,
             predicted=predicted,
@@ -527,7 +527,9 @@ class BacktestValidator(Validator):
                 "and its report; to correct or combine forecasts, call fit again"
             )
         if _is_pandas_on_spark(forecasts):
-            raise ValueError("pass a Spark DataFrame, by forecasts.to_spark()")
+            raise ValueError(
+                "pandas-on-Spark forecasts are not supported; pass forecasts.to_spark()"
+            )
         corrector = corrector_of(self, bounds_at(level))
         if engine_of(forecasts):
             result = cluster.applied(method, corrector, forecasts)

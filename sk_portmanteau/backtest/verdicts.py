@@ -19,6 +19,7 @@ from .._core.multiple_testing import each_series, remarks
 from .._core.pvalues import fewest_for_sign_flips, simes
 from .._core.results import Failure, Result, matters
 from .._core.types import Array
+from .._core.wording import counted, some_of
 from .._core.workers import Workers, workers_of
 from ..portmanteau.effects import joined, untested_warnings
 from ..portmanteau.estimator import PortmanteauTest
@@ -51,9 +52,7 @@ _LARGE_PANEL = 1_000
 #: Accidents can hide a fault if they hold this share of the squared error.
 _CAN_HIDE = 0.25
 _NO_FORECASTS = SeriesTest(reason="it has no forecasts")
-_ONE_ORIGIN = (
-    "Cutoffs between the same two observations are one origin, and the last one's forecasts count."
-)
+_ONE_ORIGIN = "Where several cutoffs lie between the same two observations, only the last is used."
 _FROM_THE_TABLE = ("horizon", "time", "group", "column", "model_df", "refit")
 _FOR_ONE_SERIES = (
     "statistic",
@@ -105,8 +104,8 @@ def diagnose_backtest(
         again = _rejection_without_accidents(panel, name, model, plan) if can_hide else None
         if again and baseline is None:
             about_accidents.append(
-                f"{name!r} would pass only because {model.accidents}. It is rejected on the "
-                "other errors."
+                f"{name!r} is rejected once its outliers are left out, which would hide the "
+                f"pattern: {model.accidents}."
             )
         models[name] = again or model
 
@@ -363,8 +362,8 @@ def _obstacle(
     skip = int(np.ceil(steps[-1] / windows.spacing))
     needed = max((needed - 1) * skip + 1, len(windows.cutoffs) + 1)
     count = (
-        f"too few cutoffs for any test to reject at p_threshold={settings.threshold:g}: there "
-        f"are {len(windows.cutoffs)}, and at least {needed} are needed"
+        f"too few cutoffs for any test to reject at p_threshold={settings.threshold:g}: the "
+        f"backtest has {len(windows.cutoffs)}, and at least {needed} are needed"
     )
     if failed := panel.outline.models[name].failed_folds:
         return f"{failed} (to see why, {SHOW_THE_ERROR}), which leaves {count}"
@@ -537,9 +536,9 @@ def _coverage(blocks: list[Block]) -> str:
         text += " of unequal length"
     steps = [int(step) for block in blocks for step in block.windows.steps[[0, -1]]]
     spacings = [block.windows.spacing for block in blocks]
-    return (
-        f"{text}, with {_span(counts)} cutoffs {_span(spacings)} apart, {_span(steps)} steps ahead"
-    )
+    ahead = "1 step" if max(steps) == 1 else f"{_span(steps)} steps"
+    apart = "1 step" if max(spacings) == 1 else f"{_span(spacings)} steps"
+    return f"{text}, forecast {ahead} ahead from {_span(counts)} cutoffs {apart} apart"
 
 
 def _season_text(blocks: list[Block], settings: Settings) -> str:
@@ -559,9 +558,13 @@ def _null_text(blocks: list[Block], settings: Settings) -> str:
 
 
 def _notes(survey: Survey) -> Iterator[str]:
+    by_count: dict[int, list[Any]] = {}
     for name, errors in survey.errors.items():
-        if errors.n_missing:
-            yield f"For {name!r}, {errors.n_missing:,} rows lack a value and are left out."
+        by_count.setdefault(errors.n_missing, []).append(name)
+    for count, names in by_count.items():
+        if count:
+            lacking = counted(count, "row lacks a value and is", "rows lack a value and are")
+            yield f"For {some_of(names)}, {lacking} left out."
     if survey.n_superseded:
         yield _ONE_ORIGIN
 
@@ -569,7 +572,7 @@ def _notes(survey: Survey) -> Iterator[str]:
 def _unused(
     test: PortmanteauTest, settings: Settings, evidence: dict[Any, _Evidence]
 ) -> Iterator[str]:
-    yield from without_effect(test, _FROM_THE_TABLE, "on a backtest", "the table says it")
+    yield from without_effect(test, _FROM_THE_TABLE, "on a backtest", "it is read from the table")
     blocks = [block for each in evidence.values() for block in each.blocks]
     if any(is_one_series_of_errors(block.windows, settings) for block in blocks):
         yield from unused_parameters(test, settings)
@@ -592,6 +595,6 @@ def _warnings(
         unseen = np.flatnonzero(evidence[name].n_cutoffs < FEWEST_WINDOWS)
         if len(unseen):
             yield (
-                f"For {name!r}, {len(unseen):,} series have fewer than {FEWEST_WINDOWS} cutoffs "
-                f"and play no part in the verdict, first {key_of(backtest, unseen[0])!r}."
+                f"The verdict on {name!r} leaves out {len(unseen):,} series with fewer than "
+                f"{FEWEST_WINDOWS} cutoffs, such as series {key_of(backtest, unseen[0])!r}."
             )

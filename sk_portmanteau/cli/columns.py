@@ -182,7 +182,7 @@ def with_actuals(
     lonely, unused = wanted[np.isnan(found)], values.index.difference(wanted, sort=False)
     if len(lonely) == len(wanted):
         raise ValueError(
-            f"no row has a partner in {args.actuals}: the forecasts start with "
+            f"no forecast has an actual value in {args.actuals}: the forecasts start with "
             + _spelled(wanted[0])
             + "".join(f", and the actual values with {_spelled(each)}" for each in unused[:1])
         )
@@ -351,7 +351,7 @@ def _in_order_of_dates(
             f"The rows count as consecutive; --time {dates} would give gaps and the season."
         )
     if _repeats(frame, [*names.groups, dates]):
-        warnings.append(f"Column {dates!r} repeats dates; {_remedy_for_repeats(names)}.")
+        warnings.append(f"Column {dates!r} has repeated dates; {_remedy_for_repeats(names)}.")
         if not names.groups:
             return frame
     if frame[dates].is_monotonic_increasing:

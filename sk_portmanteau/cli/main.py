@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from . import flags
 from .status import COULD_NOT_TEST, EPILOG, Exit
 
 _BACKTEST = "a backtest, whose columns default to y, ds, cutoff, unique_id and every model"
+_QUOTED = "'[^']*'"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -103,6 +105,19 @@ def _write(text: str, stream: Any) -> None:
         raise
 
 
+def _with_flags(text: str) -> str:
+    """Write the advice to set a parameter, such as "set step='h'", with that parameter's flag."""
+
+    def as_flags(match: re.Match[str]) -> str:
+        flag = "--" + match["name"].replace("_", "-")
+        return " ".join(f"{flag} {value}" for value in re.findall(_QUOTED, match["values"])) or flag
+
+    names = "|".join({*flags.backtest_options(), "actual", "predicted", "time", "group", "column"})
+    values = rf"{_QUOTED}|\[[^\]]*\]|(?![\w(])"
+    pattern = rf"(?<![(\w])(?<!, )(?P<name>{names})=(?P<values>{values})(?: \(--[a-z-]+\))?"
+    return re.sub(pattern, as_flags, text)
+
+
 def _complain(text: str) -> None:
     with suppress(Exception):  # with nowhere to say it, the status is all that is left
         _write(f"sk-portmanteau: error: {text}", sys.stderr)
@@ -115,7 +130,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         result = _run(args)
         _write(result.report, sys.stdout)
     except BaseException as error:  # Python's own status for a crash is 1, which means rejected
-        _complain(describe(error, plain=(ValueError,)).rstrip(": "))
+        with suppress(Exception):
+            _complain(_with_flags(describe(error, plain=(ValueError,)).rstrip(": ")))
         return COULD_NOT_TEST
     if result.error:
         _complain(result.error)

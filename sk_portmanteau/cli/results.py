@@ -143,8 +143,8 @@ def _far_less_accurate(sizes: pd.Series, statuses: dict[str, int]) -> str:
     if not far:
         return ""
     return (
-        f" Passing, but far less accurate than {best!r} (mean absolute error {cell(least)}): "
-        f"{', '.join(far)}. To gate on accuracy, give --baseline."
+        f" A pass is no proof of accuracy: {best!r} has a mean absolute error of {cell(least)}, "
+        f"far less than {', '.join(far)}. To gate on accuracy, give --baseline."
     )
 
 
@@ -164,7 +164,7 @@ def _write_comparison(
     name, first = next(iter(sections.items()))
     step = f"Model {name!r}. {first.report.lead[WHAT_TO_TRY]}"
     if obstacles and first.report.passed:
-        step = "Mend or drop the untested models below."
+        step = "Fix or drop the models that could not be tested."
     report = Report(
         passed=bool(table["passed"].all()),
         headline=verdict,

@@ -178,7 +178,7 @@ class CrossResult(ReportedResult):
             facts={
                 "Residuals": self.source,
                 "Covers": f"{len(self.index):,} points {from_to(self.index[0], self.index[-1])}",
-                "Null": self.null_text,
+                "Method": self.null_text,
             },
             listings=(Listing("Statistics", self.results_table()),),
             subject=some_of(list(self.names)),

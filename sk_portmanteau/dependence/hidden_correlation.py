@@ -27,7 +27,7 @@ from ..models.correlated_regression import (
 )
 from ..portmanteau.innovations import innovations
 from ..reporting.rendering import Summaries
-from ..reporting.report import Listing, Report
+from ..reporting.report import WHAT_TO_TRY, Listing, Report
 
 _REPLICATES = 999
 _MANY_ROWS = 10_000
@@ -205,10 +205,13 @@ class _Description:
         advice = {}
         if not self.passed:
             verdict = "Rejected: there is hidden"
-            advice = {"Next step": "Use gls with se_gls; se_classical misleads."}
+            advice[WHAT_TO_TRY] = (
+                "Use the coefficients in the column gls, with the standard errors se_gls. Those in "
+                "se_classical assume independent errors."
+            )
         covariance = "variance {sigma2:.4g}, range {range:.4g}, nugget {nugget:.3g}"
         facts = {
-            "Null": f"likelihood ratio {self.numbers['test_statistic']:.4g}, against "
+            "Method": f"likelihood ratio {self.numbers['test_statistic']:.4g}, against "
             f"{self.n_replicates} permutations of the least-squares residuals",
             "Covariance": covariance.format(**self.numbers),
         }

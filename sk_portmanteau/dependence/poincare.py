@@ -132,7 +132,7 @@ class PoincareResult(ReportedResult):
         worst = self.worst
         lead = {}
         if self.rejected:
-            lead["To blame"] = f"the order of {worst}"
+            lead["Strongest"] = f"in the order of {worst}"
             lead[WHAT_TO_TRY] = (
                 f"Add a curve in {worst} or a variable that moves with it, or model the "
                 "correlation along it with HiddenCorrelationRegressor."
@@ -145,7 +145,7 @@ class PoincareResult(ReportedResult):
                 else "neighbouring residuals correlate"
             ),
             lead=lead,
-            facts={"Residuals": self.source, "Null": self.null_text},
+            facts={"Residuals": self.source, "Method": self.null_text},
             listings=(Listing("Statistics", self.results_table()),),
             subject=self.source,
             warnings=self.warnings,

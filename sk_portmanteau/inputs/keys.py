@@ -50,7 +50,10 @@ def as_known(keys: pd.Index, known: pd.Index | None = None) -> pd.Index:
     for key in new.to_list():
         twin = spellings.setdefault(key_text(key), key)
         if isinstance(key, str) != isinstance(twin, str):
-            raise ValueError(f"series {key!r} came as {twin!r} before; keep one type")
+            raise ValueError(
+                f"the series {key!r} was named {twin!r} before; use either numbers or text for "
+                "its name"
+            )
         if twin != key:
             twins[key] = twin
     return keys.astype(object).map(lambda key: twins.get(key, key)) if twins else keys

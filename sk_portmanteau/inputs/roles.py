@@ -197,5 +197,7 @@ def _group_columns(frame: pd.DataFrame, free: list[Hashable], time: Names) -> Na
     if not (labels.duplicated().any() or names_one_series):
         return ()
     if len(keys) > 1:
-        raise ValueError(f"any of the columns {list(keys)} may name the series; say with group=")
+        raise ValueError(
+            f"any of the columns {list(keys)} may name the series; choose one with group="
+        )
     return keys

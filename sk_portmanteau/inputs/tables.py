@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.results import Remark
+from .._core.wording import quoted
 from .columns import is_numeric, is_temporal, native
 from .frames import as_pandas, has_labels
 from .keys import with_known_keys
@@ -99,7 +100,7 @@ def _from_sheet(
     if index.has_duplicates:
         raise ValueError(
             f"{name} has a column for each time, but two rows for "
-            f"{index[index.duplicated()][0]!r}; name the columns of its series with group="
+            f"{quoted(index[index.duplicated()][0])}; name the columns of its series with group="
         )
     reading = read_times([pd.Series(dated, name="time")], axis)
     rows = index.repeat(len(dated))
@@ -134,8 +135,9 @@ def from_columns(table: Table, named: Roles, name: str, axis: TimeAxis | None = 
     index = _index_of(frame, list(roles.group or ()), reading)
     if roles.time and index.nlevels == 1 and index.has_duplicates:
         raise ValueError(
-            f"{name} has duplicates among its times, first {index[index.duplicated()][0]}; for a "
-            "panel, name the column of the series with group="
+            f"{name} has duplicates among its times, first "
+            f"{quoted(index[index.duplicated()][0])}; for a panel, name the column of the series "
+            "with group="
         )
     return Table(
         values.set_axis(index),

@@ -154,7 +154,10 @@ class NoSeason(Note):
     """Neither the model nor the times have a season; a test may still be given one."""
 
     def __str__(self) -> str:
-        return "No season could be read from the time labels, so none is tested; sp gives one."
+        return (
+            "No season could be read from the time labels, so none is tested; set sp if there is "
+            "one."
+        )
 
 
 class EstimationError(NamedTuple):

@@ -190,7 +190,7 @@ def absurd_errors(state: MonitorState, new: Buffer) -> list[str]:
         return []
     ratios = np.abs(absurd.errors) / usual[absurd.series]
     worst = int(ratios.argmax())
-    others = f", and {len(absurd) - 1:,} more are absurd too" if len(absurd) > 1 else ""
+    others = f", and {len(absurd) - 1:,} more are as extreme" if len(absurd) > 1 else ""
     return [
         f"The error {absurd.errors[worst]:.6g} for {state.point(absurd, worst)} is "
         f"{ratios[worst]:.3g} times the usual size{others}. If the data are wrong, send the point "
@@ -219,6 +219,7 @@ def lookalike_names(state: MonitorState, n_known: int) -> list[str]:
     if not pairs:
         return []
     return [
-        f"New series look like old ones: {_listed(pairs[:_NAMED], len(pairs))}. They are watched "
-        "apart, from a new warm-up; if they are the same, send them under the old names."
+        "Some new series are named almost like known ones: "
+        f"{_listed(pairs[:_NAMED], len(pairs))}. They are monitored separately, with a new "
+        "warm-up; if they are the same, send them under the old names."
     ]

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.wording import quoted, when
+from .._core.wording import as_clause, quoted, when
 from ..reporting import axes
 from ..reporting.axes import BLUE, RED, label
 from ..reporting.report import BIAS_STEP, WHAT_TO_TRY, Listing, Report, counted_series
@@ -116,7 +117,7 @@ def _headline(state: MonitorState, table: pd.DataFrame, worst: int) -> str:
         if state.keys is None:
             return f"Alarm{alarm}"
         counted = f"{n_alarms:,} of {len(table):,} series"
-        return f"Alarm in {counted}, first {quoted(state.key(worst))}{alarm}"
+        return f"Alarm in {counted}, first in series {quoted(state.key(worst))}{alarm}"
     if detectors.warming_up.all():
         return (
             f"No alarm, but still warming up: the first {WARM_UP} points that vary set the scale."
@@ -128,10 +129,11 @@ def _headline(state: MonitorState, table: pd.DataFrame, worst: int) -> str:
 def _evidence(state: MonitorState, worst: int) -> str:
     detectors = state.detector.after
     if np.isfinite(detectors.alarm_times[worst]) and detectors.alarm(worst).signal == Signal.GROSS:
-        return "errors in a row that are far larger than any usual one, and on the same side."
+        return "several errors in a row are far larger than usual, and have the same sign."
     most = "" if state.keys is None else "at most "
     now = detectors.evidence.max()
-    return f"{most}{now:.3g} now, against {_threshold(state):,.0f} for an alarm."
+    shown = f"{now:,.0f}" if 100 <= now < 1e9 else f"{now:.3g}"
+    return f"{most}{shown} now; an alarm is raised at {_threshold(state):,.0f}."
 
 
 def _what_to_try(state: MonitorState, worst: int) -> str:
@@ -140,21 +142,22 @@ def _what_to_try(state: MonitorState, worst: int) -> str:
         if state.feed_alarms:
             return "Check the job that sends the errors. This alarm ends once they come as usual."
         if state.warnings or state.standing_warnings:
-            return "See to the warning; the verdict covers only the errors as they came."
+            return "Act on the warning above, since the verdict assumes that the data are right."
         return "Nothing; keep sending the errors."
     signal = detectors.alarm(worst).signal
     restart = "call restart() (--restart-after)."
     if signal in (Signal.GROSS, Signal.GROWTH):
         return (
             "Look for what changed then: an outage, a change of units, a missing input or a new "
-            f"regime. Once it is mended, {restart}"
+            f"regime. Once it is fixed, {restart}"
         )
     step = f"Give the model a term at lag {_lag(state, signal)}."
     if signal == Signal.BIAS:
         step = BIAS_STEP
     elif signal == Signal.FIRST_LAG and state.horizon == 1 and detectors.alarm(worst).positive:
         step = (
-            f"If the forecasts are several steps ahead, set horizon (--horizon). Otherwise: {step}"
+            "If the forecasts are several steps ahead, set horizon (--horizon). Otherwise, "
+            f"{as_clause(step)}"
         )
     return f"{step} After retraining, {restart}"
 
@@ -162,16 +165,19 @@ def _what_to_try(state: MonitorState, worst: int) -> str:
 def _watched(state: MonitorState) -> str:
     first, second = (_lag(state, signal) for signal in (Signal.FIRST_LAG, Signal.SECOND_LAG))
     lags = sorted({first, second, *([state.season.lag] if state.season.cycle else [])})
-    text = f"bias, and lags {', '.join(map(str, lags[:-1]))} and {lags[-1]}"
+    text = f"bias, and autocorrelation at lags {', '.join(map(str, lags[:-1]))} and {lags[-1]}"
     if state.detector.tolerance:
         text += f", beyond {100 * state.detector.tolerance:g}% of the mean squared error"
     if state.horizon > 1:
         text += f", in errors {state.horizon} steps ahead"
     if not state.season.cycle:
-        text += "; there is no season to watch (see sp)"
+        text += " (set sp to add a season)"
     if state.detector.max_growth:
-        return f"{text}; gross faults; errors that grow over {state.detector.max_growth:g} times"
-    return f"{text}; gross faults, but not growing errors (see max_growth)"
+        return (
+            f"{text}; sudden large errors; errors that grow over {state.detector.max_growth:g} "
+            "times"
+        )
+    return f"{text}; sudden large errors, but not gradual growth (see max_growth)"
 
 
 def _duration(years: float) -> str:
@@ -180,14 +186,14 @@ def _duration(years: float) -> str:
 
 
 def _false_alarms(state: MonitorState) -> str:
-    sound = "a sound model alarms" if state.keys is None else "any sound series of the panel alarms"
+    where = "" if state.keys is None else " in any series"
     within = f"{state.period:,} points"
     a_year = state.points_a_year
     if state.yearly:
         within = f"a year ({within})" if a_year else "a year"
     elif a_year:
         within += f" ({_duration(state.period / a_year)})"
-    text = f"{sound} within {within} with a chance of about {state.threshold:g} or less"
+    text = f"the chance of one{where} within {within} is about {state.threshold:g} or less"
     rows = state.detector.after.rows
     skewness = np.median([abs(skewness_of(row)) for row in rows[:: 1 + len(rows) // 100]])
     if state.keys is not None and skewness > _TOO_SKEWED:
@@ -202,8 +208,10 @@ def _facts(state: MonitorState) -> dict[str, str]:
         "Watches": _watched(state),
         "False alarms": _false_alarms(state),
     }
+    if detectors.counts.any():
+        facts["Covers"] += f" up to {state.when(detectors.last_times.max())}"
     if state.keys is not None and detectors.warming_up.any():
-        facts["Covers"] += f"; {detectors.warming_up.sum():,} series are still warming up"
+        facts["Covers"] += f"; {detectors.warming_up.sum():,} series still warming up"
     if state.notes:
         facts["Assumed"] = " ".join(state.notes)
     return facts
@@ -229,12 +237,13 @@ def monitor_report(state: MonitorState) -> Report:
         table[name] = table[name].astype(object).where(table[name].notna(), np.nan)
     if state.keys is not None:
         details["by_series"] = table.to_dict("records")
+    listing = Listing.worst_first("Series", table.iloc[order])
     return Report(
         passed=bool(table["passed"].all()),
         headline=_headline(state, table, worst),
         lead={"Evidence": _evidence(state, worst), WHAT_TO_TRY: _what_to_try(state, worst)},
         facts=_facts(state),
-        listings=(Listing.worst_first("Series", table.iloc[order]),),
+        listings=(replace(listing, page_only=state.keys is None),),
         subject="one series of errors" if state.keys is None else counted_series(state.keys),
         warnings=(*state.standing_warnings, *state.warnings),
         warnings_first=True,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._core.pickles import restore
 from .._core.types import Array
-from .._core.wording import quoted, when
+from .._core.wording import counted, quoted, when
 from ..inputs.keys import as_known
 from ..inputs.roles import Roles
 from ..inputs.time_axis import TimeAxis, read_times
@@ -276,7 +276,9 @@ class MonitorState:
             return self
         if self.keys is None or points.keys is None:
             watched = "one series" if self.keys is None else "a panel"
-            raise ValueError(f"this monitor watches {watched}, and the new errors are not that")
+            raise ValueError(
+                f"this monitor was fitted to {watched}, so the new errors must be {watched} too"
+            )
         if points.keys.nlevels != self.keys.nlevels:
             raise ValueError(
                 f"the series are named by {self.keys.nlevels} keys; got {points.keys.nlevels}"
@@ -318,16 +320,18 @@ class MonitorState:
         n_compared = len(sent) - len(merged.added) - n_retired
         if len(merged.revised) > n_compared / 2 or n_retired == len(sent) > 0:
             raise ValueError(
-                "the errors are numbered from 0 again, as earlier ones were. Send all the rows "
-                "each time, append bare values, or start a new monitor (--state) with their times "
-                "(--time)"
+                "the new errors are numbered from 0, as the earlier ones were, so it is not clear "
+                "where they belong. Send the whole history each time, or values without an index, "
+                "or start a new monitor (--state) on errors that have times (--time)"
             )
 
     def _unused_warnings(self, points: Points, sent: Buffer) -> list[str]:
         if not len(sent) and len(points.errors) > 1:  # one alone is just a missed day
             return ["Every new error is missing, so nothing was judged."]
         retired = self.detector.retired(sent)
-        too_old = f"older than the {self.detector.kept} that each series keeps"
+        too_old = (
+            f"older than the last {self.detector.kept} points, which are all that each series keeps"
+        )
         differing = self.detector.before.contradicted_by(retired)[retired.series]
         if differing.any():
             last = np.flatnonzero(retired.series == retired.series[differing][0])[-1]
@@ -344,8 +348,8 @@ class MonitorState:
         if not n_old:
             return []
         return [
-            f"{n_old:,} points are from before a restart or the {self.detector.kept} that each "
-            "series keeps, and were taken as already seen."
+            f"{counted(n_old, 'point was', 'points were')} taken as already seen, being older "
+            f"than a restart or than the last {self.detector.kept} points that each series keeps."
         ]
 
     def _revision_warnings(self, merged: Merged) -> list[str]:
@@ -353,9 +357,9 @@ class MonitorState:
         if not len(revised):
             return []
         return [
-            f"{len(revised):,} point(s) came again with another value, first "
-            f"{self.point(revised, 0)}: {merged.replaced[0]:.6g} became {revised.errors[0]:.6g}. "
-            "The revised values are used."
+            f"{counted(len(revised), 'point')} came again with another value. The first, "
+            f"{self.point(revised, 0)}, changed from {merged.replaced[0]:.6g} to "
+            f"{revised.errors[0]:.6g}. The revised values are used."
         ]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from .._core.types import Array
+from .._core.wording import as_clause
 from ..adapters.options import ModelOptions
 from ..models.base import complete_rows, magnitude
 from ..reporting.report import BIAS_STEP, CLEAR
@@ -34,7 +35,7 @@ _SHORTEST_WITH_NEIGHBOURS = 4
 _LEAST_GROWTH = 1.3
 #: So many of a panel's rejected series, the worst, vote on its parameters.
 _MOST_VOTERS = 100
-_CORRECT = "wrap it in CorrectedForecaster, which takes the predictable part off its forecasts"
+_CORRECT = "wrap the model in CorrectedForecaster, which removes the predictable part of its errors"
 
 
 # What to blame
@@ -231,7 +232,11 @@ def next_step(diagnosis: SeriesResult, model: ModelOptions | None) -> str | None
         return None
     revisions = revisions_of(diagnosis, model)
     if diagnosis.convergence_advice:
-        otherwise = f" Otherwise: {revision_step(revisions, model)}" if model and revisions else ""
+        otherwise = (
+            f" If that does not help, {as_clause(revision_step(revisions, model))}"
+            if model and revisions
+            else ""
+        )
         return diagnosis.convergence_advice + otherwise
     steps = [ADVICE[effect.predictor] for effect in blamed_effects(diagnosis)]
     if model and revisions:
@@ -242,8 +247,8 @@ def next_step(diagnosis: SeriesResult, model: ModelOptions | None) -> str | None
         steps.append(BIAS_STEP)
     if blames_lags(diagnosis) and (horizon := _apparent_horizon(diagnosis)):
         steps.append(
-            f"The correlation stops after lag {horizon - 1}, as for sound forecasts about "
-            f"{horizon} steps ahead: if that is what these are, set horizon= (--horizon)."
+            f"If these are errors of forecasts about {horizon} steps ahead, set horizon= "
+            f"(--horizon): even a correct model leaves those correlated up to lag {horizon - 1}."
         )
     return " ".join(steps)
 
@@ -284,7 +289,7 @@ def _lag_step(diagnosis: SeriesResult, model: ModelOptions | None) -> str:
         change = f"give it regressors for the season, as in FourierFeatures([{season}], [3])"
     else:
         change = f"try {'a seasonal' if season else 'an'} ARIMA model"
-    return f"No parameter of {model.name} removes this: {change}, or {_CORRECT}."
+    return f"No parameter of {model.name} removes this pattern. Instead, {change}, or {_CORRECT}."
 
 
 def _general_step(diagnosis: SeriesResult, pattern: Pattern) -> str:

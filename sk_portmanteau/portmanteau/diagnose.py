@@ -251,8 +251,8 @@ def _warnings(test: PreparedTest) -> list[str]:
     without_model = isinstance(test.adapted.model, WhiteNoise)
     if settings.simulated and settings.model_df and without_model and not settings.transform:
         warnings.append(
-            "model_df does not change a Monte-Carlo p-value, which is too large for residuals "
-            'given without their model; pass the fitted model, or use method="asymptotic".'
+            "model_df has no effect on a Monte-Carlo p-value, and residuals that come without "
+            'their model pass too easily. Pass the fitted model, or use method="asymptotic".'
         )
     return warnings
 
@@ -261,8 +261,8 @@ def _notes(test: PreparedTest) -> list[str]:
     notes = list(test.plan.notes)
     if test.bias and test.bias.forced_to_zero:
         notes.append(
-            "The fit forces the residuals' mean to zero, so the bias row has no power; test "
-            "held-out errors for bias."
+            "The fit forces the residuals' mean to zero, so bias=True cannot find a bias in them; "
+            "test held-out errors for bias."
         )
     return notes
 

@@ -27,9 +27,9 @@ REASONS = {
     "exog": "errors depend on the regressors",
 }
 ADVICE = {
-    "calendar": "Give the model the calendar, as indicators or a seasonal term.",
+    "calendar": "Add calendar indicators or a seasonal term to the model.",
     "shift": "Fit on the data after the shift, or add a step at that date.",
-    "forecast": "Recalibrate the forecasts: regress the actual values on them.",
+    "forecast": "Recalibrate the forecasts by regressing the actual values on them.",
     "exog": "Add the regressors to the model.",
 }
 _NOTHING_TO_TEST = {

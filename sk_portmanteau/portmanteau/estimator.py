@@ -11,6 +11,7 @@ from .._core.checks import names
 from .._core.exceptions import UntestableError
 from .._core.pickles import public
 from .._core.workers import Workers, workers_of
+from ..adapters.common import naming_moved_attributes
 from ..adapters.dispatch import (
     Arguments,
     adapt_model,
@@ -35,9 +36,9 @@ from .settings import Settings, checked_settings
 from .validator import Validator, unused_arguments, unused_parameters
 
 _OTHER_SERIES = (
-    "This series is neither the training series nor, by its time labels, the one that follows it, "
-    "so it was tested as it is, without the fitted model. Give held-out points their times, or "
-    "pass model= to test another fit."
+    "This series was tested as it is, without the fitted model, because it is not the training "
+    "series and its times do not follow those of the training series. Give held-out points their "
+    "times, or pass model= to test another fit."
 )
 _MODEL_NOT_KEPT = (
     "The model was not saved with this test, so the series was tested as it is. Pass model=, or "
@@ -57,63 +58,72 @@ class PortmanteauTest(Validator):
     After a fit with a model, ``score(y_test)`` tests that model's one-step errors on the points
     that follow. ``forecaster * test`` is a `DiagnosedForecaster`.
 
+    Most uses need only the six parameters that are listed first. The others fall into five groups:
+
+    - What is tested: ``horizon``, ``bias``, ``predictors``, ``residual_transform``, ``trim`` and
+      ``model_df``.
+    - The simulation: ``n_replicates``, ``random_state``, ``innovations`` and ``refit``.
+    - The wild test: ``kernel``, ``bandwidth`` and ``multiplier``.
+    - The columns of a table: ``time``, ``group`` and ``column``.
+    - Parallel work: ``n_jobs``, ``backend``, ``backend_params`` and ``progress``.
+
     Parameters
     ----------
     statistic : str, callable or list of them, default="auto"
-        ``gvtest``, ``box_pierce``, ``ljung_box``, ``hosking``, ``li_mcleod``, ``monti``,
-        ``weighted_ljung_box``, ``weighted_monti``, ``pena_rodriguez``, ``pena_rodriguez_log``,
-        ``seasonal`` or ``li_mak``; case and separators do not matter. A callable takes
-        ``(residuals, lag)`` or ``(residuals)`` and returns a number that is large on rejection.
-        ``auto`` is ``gvtest`` at three lags with ``ljung_box`` or, given a season, ``seasonal``;
-        on heavy-tailed residuals it repeats these rows with the outliers damped. With no season
-        and no ``lags``, a row ``remote`` looks at the largest correlation up to lag 50.
+        How the autocorrelations are summed up. ``auto`` tries several statistics and lags, and
+        gives one p-value for all. The others are ``gvtest``, ``ljung_box``, ``box_pierce``,
+        ``hosking``, ``li_mcleod``, ``monti``, ``weighted_ljung_box``, ``weighted_monti``,
+        ``pena_rodriguez``, ``pena_rodriguez_log``, ``seasonal`` and ``li_mak``; case and
+        separators do not matter. A callable takes ``(residuals, lag)`` or ``(residuals)``, and
+        returns a number that is large for an inadequate model.
     method : {"mc", "wild_mc", "asymptotic", "imhof", "weak_arma"}, default="mc"
-        Where the p-value comes from. The first two simulate the model and refit it.
+        How the p-value is computed. The first two simulate the model and refit it, and the others
+        use an asymptotic distribution.
     lags : int or list of int, optional
-        An int tests lags 1 to that jointly; a list gives a row each. By default 10, or two
-        seasons, but at most a fifth of the series and at least ``model_df + 3``.
+        An int tests lags 1 to that jointly, and a list gives a row of ``results_`` for each. The
+        default is 10, or two seasons, but at most a fifth of the series and at least
+        ``model_df + 3``.
     sp : int or list of int, optional
-        The seasonal period, or several such as ``[24, 168]``. By default the model's, else the
-        index's, else 1. Hourly and finer data get the week too, given three weeks of them.
-    horizon : int, default=1
-        The values are errors of forecasts this many steps ahead, one for each origin.
+        The seasonal period, or several such as ``[24, 168]``. By default it is read from the model
+        or the time index. Hourly and finer data get the week too, given three weeks of them.
     tolerance : float, default=0.0
         Reject only if ``removable_share_`` also exceeds this. ``pvalue_`` is unchanged.
+    p_threshold : float, default=0.05
+        The model is rejected when ``pvalue_ <= p_threshold``.
+
+    Other Parameters
+    ----------------
+    horizon : int, default=1
+        The values are errors of forecasts this many steps ahead, one for each origin.
     bias : bool, default=False
-        Also test that the errors' mean is zero, as a row inside the one p-value.
-    model_df : int, optional
-        The number of fitted dynamic parameters. By default it is read from the model.
-    innovations : str, default="auto"
-        What drives the replicates: ``signflip``, ``bootstrap``, ``permutation``, ``gaussian``,
-        ``t``, ``stable`` or ``garch``. ``auto`` flips signs, and resamples where signs carry no
-        information.
-    kernel : {"parzen", "bartlett", "quadratic_spectral", "daniell"}, default="parzen"
-        The autocovariance of the ``wild_mc`` multiplier.
-    bandwidth : float, optional
-        The kernel's, above 1. By default the largest lag, and at least eight seasons.
-    multiplier : {"expected", "random"}, default="expected"
-        Taper the autocorrelations by the kernel, or multiply the residuals by one random draw,
-        which has far less power and a verdict that depends on the seed.
+        Also test that the errors' mean is zero, as part of the one p-value.
+    predictors : list of str, optional
+        Also test, as part of the one p-value, whether the errors' mean depends on the
+        ``"calendar"``, on a ``"shift"`` at some date, on the ``"forecast"`` itself, or on the
+        ``"exog"`` passed to `fit`, which the model need not have used.
     residual_transform : {"squared", "absolute"}, optional
         Test for volatility clustering instead.
     trim : float or (float, float), default=0.0
         The share of each tail, or of the lower and the upper one, that is set to zero.
+    model_df : int, optional
+        The number of fitted dynamic parameters. By default it is read from the model.
     n_replicates : int, default=999
-        At most a million.
-    refit : {"auto", "library"}, default="auto"
-        ``library`` refits each replicate with the model's own library, not a compiled loop.
-    p_threshold : float, default=0.05
-        The model fails when ``pvalue_ <= p_threshold``.
+        The number of simulated series, at most a million.
     random_state : int, generator or None, default=0
-        Results depend on this alone, not on the workers.
-    n_jobs : int, optional
-        The number of joblib workers.
-    progress : bool or "auto", default="auto"
-        ``auto`` shows a bar after two seconds on a terminal or in a notebook.
-    backend : str, optional
-        One of sktime's parallel backends, such as ``loky`` or ``dask``.
-    backend_params : dict, optional
-        Its options, as in sktime; without a backend, loky's.
+        The seed. Results do not depend on the workers.
+    innovations : str, default="auto"
+        The random shocks of the simulated series: ``signflip``, ``bootstrap``, ``permutation``,
+        ``gaussian``, ``t``, ``stable`` or ``garch``. ``auto`` gives the residuals random signs, and
+        resamples them where signs make no difference, as for squares.
+    refit : {"auto", "library"}, default="auto"
+        ``library`` refits each simulated series with the model's own library, which is slower.
+    kernel : {"parzen", "bartlett", "quadratic_spectral", "daniell"}, default="parzen"
+        The lag window by which ``wild_mc`` weighs the autocorrelations.
+    bandwidth : float, optional
+        The kernel's bandwidth, above 1. By default the largest lag, and at least eight seasons.
+    multiplier : {"expected", "random"}, default="expected"
+        Taper the autocorrelations by the kernel, or multiply the residuals by one random draw,
+        which has far less power and a verdict that depends on the seed.
     time : str or list of str, optional
         The column of a table that holds the time, or several such as ``["year", "month"]``. By
         default the index, else ``ds`` or the one column of dates.
@@ -122,10 +132,14 @@ class PortmanteauTest(Validator):
         ``unique_id``, else the one column of text if times repeat.
     column : str or list of str, optional
         The column to test, or several to test jointly. By default all the others.
-    predictors : list of str, optional
-        Also test, each as a row inside the one p-value, whether the errors' mean depends on the
-        ``"calendar"``, on a ``"shift"`` at some date, on the ``"forecast"`` itself, or on the
-        ``"exog"`` passed to `fit`, which the model need not have used.
+    n_jobs : int, optional
+        The number of joblib workers.
+    backend : str, optional
+        One of sktime's parallel backends, such as ``loky`` or ``dask``.
+    backend_params : dict, optional
+        Its options, as in sktime; without a backend, loky's.
+    progress : bool or "auto", default="auto"
+        ``auto`` shows a bar after two seconds on a terminal or in a notebook.
 
     Attributes
     ----------
@@ -246,6 +260,7 @@ class PortmanteauTest(Validator):
     def _arguments(self, X: Any, y: Any, model: Any, exog: Any) -> Arguments:
         return arguments(X, y, model, exog, tests_exog="exog" in checked_settings(self).predictors)
 
+    @naming_moved_attributes()
     def _diagnose(self, X: Any, y: Any, model: Any, exog: Any) -> Diagnosis:
         settings = checked_settings(self)
         pool = workers_of(self, self.progress)
@@ -304,6 +319,7 @@ class PortmanteauTest(Validator):
         if given.model is not None:
             self._training = Training.of(*given)
 
+    @naming_moved_attributes()
     def _score(self, X: Any, y: Any, model: Any, exog: Any) -> Diagnosis:
         """Let a series that comes without a model meet the one that was given to `fit`."""
         fitted_with_model = self.is_fitted and not self._described().tested[0].as_given
@@ -325,8 +341,9 @@ class PortmanteauTest(Validator):
                 return replace(result, warnings=(*unused, *result.warnings))
         if exog is not None:
             raise ValueError(
-                "y is neither the training series nor, by its labels, what follows it. Held-out "
-                "rows must come later in time; to test another fit, pass model= too"
+                "y is not the training series, and its times do not follow those of the training "
+                "series. Held-out rows must come later in time; to test another fit, pass model= "
+                "too"
             )
         result = self._diagnose(X, y, None, None)
         warning = _MODEL_NOT_KEPT if trained is None else _OTHER_SERIES

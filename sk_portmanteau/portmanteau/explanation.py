@@ -214,12 +214,12 @@ def _decides(diagnosis: SeriesResult, pvalue_without: float) -> bool:
 
 def _point_warning(point: DecisivePoint, diagnosis: SeriesResult) -> str:
     what = f"The residual at {when(point.time)} ({point.value:.4g}) holds {point.share:.0%}"
-    advice = "Check it: it may be a data error or a start-up value."
+    advice = "Check whether it is a data error, or comes from the model's start-up."
     if point.pvalue_without is not None:
         return (
             f"One point decides the verdict. {what} of the variance, and without it "
             f"p = {point.pvalue_without:.3g}. {advice}"
         )
     if diagnosis.has_winsorized_rows:
-        return f"{what} of the variance; the steady rows look past it. {advice}"
+        return f"{what} of the variance, so the test also ran with outliers clipped. {advice}"
     return f"{what} of the variance, so this one point may decide the verdict. {advice}"

@@ -173,8 +173,8 @@ def _combined(
     if failures:
         key, failure = failures[0]
         warnings.append(
-            f"{len(failures)} of {len(results)} series could not be tested and do not pass; "
-            f"for {quoted(key)}: {failure.reason}."
+            f"{len(failures)} of {len(results)} series could not be tested, which counts as not "
+            f"passing. For series {quoted(key)}: {failure.reason}."
         )
     return PanelResult(
         pvalue=float(np.nanmin(qvalues)),

@@ -52,7 +52,7 @@ def draw_series(diagnosis: SeriesResult, figure: Any) -> None:
     if diagnosis.transform:
         kind = f" ({diagnosis.transform})"
     elif diagnosis.winsorized:
-        kind = " (outliers damped)"
+        kind = " (outliers clipped)"
     title = f"Autocorrelations{kind}, 95% band"
     correlations.set(title=title, xlabel="lag", ylabel="correlation")
     _pvalues_by_lag(pvalues, diagnosis)
@@ -66,7 +66,7 @@ def _pvalues_by_lag(ax: Any, diagnosis: SeriesResult) -> None:
     with_lag = (diagnosis.table["lag"] > 0) & (diagnosis.table["lag"] <= diagnosis.lags[-1])
     row_places = np.interp(diagnosis.table["lag"][with_lag], diagnosis.lags, places)
     joint = np.maximum(diagnosis.table["pvalue"][with_lag], PVALUE_FLOOR)
-    ax.plot(row_places, joint, "D", color="black", fillstyle="none", label="test rows")
+    ax.plot(row_places, joint, "D", color="black", fillstyle="none", label="all lags up to here")
     axes.threshold_line(ax.axhline, diagnosis.threshold)
     ax.set(title="P-value by lag", xlabel="lag", ylabel="p-value", ylim=(None, 1.4))
     ax.legend(fontsize="small")
@@ -122,7 +122,7 @@ def _overview(left: Any, right: Any, panel: PanelResult) -> None:
     style = {"bins": 20, "stacked": True, "color": [GREY, RED], "label": ["passed", "rejected"]}
     left.hist([panel.pvalues[group] for group in groups], range=(0, 1), **style)
     left.set(xlabel="p-value", ylabel="series")
-    left.set_title("All series: sound models would spread evenly", fontsize="medium")
+    left.set_title("All series: correct models would spread evenly", fontsize="medium")
     left.legend(fontsize="small")
     shares = 100 * np.nan_to_num(panel.removable_shares)
     right.hist([shares[group] for group in groups], range=(0, max(shares.max(), 1)), **style)

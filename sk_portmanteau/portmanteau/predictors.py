@@ -187,8 +187,8 @@ class Regressors:
 def absurd_regressor_text(name: Any, count: str, example: Any) -> str:
     """Say that some of a regressor's numbers are left out."""
     return (
-        f"exog {name!r} has {count} values far from all others, such as {float(example):.6g}; "
-        "they count as missing."
+        f"exog {name!r} has values far from all others, such as {float(example):.6g} ({count} in "
+        "all). They count as missing."
     )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri
 
 from .._core.types import Array
-from .._core.wording import from_to, quoted, some_of, when
+from .._core.wording import as_clause, from_to, quoted, some_of, when
 from ..models.base import complete_rows, magnitude
 from ..reporting.report import (
     ASIDE,
@@ -63,15 +63,14 @@ def series_report(diagnosis: SeriesResult) -> Report:
     facts = {
         "Residuals": diagnosis.source,
         "Covers": _coverage(diagnosis),
-        "Null": diagnosis.null_text,
+        "Method": diagnosis.null_text,
     }
     if lags := blamed_lags(diagnosis):
-        facts["To blame"] = listed(lags)
-    bias_label = "Bias" if diagnosis.bias_tested else f"Bias {ASIDE}"
-    asides = {bias_label: bias.text}
-    if not diagnosis.transform:
-        asides[f"Variance {ASIDE}"] = variance_text(diagnosis)
-    asides[f"Tails {ASIDE}"] = tails_text(diagnosis)
+        facts["Strongest at"] = listed(lags)
+    remarks = {
+        f"Variance {ASIDE}": "" if diagnosis.transform else variance_text(diagnosis),
+        f"Tails {ASIDE}": tails_text(diagnosis),
+    }
     details = _series_details(diagnosis)
     details["residual_mean"] = bias.mean
     details["bias_standard_errors"] = bias.distance
@@ -85,7 +84,8 @@ def series_report(diagnosis: SeriesResult) -> Report:
         facts=facts,
         listings=(Listing("Statistics", _rows_shown(diagnosis)),),
         subject=_subject(diagnosis),
-        advice=asides,
+        advice={label: text for label, text in remarks.items() if text},
+        page_facts={"Bias": bias.text},
         warnings=diagnosis.warnings,
         details=details,
     )
@@ -141,10 +141,10 @@ def panel_report(panel: PanelResult) -> Report:
     table.insert(0, "series", pd.Series(panel.keys.to_list(), index=table.index, dtype=object))
     ranked = table.assign(smaller=-table["removable_share"]).reset_index(drop=True)
     order = ranked.sort_values(["passed", "qvalue", "pvalue", "smaller"], kind="stable").index
-    counted = f"{len(table):,}, with false discoveries controlled by Benjamini-Hochberg"
+    adjustment = "each qvalue is a p-value adjusted for the number of series (Benjamini-Hochberg)"
     biases = {position: bias_of(diagnosis) for position, diagnosis in panel.diagnoses.items()}
     farthest = max(biases, key=lambda position: biases[position].cautious_distance)
-    bias_text = f"for {quoted(table['series'].iloc[farthest])}, {biases[farthest].text}"
+    bias_text = f"for series {quoted(table['series'].iloc[farthest])}, {biases[farthest].text}"
     lead = _panel_lead(panel, next(i for i in order if i in biases))
     if n_biased := sum(bias.is_clear(among=len(biases)) for bias in biases.values()):
         lead["How much"] += f" The errors of {n_biased} series are biased: {bias_text}."
@@ -156,30 +156,41 @@ def panel_report(panel: PanelResult) -> Report:
         effect = unasked[worst][0]
         lead["How much"] += (
             f" In {len(marked)} series the errors follow the calendar or shift in level; for "
-            f"{quoted(table['series'].iloc[worst])} they are {_effect_text(effect)}."
+            f"series {quoted(table['series'].iloc[worst])} they are {_effect_text(effect)}."
         )
         if panel.passed and not n_biased:
             lead[WHAT_TO_TRY] = _unasked_step(effect)
-    bias_label = "Bias" if panel.tested[0].bias_tested else f"Bias {ASIDE}"
     return Report(
         passed=panel.passed,
-        headline=panel.headline(panel.tally, "smallest q"),
+        headline=panel.headline(_panel_finding(panel), "smallest adjusted p"),
         lead=lead,
-        facts={"Residuals": panel.source, "Null": panel.null_text, "Series": counted},
+        facts={"Residuals": panel.source, "Method": f"{panel.null_text}; {adjustment}"},
         listings=(Listing.worst_first("Series", table.reset_index(drop=True).iloc[order]),),
         subject=counted_series(panel.keys),
-        advice={bias_label: f"largest {bias_text}"},
+        page_facts={"Largest bias": bias_text},
         warnings=panel.warnings,
         details={"tolerance": panel.tolerance, "by_series": table.to_dict("records")},
     )
 
 
+def _panel_finding(panel: PanelResult) -> str:
+    n_series, n_rejected = len(panel.series), int(panel.rejected_series.sum())
+    n_untested = int(panel.untested.sum())
+    if n_rejected:
+        untested = f", and {n_untested:,} could not be tested" * bool(n_untested)
+        return f"the residuals of {n_rejected:,} of {n_series:,} series are predictable{untested}"
+    if n_untested:
+        return f"{n_untested:,} of {n_series:,} series could not be tested"
+    beyond = f" beyond the tolerance of {panel.tolerance:g}" * panel.significant
+    return f"no pattern{beyond} was found in the residuals of {n_series:,} series"
+
+
 def _panel_lead(panel: PanelResult, worst: int) -> dict[str, str]:
     diagnosis = panel.diagnoses[worst]
     key = panel.keys.to_list()[worst]
-    how_much = f"at worst, for {quoted(key)}, {predicted_share(diagnosis)}."
+    how_much = f"in the worst series, {quoted(key)}, {predicted_share(diagnosis)}."
     if panel.rejected:
-        step = f"For {quoted(key)}: {next_step(diagnosis, panel.model)}"
+        step = f"For series {quoted(key)}: {next_step(diagnosis, panel.model)}"
         if panel.model and (revisions := revisions_of(panel, panel.model)):
             step = revision_step(revisions, panel.model)  # its series share their parameters
         growth = growth_step(diagnosis, panel.model)
@@ -187,7 +198,10 @@ def _panel_lead(panel: PanelResult, worst: int) -> dict[str, str]:
     if not panel.significant:
         how_much = "no series stands out from chance."
     if panel.untested.any():
-        return {"How much": how_much, WHAT_TO_TRY: "Mend or drop the untested series below."}
+        return {
+            "How much": how_much,
+            WHAT_TO_TRY: "Fix or drop the series that could not be tested.",
+        }
     return {"How much": how_much, WHAT_TO_TRY: "Nothing; judge the models by their accuracy."}
 
 
@@ -225,8 +239,10 @@ class Bias:
         means = ", ".join(f"{value:.3g}" for value in self.mean[:_MEANS_SHOWN])
         if len(self.mean) > _MEANS_SHOWN:
             means += ", ..."
-        limit = "at most " if len(self.mean) > 1 else ""
-        return f"the mean is {means}, {limit}{self.distance:.1f} standard errors from zero"
+        distance = f"{self.distance:.1f} standard errors from zero"
+        if len(self.mean) > 1:
+            return f"the means are {means}, and the farthest is {distance}"
+        return f"the mean is {means}, which is {distance}"
 
 
 def _scaled(diagnosis: SeriesResult) -> Array:
@@ -261,7 +277,7 @@ def _inflation(values: Array, horizon: int) -> Array:
 
 
 def variance_text(diagnosis: SeriesResult) -> str:
-    """Say whether the size of the errors changes, judged by the autocorrelation of its ranks."""
+    """Say so if the size of the errors changes, judged by the autocorrelation of its ranks."""
     if growth := growth_of(diagnosis):
         return f"the errors grow; their last third is {growth:.1f} times the size of their first"
     scaled = _scaled(diagnosis)
@@ -271,26 +287,31 @@ def variance_text(diagnosis: SeriesResult) -> str:
     first = diagnosis.horizon
     m = min(first - 1 + _VOLATILITY_LAGS, len(sizes) // 3)
     if m < first:
-        return "too few points to tell"
+        return ""
     squares = np.nan_to_num(correlogram(ranks[..., None], m).squares[:, first - 1 :])
     if chdtrc(m - first + 1, len(sizes) * squares.sum(axis=1).max()) * len(ranks) > CLEAR:
-        return "no clear change in the size of the errors"
+        return ""
     typical = np.array([part.mean(axis=0) for part in np.array_split(sizes, _STRETCHES)])
     if not typical.all():
         return "the size of the errors changes, and is zero for a fifth of the series"
     ratio = (typical.max(axis=0) / typical.min(axis=0)).max()
-    return f"the size of the errors changes; the wildest fifth is {ratio:.1f} times the calmest"
+    return (
+        f"the size of the errors changes; in one fifth of the series it is {ratio:.1f} times that "
+        "in another"
+    )
 
 
 def tails_text(diagnosis: SeriesResult) -> str:
-    """Say whether large errors are commoner than the normal law allows."""
+    """Say so if large errors are commoner than in a normal distribution."""
     scaled = _scaled(diagnosis)
     squares = (scaled - scaled.mean(axis=0)) ** 2
     kurtosis = ((squares**2).mean(axis=0) / squares.mean(axis=0) ** 2).max()
-    figure = f"(kurtosis {kurtosis:.1f}; the normal law has 3)"
     if kurtosis < HEAVY_KURTOSIS:
-        return f"not heavy {figure}"
-    return f"heavy {figure}, so normal prediction intervals miss the large errors"
+        return ""
+    return (
+        f"heavy (kurtosis {kurtosis:.1f}), so intervals that assume a normal distribution will "
+        "miss the large errors"
+    )
 
 
 # The first three lines
@@ -339,7 +360,10 @@ def headline(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str:
     elif diagnosis.n_events is not None:
         text = "Passed, but there are too few events to test"
     elif n_rows := _rows_rejecting_alone(diagnosis):
-        text = f"Passed, but {n_rows} of {len(diagnosis.table['pvalue'])} rows would reject alone"
+        text = (
+            f"Passed, but {n_rows} of {len(diagnosis.table['pvalue'])} statistics in the table "
+            "would reject alone"
+        )
     elif diagnosis.bias_tested:
         text = f"Passed: no {_structure(diagnosis)} or bias was found"
     else:
@@ -368,15 +392,15 @@ def predicted_share(diagnosis: SeriesResult) -> str:
     lags = blamed_lags(diagnosis)
     if np.isnan(diagnosis.removable_share):
         return f"not measured; {reason(diagnosis) or 'nothing stands out'}"
-    what = "variance"
+    what = "the error variance"
     if diagnosis.transform:
-        what = f"{diagnosis.transform} values' variance"
+        what = f"the variance of the {diagnosis.transform} errors"
     elif diagnosis.bias_tested:
-        what = "mean square"
-    source = "own past and the predictors predict" if diagnosis.effects else "own past predicts"
-    text = f"the errors' {source} {percent(diagnosis.removable_share)} of their {what}"
+        what = "the mean squared error"
+    source = "earlier errors and the predictors" if diagnosis.effects else "earlier errors"
+    text = f"{source} predict {percent(diagnosis.removable_share)} of {what}"
     if diagnosis.winsorized:
-        text += " once outliers are damped"
+        text += " after clipping outliers"
     if lags:
         return f"{text}, mostly at lag {lags[0]}"
     return text if diagnosis.significant else f"{text}, which is within chance"
@@ -386,9 +410,9 @@ def how_much(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str:
     """Say how much the finding matters; a clear bias is stated whether or not it was tested."""
     text = f"{predicted_share(diagnosis)}."
     if _untested_bias(diagnosis, bias) or blames_bias(diagnosis):
-        text += f" They are biased: {bias.text}."
+        text += f" The errors are biased: {bias.text}."
     for effect in (*blamed_effects(diagnosis), *unasked):
-        text += f" They are {_effect_text(effect)}."
+        text += f" The errors are {_effect_text(effect)}."
     return text
 
 
@@ -404,7 +428,9 @@ def what_to_try(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> s
 
 def _main_step(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> str | None:
     if step := next_step(diagnosis, diagnosis.model):
-        return " ".join([step, *(f"Or: {ADVICE[effect.predictor]}" for effect in unasked[:1])])
+        return " ".join(
+            [step, *(f"Or {as_clause(ADVICE[effect.predictor])}" for effect in unasked[:1])]
+        )
     if unasked:
         bias_step = [BIAS_STEP] if _untested_bias(diagnosis, bias) else []
         return " ".join([_unasked_step(unasked[0]), *bias_step])
@@ -416,7 +442,7 @@ def _main_step(diagnosis: SeriesResult, bias: Bias, unasked: list[Effect]) -> st
         return f"Check the value at {when(diagnosis.decisive_point.time)}."
     if not diagnosis.significant and _rows_rejecting_alone(diagnosis):
         return (
-            "The verdict allows for the number of rows. One statistic, chosen beforehand, has "
-            "more power."
+            "Choose one statistic beforehand. Each one that is added makes the verdict more "
+            "lenient towards the others."
         )
     return None

@@ -144,9 +144,9 @@ def _longer_windows(pattern: Pattern, current: int) -> Iterator[tuple[str, int]]
     most = pattern.n_points // (_POINTS_PER_LAG * pattern.n_variables)
     season = pattern.repeats or pattern.season
     longer = [
-        ("Reach back past the season", season + 1 if season else 0),
-        (f"Reach back to lag {pattern.lags[0]}", pattern.lags[0] if pattern.lags[0] > 2 else 0),
-        ("Reach back one more season", season * (current // season + 1) + 1 if season else 0),
+        ("Use the lags up to the season", season + 1 if season else 0),
+        (f"Use the lags up to {pattern.lags[0]}", pattern.lags[0] if pattern.lags[0] > 2 else 0),
+        ("Use the lags of one more season", season * (current // season + 1) + 1 if season else 0),
         ("Add two lags", current + 2),
         ("Add a lag", current + 1),
     ]
@@ -204,7 +204,7 @@ def _automatic(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
         )
         if not model.positive or model.transformers:  # the default factors need positive values
             switches["deseasonalize_model"] = "additive"
-        yield Revision("Give it the season", {_season_key(model): season, **switches})
+        yield Revision("Add the seasonal period", {_season_key(model): season, **switches})
     if pattern.repeats:
         yield Revision("Take a seasonal difference", {"D": 1})
 
@@ -233,9 +233,9 @@ def _naive(pattern: Pattern, model: ModelOptions) -> Iterator[Revision]:
     if model.params["window_length"] is not None:
         return
     if pattern.trend and model.params["strategy"] == "mean":
-        yield Revision("Follow the level", {"strategy": "last"})
+        yield Revision("Forecast the last value", {"strategy": "last"})
     if pattern.repeats and model.params["strategy"] != "drift":
-        yield Revision("Repeat the season", {"sp": pattern.repeats})
+        yield Revision("Use the seasonal naive forecast", {"sp": pattern.repeats})
 
 
 _RULES: dict[str, Callable[[Pattern, ModelOptions], Iterator[Revision]]] = {

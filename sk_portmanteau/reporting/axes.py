@@ -121,23 +121,24 @@ def threshold_line(line: Any, threshold: float) -> None:
 
 
 def null_distribution(ax: Any, result: Result) -> None:
-    """Draw the null of the row with the smallest p-value, and mark what was observed."""
+    """Draw the null of the row with the smallest p-value, or remove the chart if none is known."""
     table = result.table
     row = int(np.nanargmin(table["pvalue"]))
     name = label(table["statistic"][row], 24)
     if table["lag"][row] > 0:
         name += f" at lag {table['lag'][row]}"
-    ax.set(title="What a sound model would give", xlabel=name, ylabel="how often")
+    ax.set(title="The statistic if the model were right", xlabel=name, ylabel="how often")
     if result.null is not None:
         _histogram(ax, result.null[:, row])
     elif result.chi_square and np.isfinite(table["df"][row]):
         from scipy.stats import chi2
 
-        law = chi2(table["df"][row])
-        grid = np.linspace(law.ppf(0.001), law.ppf(0.999), 200)
-        ax.fill_between(grid, law.pdf(grid), color=GREY)
+        distribution = chi2(table["df"][row])
+        grid = np.linspace(distribution.ppf(0.001), distribution.ppf(0.999), 200)
+        ax.fill_between(grid, distribution.pdf(grid), color=GREY)
     else:
-        ax.text(0.5, 0.3, "no replicates: a limiting law", ha="center", transform=ax.transAxes)
+        ax.remove()
+        return
     value = table["value"][row]
     ax.axvline(value, color=BLUE if result.passed else RED, label=f"observed {value:.4g}")
     ax.set_yticks([])

@@ -133,9 +133,9 @@ def _templates() -> Any:
     return environment
 
 
-def fragment(report: Report, *, in_full: bool = True) -> str:
-    """Return what a notebook shows: the verdict, and ``in_full`` all that the text has."""
-    return str(_templates().get_template("notebook.html").render(report=report, in_full=in_full))
+def fragment(report: Report, *, more: str = "") -> str:
+    """Return a summary for a notebook, or its first lines if the call ``more`` has the rest."""
+    return str(_templates().get_template("notebook.html").render(report=report, more=more))
 
 
 def page(

@@ -21,7 +21,31 @@ SCHEMA_VERSION = 1
 HEADER = {"schema_version": SCHEMA_VERSION, "package_version": __version__}
 
 
-class Summaries:
+class ShowsVerdict:
+    """Puts the verdict, once there is one, above the parameters that a notebook shows."""
+
+    #: The call that gives the details.
+    _summary_call = "summary()"
+
+    def _verdict_report(self) -> Report | None:
+        raise NotImplementedError
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        shown: dict[str, str] = super()._repr_mimebundle_(**options)  # type: ignore[misc]
+        if (report := self._verdict_report()) is None:
+            return shown
+        shown["text/plain"] = f"{printable(report.headline)}\n{shown['text/plain']}"
+        if "text/html" in shown:
+            shown["text/html"] = html.fragment(report, more=self._summary_call) + shown["text/html"]
+        return shown
+
+    @property
+    def _repr_html_(self) -> Any:
+        super()._repr_html_  # type: ignore[misc]  # noqa: B018  (raises if diagrams are off)
+        return lambda: self._repr_mimebundle_()["text/html"]
+
+
+class Summaries(ShowsVerdict):
     """Gives `summary`, `to_dict` and `to_metrics` to an estimator whose result describes itself."""
 
     def _described(self) -> Any:
@@ -33,7 +57,7 @@ class Summaries:
         return self
 
     def summary(self) -> str:
-        """Return the verdict, what was tested, the table and what to try."""
+        """Return the verdict, the size of the fault and what to try, and then what was tested."""
         report = self._described().report()
         summary = Summary(to_text(report))
         summary.html = html.fragment(report)
@@ -58,21 +82,8 @@ class Summaries:
         """
         return metrics_of(self.to_dict())
 
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
-        """Put the verdict, once there is one, before the parameters that a notebook shows."""
-        shown: dict[str, str] = super()._repr_mimebundle_(**options)  # type: ignore[misc]
-        if not hasattr(self, "passed_"):
-            return shown
-        report = self._described().report()
-        shown["text/plain"] = f"{printable(report.headline)}\n{shown['text/plain']}"
-        if "text/html" in shown:
-            shown["text/html"] = html.fragment(report, in_full=False) + shown["text/html"]
-        return shown
-
-    @property
-    def _repr_html_(self) -> Any:
-        super()._repr_html_  # type: ignore[misc]  # noqa: B018  (raises if diagrams are off)
-        return lambda: self._repr_mimebundle_()["text/html"]
+    def _verdict_report(self) -> Report | None:
+        return self._described().report() if hasattr(self, "passed_") else None
 
 
 class Reports(Summaries):

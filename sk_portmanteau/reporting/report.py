@@ -14,7 +14,7 @@ ROWS_SHOWN = 20
 #: The line of a lead that a page puts first.
 WHAT_TO_TRY = "What to try"
 ASIDE = "(not part of the verdict)"
-BIAS_STEP = "Remove the bias: add a constant or a drift, or add the mean error to the forecasts."
+BIAS_STEP = "Remove the bias by adding a constant or a drift to the model."
 BIAS_IN_THE_VERDICT = "Set bias=True (--bias) to make it part of the verdict."
 
 #: A remark is made where chance would make it less often than this.
@@ -28,12 +28,14 @@ class Listing:
     """A table of a report. A page has all its ``rows``, and text only the ``brief`` ones, if any.
 
     The rows that failed are those that a column ``passed`` says, unless ``failed`` marks fewer.
+    The summary leaves out a table that is ``page_only``.
     """
 
     title: str
     rows: pd.DataFrame
     brief: pd.DataFrame | None = None
     failed: Array | None = None
+    page_only: bool = False
 
     @classmethod
     def worst_first(cls, title: str, rows: pd.DataFrame) -> "Listing":
@@ -60,7 +62,10 @@ class Listing:
         """Says that text leaves rows out, if it does."""
         if self.brief is None or len(self.brief) == len(self.rows):
             return ""
-        return f"{len(self.brief)} of {len(self.rows):,} rows; to_html() (--html) has them all."
+        return (
+            f"These are {len(self.brief)} of {len(self.rows):,} rows; to_html() (--html) has them "
+            "all."
+        )
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,8 @@ class Report:
     """In text, ``lead`` follows the headline, ``facts`` go above the tables and ``advice`` below.
 
     The ``warnings`` come last there, or right after the headline. ``subject`` names the input on
-    a page, and ``details`` go only to JSON.
+    a page, and ``page_facts`` go only there, since they do not bear on the verdict or on what to
+    try. ``details`` go only to JSON.
     """
 
     passed: bool
@@ -81,6 +87,11 @@ class Report:
     lead: dict[str, str] = field(default_factory=dict)
     subject: str = ""
     warnings_first: bool = False
+    page_facts: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def summary_listings(self) -> list[Listing]:
+        return [listing for listing in self.listings if not listing.page_only]
 
 
 def percent(share: float) -> str:

@@ -79,8 +79,8 @@ def to_text(report: Report) -> str:
     blocks = [
         [report.headline, *_labelled([*first, *report.lead.items()])],
         _labelled(report.facts.items()),
-        *map(_aligned, report.listings[:1]),
-        *([f"{listing.title}:", *_aligned(listing)] for listing in report.listings[1:]),
+        *map(_aligned, report.summary_listings[:1]),
+        *([f"{listing.title}:", *_aligned(listing)] for listing in report.summary_listings[1:]),
         _labelled([*report.advice.items(), *last]),
     ]
     return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)

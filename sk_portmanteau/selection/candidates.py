@@ -379,7 +379,9 @@ class Selection:
             )
         unscored = self.rules.folds.cv is not None and not any(c.scored for c in self.chosen)
         if self.fell_back and self.ranking and unscored:
-            texts.append("No candidate could be cross-validated, so p-values ranked them.")
+            texts.append(
+                "No candidate could be cross-validated, so they are ranked by their p-values."
+            )
         if self.fell_back or not self.ranking:  # they may explain why nothing passed
             texts += [
                 text for c in self.candidates for text in c.caveats if text != c.convergence_advice
@@ -400,11 +402,11 @@ class Selection:
 
     def fallback(self) -> str:
         """Say in two lines what was taken for want of a survivor."""
-        names = " and ".join(str(candidate.params) for candidate in self.chosen)
+        names = " and ".join(spelled(candidate.params) for candidate in self.chosen)
         first = self.chosen[0]
         return (
             f"{self._none_passed()}; cv_results_ has the reasons.\n"
-            f"Falling back to {' '.join(names.split())} (p = {first.pvalue:.3g}; {first.reason})."
+            f"Falling back to {names} (p = {first.pvalue:.3g}; {first.reason})."
         )
 
     def closest(self) -> str:
@@ -417,7 +419,10 @@ class Selection:
         shares = [c.removable_share for c in self.candidates if c.rejection]
         if np.isfinite(shares).any():
             least = percent(np.nanmin(shares))
-            lines.append(f"The least removable share is {least}; see the test's tolerance.")
+            lines.append(
+                f"At best, earlier errors predict {least} of the error variance. If that is "
+                "acceptable, give the test a tolerance above it."
+            )
         return "\n".join([f"{self._none_passed()}. Closest:", *lines])
 
 

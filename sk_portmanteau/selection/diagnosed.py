@@ -59,6 +59,11 @@ class Delegating(Reports, Wrapping):
         )
         super().__setstate__(state)
 
+    def __rmul__(self, other: Any) -> Any:
+        from .pipeline import showing_verdict
+
+        return showing_verdict(super().__rmul__(other))
+
     def _given_test(self, member: Any) -> Any:
         """Return the ``test`` argument that gates a member."""
         return self.test
@@ -236,8 +241,9 @@ class DiagnosedForecaster(Delegating):
         meant = [name for name in _matches(model, key) if name in model.get_params()]
         if len(meant) == 1 and not _matches(_unwrapped(value), "forecaster"):
             warn_caller(
-                f"The key {key!r} replaces more here than it does in the {type(model).__name__} "
-                f"alone. To replace only that part, write 'forecaster__{meant[0]}'.",
+                f"The key {key!r} names an outer forecaster here, since the "
+                f"{type(model).__name__} is wrapped with a test. To replace only the component of "
+                f"that name inside it, write 'forecaster__{meant[0]}'.",
                 DiagnosticWarning,
             )
 

@@ -19,7 +19,7 @@ NOT_TESTED = "not tested, as better candidates passed"
 _NAMES_SHOWN = 3
 _REASONS_SHOWN = 10
 _FOR_FAILED_SERIES = (
-    "Add candidates that model the lags named below, or give the test a tolerance. Mend or drop "
+    "Add candidates that model the lags named below, or give the test a tolerance. Fix or drop "
     "any series that could not be tested."
 )
 
@@ -145,19 +145,18 @@ def _search_report(choice: Choice) -> Report:
     lead = {"Fallback" if choice.fell_back else "Winner": choice.name(best)}
     if others:
         lead["Averaged with"] = "; ".join(map(choice.name, others))
-    facts = {}
-    advice = {}
+    facts, advice, page_facts = {}, {}, {}
     listings = [Listing("Candidates", table, failed=failed.to_numpy())]
     subject = f"{len(table):,} candidates"
     if choice.winner is not None:
-        lead |= {"Diagnosis": choice.winner.headline, **choice.winner.lead}
-        facts = choice.winner.facts
-        advice = choice.winner.advice
+        lead |= {"Its test": choice.winner.headline, **choice.winner.lead}
+        facts, advice = choice.winner.facts, choice.winner.advice
+        page_facts = choice.winner.page_facts
         if len(choice.latest[0].checks) > 1:
             listings.append(choice.winner.listings[0])
         subject += f"; {choice.winner.subject}"
     else:
-        lead[WHAT_TO_TRY] = "Mend what stopped the test; the table gives each candidate's reason."
+        lead[WHAT_TO_TRY] = "Fix what stopped the test; the table gives each candidate's reason."
     # The winner's own report already gives its objection.
     objections = [
         f"{choice.name(position)}: {text}"
@@ -174,16 +173,18 @@ def _search_report(choice: Choice) -> Report:
         listings=tuple(listings),
         subject=subject,
         advice=advice,
+        page_facts=page_facts,
         warnings=choice.warnings,
     )
 
 
 def _headline(choice: Choice) -> str:
     counted = f"{choice.results['passed'].sum()} of {len(choice.results)} candidates passed"
+    spared = ""
     if n_spared := choice.results["reason"].str.startswith(NOT_TESTED).sum():
         n_tested = len(choice.results) - n_spared
-        counted = f"{choice.results['passed'].sum()} of {n_tested} tested candidates"
-        counted += f" ({n_spared} more scored worse) passed"
+        counted = f"{choice.results['passed'].sum()} of {n_tested} tested candidates passed"
+        spared = f"; {n_spared} more scored worse, and needed no test"
     if choice.fell_back and choice.objections:
         return f"Rejected: {counted}."
     if choice.fell_back:
@@ -192,7 +193,7 @@ def _headline(choice: Choice) -> str:
         return (
             f"Not passed: {counted} the search, but a model in use does not pass on all the data."
         )
-    return f"Passed: {counted}."
+    return f"Passed: {counted}{spared}."
 
 
 def _with_series(table: pd.DataFrame) -> pd.DataFrame:
@@ -246,8 +247,9 @@ def failing_series_in_brief(by_series: pd.DataFrame) -> str:
     """Say in two lines which series did not pass, and why the first did not."""
     reasons = by_series["reason"][~by_series["passed"]]
     return (
-        f"There is {_count_inadequate(by_series)}: {some_of(reasons.index.to_list())}.\n"
-        f"For {quoted(reasons.index[0])}: {reasons.iloc[0]}. by_series_ has every reason."
+        f"There is {_count_inadequate(by_series)}: "
+        f"{some_of(reasons.index.to_list())}.\nby_series_ has the reasons; that for "
+        f"{quoted(reasons.index[0])} is: {reasons.iloc[0]}."
     )
 
 
@@ -316,7 +318,11 @@ def _draw_series(by_series: pd.DataFrame, figure: Any) -> None:
     left.locator_params(axis="x", integer=True)
     survivors = np.bincount(by_series["n_passed"])
     right.bar(range(len(survivors)), survivors, color=[RED] + [BLUE] * (len(survivors) - 1))
-    right.set(title="Survivors of the gate", xlabel="candidates that passed", ylabel="series")
+    right.set(
+        title="Adequate candidates for each series",
+        xlabel="candidates that passed",
+        ylabel="series",
+    )
     right.locator_params(integer=True, min_n_ticks=1)
     figure.set_size_inches(10, max(4, 2 + 0.4 * len(order)))
     figure.legend(loc="outside lower center", ncols=2)

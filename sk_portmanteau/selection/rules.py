@@ -108,8 +108,8 @@ def _check_columns(validator: BacktestValidator) -> None:
     for name, default in defaults_of(BacktestValidator).items():
         if name not in ("test", "exog", "max_windows") and getattr(validator, name) != default:
             raise ValueError(
-                f"the search lays out its folds' forecasts itself, so leave out {name}= of the "
-                "BacktestValidator"
+                f"leave {name}= out of the BacktestValidator, since the search builds the table "
+                "of forecasts itself"
             )
 
 
@@ -271,7 +271,7 @@ class Folds:
             except UntestableError as error:
                 cause = str(error).removesuffix(". Run the backtest with more windows")
                 raise TooShortError(
-                    f"cv gives the BacktestValidator too few folds ({cause}); give cv more"
+                    f"the BacktestValidator needs more folds than cv gives: {cause}"
                 ) from error
 
     def _random_folds(self, y: Any) -> pd.DataFrame:

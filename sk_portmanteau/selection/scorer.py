@@ -28,9 +28,9 @@ _STOUFFER_HANDICAP = 1.5
 _CALIBRATION_DRAWS = 50_000
 _LISTED_CANDIDATES = 5
 NOT_A_METRIC = (
-    "A test is no forecasting metric: the errors of one forecast several steps ahead correlate "
-    "even for a perfect model. To gate a search, call GatedSearchCV(forecaster, cv, param_grid, "
-    "test=PortmanteauTest()); to judge a backtest, call "
+    "A test cannot be used as a forecasting metric, since errors several steps ahead are "
+    "correlated even for a perfect model. To gate a search, call GatedSearchCV(forecaster, cv, "
+    "param_grid, test=PortmanteauTest()); to judge a backtest, call "
     "BacktestValidator().fit(evaluate(forecaster, cv, y, return_data=True))."
 )
 

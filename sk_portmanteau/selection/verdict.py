@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._core.exceptions import UntestableError
 from .._core.results import Failure
+from .._core.wording import as_clause
 from ..backtest.validator import BacktestValidator, diagnose_forecasts, inner_test
 from ..portmanteau.estimator import PortmanteauTest, checked_test, diagnose_forecaster
 from ..reporting.rendering import as_dict
@@ -157,7 +158,7 @@ class Verdict:
         lead = {deciding: f"{self.deciding.name}. {report.headline}", **report.lead}
         others = [c for c in self.checks if c is not self.deciding and not c.result.passed]
         if others and (step := others[0].report().lead.get(WHAT_TO_TRY)):
-            lead["Also"] = f"for {others[0].name}: {step}"
+            lead["Also"] = f"for {others[0].name}, {as_clause(step)}"
         return replace(
             report,
             passed=self.passed,

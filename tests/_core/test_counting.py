@@ -110,4 +110,4 @@ def test_more_statistics_that_agree_do_not_undo_a_rejection():
     assert not test.passed_
     narrow = test.set_params(p_threshold=0.99 * test.pvalue_).fit(results)
     assert narrow.passed_
-    assert "of 15 rows would reject alone" in narrow.summary().splitlines()[0]
+    assert "of 15 statistics in the table would reject alone" in narrow.summary().splitlines()[0]

@@ -11,7 +11,7 @@ import sklearn
 
 from sk_portmanteau import PortmanteauTest
 from sk_portmanteau._core.warnings import recorded_warnings
-from sk_portmanteau._core.workers import workers_of
+from sk_portmanteau._core.workers import TaskError, Workers, workers_of
 
 every_backend = pytest.mark.parametrize("backend", ["loky", "threading"])
 
@@ -133,3 +133,17 @@ def test_an_error_arrives_even_if_its_context_cannot_be_pickled():
 
     with pytest.raises(ValueError, match="mine"):
         run(task, "loky")
+
+
+def test_an_error_arrives_from_a_backend_that_wraps_it_as_ray_does():
+    class RayTaskError(TaskError):
+        """Ray derives a class from the error's, and gives it the error as its argument."""
+
+    def dispatch(task, items):
+        try:
+            return [task(item) for item in items]
+        except TaskError as error:
+            raise RayTaskError(error) from None
+
+    with pytest.raises(KeyError, match="mine"):
+        list(Workers(2, dispatch=dispatch).run({}.__getitem__, ["mine", "too"], "tasks"))

@@ -198,7 +198,7 @@ def test_other_forecasters_get_one_step_errors_that_never_saw_the_future(forecas
 def test_an_adapter_that_misses_its_results_warns_and_rolls():
     forecaster = AutoREG(1).fit(AR[:30])
     del forecaster._fitted_forecaster
-    with pytest.warns(DiagnosticWarning, match="not where they were expected"):
+    with pytest.warns(DiagnosticWarning, match="could not be read"):
         assert "rolling" in quick().fit(AR[:30], model=forecaster).summary()
 
 
@@ -222,7 +222,7 @@ def test_after_an_update_the_summary_says_which_points_it_covers(inner, update_p
     test = model.update(y[120:], update_params=update_params).test_
     last = test.residuals_.index[-1]
     assert f"to {last};" in test.summary()
-    assert last == 149 or "has not taken in the last 30" in test.summary()
+    assert last == 149 or "has ignored the last 30" in test.summary()
 
 
 def test_a_series_other_than_the_training_one_is_refused():

@@ -234,12 +234,26 @@ def foreign_model(library):
         return MLForecast(LinearRegression(), "D", lags=[1]).fit(LONG), {"df": LONG}
     if library == "darts":
         return darts_model().fit(darts_series(Y)), {"series": darts_series(Y)}
+    if library == "foundation":
+        from skforecast.foundation import ForecasterFoundation, FoundationModel
+
+        def last_value(steps, context, quantiles=None, **options):
+            return {key: np.full((steps, 1), each.iloc[-1]) for key, each in context.items()}
+
+        model = ForecasterFoundation(FoundationModel("amazon/chronos-2"))
+        model.estimator.adapter.predict = last_value  # in place of the weights, which need torch
+        return model, {"y": Y}
     from skforecast import recursive
 
     several = library != "skforecast"
     kind = recursive.ForecasterRecursiveMultiSeries if several else recursive.ForecasterRecursive
     model = kind(LinearRegression(), lags=1)
-    y = {"skforecast": Y, "skforecast panel": WIDE, "skforecast dict": dict(WIDE.items())}[library]
+    y = {
+        "skforecast": Y,
+        "skforecast panel": WIDE,
+        "skforecast dict": dict(WIDE.items()),
+        "skforecast long": pd.concat(dict(WIDE.items())).to_frame("sales"),
+    }[library]
     model.fit(y)
     return model, {"y": y}
 
@@ -253,6 +267,8 @@ def foreign_model(library):
         "skforecast",
         "skforecast panel",
         "skforecast dict",
+        "skforecast long",
+        "foundation",
         "direct skforecast",
         "monthly prophet",
         "mlforecast with options",

@@ -73,7 +73,7 @@ class CentredLog(LogTransformer):
         (Halved(), Y, "Halved overrides NaiveForecaster._predict"),
         (FittedToLogs(), Y, "FittedToLogs overrides NaiveForecaster._fit"),
         (HalvedPipeline([NaiveForecaster()]), Y, "HalvedPipeline overrides"),
-        (NewOption(damping=0.5), Y, "does not cover its option damping"),
+        (NewOption(damping=0.5), Y, "the option damping of"),
         (CentredLog() * NaiveForecaster(), Y, "CentredLog overrides LogTransformer._transform"),
         (NaiveForecaster() * LogTransformer(), Y, "a transformer after the forecaster"),
         (SARIMAX((0, 1, 0), simple_differencing=True), Y, "forecasts the differences"),
@@ -171,11 +171,11 @@ def test_results_whose_private_attribute_has_moved_are_rolled(monkeypatch):
     from sk_portmanteau.adapters.libraries import autoregression
 
     monkeypatch.setattr(autoregression, "labels", lambda model, start: model._renamed)
-    with pytest.warns(DiagnosticWarning, match="not where they were expected.*_renamed"):
+    with pytest.warns(DiagnosticWarning, match="could not be read.*_renamed"):
         errors = residuals_of(sm.AutoReg(Y, 1).fit())
     assert errors[17] == pytest.approx(Y[17] - sm.AutoReg(Y[:17], 1).fit().forecast().iloc[0])
     results = sm.VAR(pd.concat([Y, X], axis=1)).fit(1)
-    with pytest.warns(DiagnosticWarning, match="reported residuals"):
+    with pytest.warns(DiagnosticWarning, match="Those that it reports"):
         np.testing.assert_allclose(residuals_of(results), results.resid)
 
 
@@ -203,7 +203,7 @@ def test_a_differencer_whose_forecasts_are_not_the_models_is_warned_of():
     updated = (Differencer() * NaiveForecaster()).fit(Y[:10])
     for end in (14, 18):
         updated.update(Y[end - 4 : end])
-        with pytest.warns(DiagnosticWarning, match="has not taken in the updates"):
+        with pytest.warns(DiagnosticWarning, match="has ignored the updates"):
             errors = residuals_of(Y[:end], updated)
         assert errors.iloc[-1] == pytest.approx(Y.diff().diff()[end - 1])
 

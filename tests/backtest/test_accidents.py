@@ -74,7 +74,7 @@ def test_a_later_forecast_that_has_exploded_is_named():
 def test_an_odd_week_neither_passes_a_faulty_model_nor_stops_its_correction(week, factor):
     past = PAST.assign(y=PAST["y"].mask(PAST["cutoff"] == DAYS[7 * week], PAST["y"] * factor))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'m' would pass only because")
+        warnings.filterwarnings("ignore", "'m' is rejected once its outliers")
         validator = fitted(past)
     assert not validator.passed_
     assert f"the errors from {DAYS[7 * week + 1]:%F} to" in validator.summary()
@@ -92,7 +92,7 @@ def test_an_odd_week_does_not_reject_sound_models():
 @pytest.mark.parametrize("share_of_series", [1, 0.15])
 def test_last_days_that_are_half_loaded_are_named_and_not_carried_forward(n_days, share_of_series):
     partial = (PAST["ds"] > DAYS[42 - n_days]) & (PAST["unique_id"] < 100 * share_of_series)
-    with pytest.warns(DiagnosticWarning, match="2024-02-12 are far outside|would pass only"):
+    with pytest.warns(DiagnosticWarning, match="2024-02-12 are far larger|rejected once"):
         validator = fitted(PAST.assign(y=PAST["y"].mask(partial, PAST["y"] / 2)))
     with pytest.warns(DiagnosticWarning, match="At the end of the backtest.*2024-02-12"):
         assert mean_error(validator.correct(LATER)) < mean_error(LATER)
@@ -117,7 +117,7 @@ def test_without_its_spikes_a_true_mean_is_not_taken_for_biased_but_another_bias
 
 def test_an_earlier_bad_day_does_not_hide_the_last_one():
     past = PAST.assign(y=PAST["y"].mask(PAST["ds"].isin(DAYS[[11, 42]]), 0))
-    with pytest.warns(DiagnosticWarning, match="at 2024-01-12 and at 2024-02-12|would pass only"):
+    with pytest.warns(DiagnosticWarning, match="at 2024-01-12 and at 2024-02-12|rejected once"):
         assert mean_error(fitted(past).correct(LATER)) < 1.1 * mean_error(CORRECTED)
 
 
@@ -181,7 +181,9 @@ USING_EXOG = fitted(WITH_EXOG[0], exog=["kind", "price", "holiday"])
 )
 def test_regressor_values_that_were_never_seen_are_named(change):
     assert mean_error(USING_EXOG.correct(WITH_EXOG[1])) < 1.2
-    with pytest.warns(DiagnosticWarning, match=f"exog '{next(iter(change))}' has 210 values like"):
+    with pytest.warns(
+        DiagnosticWarning, match=f"exog '{next(iter(change))}' has 210 values unlike"
+    ):
         USING_EXOG.correct(WITH_EXOG[1].assign(**change))
 
 
@@ -205,7 +207,7 @@ def test_one_absurd_regressor_value_hides_no_effect():
 def test_forecasts_that_were_already_corrected_are_recognized_once():
     validator = fitted(PAST)
     published = validator.correct(LATER).round({"m": 0})
-    with pytest.warns(DiagnosticWarning, match="already corrected, and now are twice"):
+    with pytest.warns(DiagnosticWarning, match="are now corrected twice"):
         validator.correct(published[:200])
     with pytest.warns(DiagnosticWarning, match="new forecasts of 'm' were already corrected"):
         validator.update(published)

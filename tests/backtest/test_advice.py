@@ -1,5 +1,7 @@
 """What a team acts on: the most accurate model, the share, the cause and the intervals."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,8 +55,8 @@ def filtered(ma, ar, shape=(60, 8, 5)):
         (noise(60, 8, 7) + WEEK[:7], "errors repeat with the season", "seasonal term"),
         (noise(60, 8, 5) + noise(60, 1, 1, seed=1), "each series has its own bias", "own level"),
         (noise(60, 8, 7) + np.arange(7) / 3, "bias by step ahead", "drift"),
-        (noise(60, 8, 5) + np.eye(5)[2] * 2, "bias by step ahead", "step's mean"),
-        (noise(60, 8, 5) + 1, "bias", "Remove the bias"),
+        (noise(60, 8, 5) + np.eye(5)[2] * 2, "bias by step ahead", "changes with the step"),
+        (noise(60, 8, 5) + 1, "bias", "remove the bias"),
     ],
 )
 def test_the_advice_follows_the_predictor_that_carries_the_gain(errors, reason, advice):
@@ -121,7 +123,7 @@ def test_a_trifle_passes_by_default_and_in_the_command(tmp_path, capsys):
 def test_a_large_share_that_three_windows_cannot_prove_asks_for_more():
     validator = BacktestValidator().fit(table_of(model=filtered([1], [1, -0.9], (30, 3, 1))))
     assert validator.passed_
-    assert "Backtest on more windows" in validator.summary().splitlines()[2]
+    assert "backtest on more windows" in validator.summary().splitlines()[2]
 
 
 def test_errors_with_a_mean_of_zero_are_not_called_biased():
@@ -143,11 +145,13 @@ def test_the_most_accurate_model_leads_and_is_the_one_diagnosed():
     )
     validator = BacktestValidator().fit(table.assign(twin=table["twin"].where(table.index > 9)))
     lines = validator.summary().splitlines()
-    assert lines[1].startswith(
-        "Most accurate: 'best', which is rejected. Not clearly worse: 'twin'"
+    assert lines[1].endswith("of the squared error of 'best'.")
+    assert lines[2].startswith("What to try: Keep 'best'")
+    assert lines[3] == (
+        "Most accurate: 'best' has the least absolute error, and is rejected. 'twin' (0.1% more "
+        "error) is not clearly worse. 'crude' (5.03 times the error) passes, but is far less "
+        "accurate."
     )
-    assert "Passing, but far less accurate: 'crude' (5." in lines[1]
-    assert lines[3].startswith("What to try: Keep 'best'")
     assert validator.by_model_["pvalue_vs_best"].round(4).tolist()[:2] == [0, 1]
 
 
@@ -192,9 +196,10 @@ def test_a_model_with_one_window_does_not_lead_and_names_stay_as_given(names):
     table = table_of(whole=noise(20, 8, 5), part=noise(20, 8, 5) / 2)
     table["part"] = table["part"].where(table["cutoff"] == DAYS[0])
     table.columns = pd.Index([*table.columns[:4], *names], tupleize_cols=False)
-    line = BacktestValidator().fit(table).summary().splitlines()[1]
-    assert line.startswith(
-        f"Most accurate: {names[0]}, which passes. Too few forecasts to compare: {names[1]}."
+    line = BacktestValidator().fit(table).summary().splitlines()[3]
+    assert line == (
+        f"Most accurate: {names[0]} has the least absolute error, and passes. There are too few "
+        f"forecasts to compare {names[1]}."
     )
 
 
@@ -277,11 +282,11 @@ def prophets_table(times, horizon, period, seed):
 @pytest.mark.parametrize(
     ("frequency", "horizon", "period", "covers"),
     [
-        ("D", "1D", "12h", "31 cutoffs 1 apart, 1 steps ahead; sp = 7"),
-        ("B", "5D", "1D", "1 apart, 1 to 5 steps ahead; sp = 5"),
-        ("B", "5D", "60h", "2 apart, 1 to 5 steps ahead; sp = 5"),
-        ("W", "30D", "15D", "2 apart, 1 to 5 steps ahead; sp = 52"),
-        ("MS", "90D", "45D", "1 to 3 steps ahead; sp = 12"),
+        ("D", "1D", "12h", "1 step ahead from 31 cutoffs 1 step apart; sp = 7"),
+        ("B", "5D", "1D", r"1 to 5 steps ahead from \d+ cutoffs 1 step apart; sp = 5;"),
+        ("B", "5D", "60h", r"1 to 5 steps ahead from \d+ cutoffs 2 steps apart; sp = 5;"),
+        ("W", "30D", "15D", r"1 to 5 steps ahead from \d+ cutoffs 2 steps apart; sp = 52"),
+        ("MS", "90D", "45D", "1 to 3 steps ahead .*; sp = 12"),
     ],
 )
 def test_cutoffs_between_observations_are_read_as_the_observation_before(
@@ -290,7 +295,7 @@ def test_cutoffs_between_observations_are_read_as_the_observation_before(
     times = pd.date_range("2001", periods=200, freq=frequency)
     table = prophets_table(times, horizon, period, 0)
     validator = BacktestValidator().fit(table)
-    assert covers in validator.summary()
+    assert re.search(covers, validator.summary())
     snapped = table.assign(cutoff=times[times.searchsorted(table["cutoff"], "right") - 1])
     assert validator.pvalue_ == BacktestValidator().fit(snapped.drop_duplicates()).pvalue_
 
@@ -307,8 +312,8 @@ def test_the_advice_names_the_calendar_if_that_was_most_worth_correcting():
     table = table_of(model=noise(20, 12, 7) + WEEK[:7] / 4)
     table = table.assign(y=200 - table["model"], model=100.0)
     advice, correction = BacktestValidator().fit(table).summary().splitlines()[2:4]
-    assert "from the day of the week" in correction
-    assert "Give the model the calendar" in advice
+    assert "using the day of the week" in correction
+    assert "add calendar indicators" in advice
 
 
 @pytest.mark.parametrize(("windows", "horizon"), [(3, 30), (6, 15), (90, 1)])
@@ -329,9 +334,9 @@ def test_a_model_that_is_worse_only_on_tiny_series_is_not_called_clearly_worse()
     units = np.where(np.arange(40) < 4, 10, 0.001)[:, None, None]
     first, second = units * noise(40, 8, 5), units * noise(40, 8, 5, seed=1)
     table = table_of(first=first, second=second * np.where(units > 1, 0.7, 1.4))
-    line = BacktestValidator().fit(table).summary().splitlines()[1]
+    line = BacktestValidator().fit(table).summary().splitlines()[3]
     assert line.startswith("Most accurate: 'first'")
-    assert "clearly worse" not in line
+    assert "runner-up" not in line
     assert "'second' is worse mainly on small series" in line
     by_volume = BacktestValidator(weight_by="volume").fit(table).by_model_
     np.testing.assert_allclose(

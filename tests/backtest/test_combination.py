@@ -93,7 +93,7 @@ def test_windows_that_all_overlap_give_weights_but_no_gain():
     validator = fitted(table.assign(a=100 + noise(1, len(key)), b=100 + 9 * noise(2, len(key))))
     assert np.isnan(validator.combined_gain_)
     assert validator.weights_["a"].mean() > 0.8
-    assert "overlap too much" in validator.summary()
+    assert "overlap too much" in validator.to_html()
 
 
 def test_with_one_model_it_is_correct():
@@ -122,7 +122,7 @@ def test_ten_more_models_do_not_spoil_it(extra):
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e9, 0, 5000])
 def test_a_later_forecast_that_is_missing_or_absurd_gets_no_weight(value):
     is_spoilt = LATER["unique_id"] == 0
-    with pytest.warns(DiagnosticWarning, match="'a'.*series 0.*no weight"):
+    with pytest.warns(DiagnosticWarning, match="'a'(?=.*series 0).*no weight"):
         found = VALIDATOR.combine(LATER.assign(a=LATER["a"].mask(is_spoilt, value)))
     expected = COMBINED["combined"].mask(is_spoilt, LATER["b"])
     np.testing.assert_allclose(found["combined"], expected)
@@ -150,7 +150,7 @@ def test_a_copy_stands_in_for_its_original():
 def test_a_model_whose_backtest_ends_early_is_named():
     past, later = backtest_of(WIDE, a=WIDE + 9 + 2 * noise(1), b=WIDE + 1.5 * noise(2))
     past.loc[past["cutoff"] == past["cutoff"].max(), "a"] = np.nan
-    with pytest.warns(DiagnosticWarning, match="backtest ends for 'a'"):
+    with pytest.warns(DiagnosticWarning, match="backtest for 'a', which ends"):
         assert error(fitted(past).combine(later), later) < 1.3
 
 
@@ -185,7 +185,7 @@ def test_forecasts_that_cannot_be_corrected_get_the_weights_of_the_uncorrected_m
     validator = fitted(past)
     assert validator.weights_["biased"].mean() > 0.8
     later = later.assign(unique_id=later["unique_id"].replace(0, 99))
-    with pytest.warns(DiagnosticWarning, match="not in the backtest. The backtest gives them no"):
+    with pytest.warns(DiagnosticWarning, match="not in the backtest .*gives them no"):
         found = validator.combine(later, 80)
     np.testing.assert_allclose(found["combined"][:7], later["rough"][:7], atol=0.1)
     assert found["combined-lo-80"].isna().tolist() == (later["unique_id"] == 99).tolist()

@@ -105,7 +105,8 @@ def test_the_gain_is_what_later_forecasts_gain():
         "cut the absolute error of 'flat' by"
         in BacktestValidator(predicted="flat").fit(past).summary()
     )
-    assert "would leave 'sound' as it is" in validator.summary()
+    assert "would leave" in validator.to_html()
+    assert "would leave" not in validator.summary()  # it passes, so there is nothing to say
 
 
 def test_the_copy_has_the_type_rows_and_order_of_the_forecasts():
@@ -197,12 +198,15 @@ def test_a_cent_on_a_price_that_never_moves_changes_little():
     )
     validator = BacktestValidator(predicted="flat", exog="price").fit(past)
     assert abs(validator.correct(later)["flat"][0] - 50) < 1
-    assert "from the regressors" in validator.summary()
+    assert "using the regressors" in validator.summary()
 
 
 def test_a_plain_bias_is_not_credited_to_the_calendar():
     past = tables(y=55 + noise(40, 400))[0]
-    assert "from earlier errors" in BacktestValidator(predicted="flat").fit(past).summary()
+    assert (
+        "Correction: correct(forecasts) cut"
+        in BacktestValidator(predicted="flat").fit(past).summary()
+    )
 
 
 @pytest.mark.parametrize(
@@ -235,7 +239,7 @@ def test_fitted_values_before_the_forecasts_stay_as_they_are():
 
 def test_a_backtest_of_one_series_corrects_no_other():
     past = tables(1, 60)[0].drop(columns=["unique_id", "sound"])
-    with pytest.raises(ValueError, match="of one series, but the forecasts are of several"):
+    with pytest.raises(ValueError, match="one series, but the forecasts seem to have several"):
         BacktestValidator().fit(past).correct(LATER)
 
 
@@ -250,9 +254,9 @@ def test_the_calendar_is_used_where_it_pays():
     ("change", "cause"),
     [
         ({"unique_id": 99}, "their series is not in the backtest"),
-        ({"ds": lambda t: t["ds"] + pd.Timedelta("2D")}, "do not start where"),
-        ({"ds": lambda t: t["ds"] - pd.Timedelta("4D")}, "do not start where"),
-        ({"ds": lambda t: t["ds"] - pd.Timedelta("1D")}, "do not start where"),
+        ({"ds": lambda t: t["ds"] + pd.Timedelta("2D")}, "do not directly follow"),
+        ({"ds": lambda t: t["ds"] - pd.Timedelta("4D")}, "do not directly follow"),
+        ({"ds": lambda t: t["ds"] - pd.Timedelta("1D")}, "do not directly follow"),
     ],
 )
 def test_forecasts_that_do_not_follow_are_left_with_a_warning_or_refused(change, cause):
@@ -273,13 +277,13 @@ def test_steps_past_the_horizon_and_other_cutoffs_are_left():
     assert VALIDATOR.correct(last.assign(cutoff=PAST["ds"].max()))["flat"].equals(
         CORRECTED["flat"][last.index]
     )
-    with pytest.raises(ValueError, match="do not start where"):
+    with pytest.raises(ValueError, match="do not directly follow"):
         VALIDATOR.correct(LATER.assign(cutoff=PAST["cutoff"].max()))
 
 
 def test_working_days_a_week_later_do_not_follow():
     past, later, _ = tables(times=pd.bdate_range("2024", periods=99))
-    with pytest.raises(ValueError, match="do not start where"):
+    with pytest.raises(ValueError, match="do not directly follow"):
         BacktestValidator().fit(past).correct(later.assign(ds=later["ds"] + pd.Timedelta("7D")))
 
 
@@ -289,7 +293,7 @@ def test_working_days_a_week_later_do_not_follow():
         (LATER.drop(columns=["flat", "sound"]), "none of the backtest's models"),
         (LATER.drop(columns="ds"), "no column 'ds'"),
         (LATER.drop(columns="unique_id"), "do not name their series"),
-        (pd.concat([LATER, LATER]), "two rows for 0, 2024-02-05"),
+        (pd.concat([LATER, LATER]), "two rows for series 0, time 2024-02-05"),
         (LATER[:0], "no forecasts to correct"),
         (np.ones(4), "must be a table"),
     ],
@@ -439,7 +443,7 @@ def test_the_plot_shows_the_error_before_and_after_a_correction():
     assert after[0] / before[0] == pytest.approx(np.sqrt(1 - 0.8**2), abs=0.1)
     named = [text.get_text() for text in chart(figure, "Error by step").get_legend().get_texts()]
     assert named == ["sound", "_flat"]
-    assert len(BacktestValidator(predicted="sound").fit(table).plot().axes) == 4
+    assert len(BacktestValidator(predicted="sound").fit(table).plot().axes) == 3
     plt.close("all")
 
 
@@ -453,6 +457,6 @@ def test_the_band_holds_the_correlations_of_sound_errors_even_with_a_shared_shoc
         profile = validator._result.models["flat"].by_step
         outside.extend(np.abs(profile["correlation"]) > profile["band"])
     assert 0.01 < np.mean(outside) < 0.12
-    (band,) = chart(validator.plot(), "Against the last").collections
+    (band,) = chart(validator.plot(), "Correlation with the last").collections
     assert band.get_paths()[0].vertices[:, 1].max() == profile["band"].max()
     plt.close("all")

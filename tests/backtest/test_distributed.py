@@ -130,7 +130,13 @@ def test_dask_gives_the_results_of_pandas_in_the_same_rows(case, small_samples):
     found = outputs(on_dask(past, 4), on_dask(later), lambda table: table.compute(), **options)
     assert_same(found, expected)
     said = {
-        "untidy": ["is 1e+06", "lacks 1 forecasts", "7 forecasts (first new", "is 1e+07"],
+        "untidy": [
+            "is 1e+06",
+            "lacks 1 forecast,",
+            "7 forecasts, since",
+            "series 'new'",
+            "is 1e+07",
+        ],
         "a hierarchy": ["Reconcile them again"],
     }
     assert all(text in " ".join(found[1]) for text in said.get(case, []))

@@ -132,7 +132,7 @@ def test_a_level_is_refused_with_the_size_that_it_needs():
     past, later = backtest_of(y, 1, m=100.0)
     assert "m-lo-95" in BacktestValidator(quick()).fit(past).correct(later, 95)
     with pytest.raises(
-        ValueError, match=r"95% interval: that needs at least 39 .* it has 38 of 'm'"
+        ValueError, match=r"at 95%: that needs at least 39 .* of 'm', and it has 38"
     ):
         BacktestValidator(quick()).fit(past[1:]).correct(later, [80, 95])
 

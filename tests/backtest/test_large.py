@@ -136,9 +136,7 @@ def test_a_rare_category_and_a_rare_accident_are_found_outside_the_sample(monkey
     with pytest.warns(DiagnosticWarning, match="series 7 .* far beyond"):
         validator = BacktestValidator(quick(), exog="kind").fit(past)
     assert 7 not in survey.sample_of(validator._panel(), "m").positions
-    with pytest.warns(
-        DiagnosticWarning, match="has 1 values like none in the backtest, first 'new'"
-    ):
+    with pytest.warns(DiagnosticWarning, match="has 1 value unlike any .* first is 'new'"):
         validator.correct(later.assign(kind=later["kind"].mask(later.index == 0, "new")))
 
 

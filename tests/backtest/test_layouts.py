@@ -251,7 +251,7 @@ def test_predicted_names_a_dicts_columns_or_its_keys():
 
 def test_a_dicts_backtests_name_their_series_alike():
     table = backtest(keys="a").assign(unique_id=7)
-    with pytest.raises(ValueError, match="'7' came as 7 before"):
+    with pytest.raises(ValueError, match="'7' was named 7 before"):
         BacktestValidator().fit({"old": table, "new": table.assign(unique_id="7")})
 
 

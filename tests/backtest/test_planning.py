@@ -43,7 +43,7 @@ def test_sparse_demand_is_corrected_to_its_total_and_ranked_by_squared_error(rat
     totals = validator.correct(later)[["true", "high", "low"]].sum() / later["true"].sum()
     np.testing.assert_allclose(totals, 1, atol=0.1)
     assert validator.by_model_["relative_error"].idxmin() == "true"
-    assert "Ranked by squared error" in lead(validator)
+    assert "has the least squared error" in lead(validator)
     by_median = fitted(past, predicted=["zero", "true"], loss="absolute")
     assert by_median.by_model_["relative_error"].idxmin() == "zero"
     assert by_median.correct(later)["true"].sum() < 0.5 * later["true"].sum()
@@ -58,7 +58,7 @@ def test_a_forecast_of_the_median_of_skewed_demand_is_raised_to_the_mean(loss, a
     validator = fitted(past, loss=loss)
     assert validator.correct(later)["m"].mean() == pytest.approx(aim, rel=0.08)
     assert np.sign(validator.by_model_["gain"].item()) == sign
-    assert "It raised their total by 5" in lead(validator)
+    assert "It moved the total from 39% too low to 4.6% too low" in lead(validator)
     assert fitted(past, loss="absolute").correct(later)["m"].mean() == pytest.approx(1, rel=0.03)
 
 
@@ -78,8 +78,9 @@ def test_real_spare_parts_are_corrected_to_within_15_percent_of_their_demand():
 def test_a_biased_leader_is_not_advised_over_a_model_that_passes():
     y = np.random.default_rng(0).lognormal(size=(200, 41))
     text = lead(fitted(backtest_of(y, 4, median=1.0, mean=np.e**0.5)[0]))
-    assert "'median' 40% too low" in text or "'median' 39% too low" in text
-    assert "rank with loss='squared': 'mean' passes" in text
+    assert "40% too low for 'median'" in text or "39% too low for 'median'" in text
+    assert "set loss='squared'" in text
+    assert "'mean' passes and comes near the total" in text
 
 
 def test_by_volume_the_large_series_decide_the_correction():
@@ -218,5 +219,5 @@ def test_a_large_shortfall_is_in_the_first_lines_of_a_pass_but_not_for_returns()
     noise = np.random.default_rng(0).standard_normal((1, 29))
     validator = fitted(backtest_of(10 + 8 * noise, 1, m=7.0)[0])
     assert validator.passed_
-    assert f"'m' {validator.by_model_['percent_bias'].item():.0f}% too low" in lead(validator)
+    assert f"{validator.by_model_['percent_bias'].item():.0f}% too low for 'm'" in lead(validator)
     assert "total" not in lead(fitted(backtest_of(noise, 1, m=-0.3)[0], predicted="m"))

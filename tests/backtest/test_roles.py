@@ -139,7 +139,7 @@ def test_a_doubt_that_could_change_the_verdict_warns_and_says_what_settles_it(co
 def test_numbered_columns_of_a_table_without_origins_may_be_steps():
     y = series(200, ar=[0.8])
     table = pd.DataFrame({"ds": range(200), "y": y, "f1": 0.8 * y.shift(), "f2": 0.64 * y.shift(2)})
-    with pytest.warns(DiagnosticWarning, match="'f2' fails.*h1, h2"):
+    with pytest.warns(DiagnosticWarning, match="'f2' failed.*h1, h2"):
         BacktestValidator(cutoff=None).fit(table)
     assert (
         BacktestValidator(cutoff=None).fit(table.rename(columns={"f1": "h1", "f2": "h2"})).passed_
@@ -420,5 +420,5 @@ def test_errors_may_stand_as_forecasts_of_zero():
 
 
 def test_models_that_are_all_far_off_are_tested():
-    with pytest.warns(DiagnosticWarning, match="fails as a model, but its values are far"):
+    with pytest.warns(DiagnosticWarning, match="in doubt: its values are far"):
         assert models(BASE.assign(a=500.0, b=900.0)) == ["a", "b"]

@@ -91,7 +91,7 @@ def test_a_failed_update_and_a_later_edit_of_the_table_change_nothing():
 def test_a_column_keeps_the_role_that_it_had_in_the_fit():
     table = backtest()
     fitted = validator().fit(table[table["fold"] < 8])
-    with pytest.warns(DiagnosticWarning, match="far beyond|far outside"):
+    with pytest.warns(DiagnosticWarning, match="far beyond|far larger"):
         assert len(fitted.update(table[table["fold"] == 8].assign(ar=1e6)).by_model_) == 2
 
 
@@ -160,7 +160,7 @@ def test_a_validator_of_release_0_3_warns_once_that_it_learns_anew_and_can_be_up
     past, later = promotions()
     old = pickle.loads((ROOT / f"tests/data/release_0_3/{name}.pickle").read_bytes())
     old = pickle.loads(pickle.dumps(old))
-    assert "from the regressors and the day of the week" in old.summary()
+    assert "using the regressors and the day of the week" in old.summary()
     with pytest.warns(DiagnosticWarning, match="learnt anew"):
         corrected = old.correct(later)
     assert old.correct(later).equals(corrected)

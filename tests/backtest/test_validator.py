@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import warnings
 from itertools import permutations
 
@@ -63,7 +64,7 @@ def test_every_layout_is_named_and_tells_sound_from_wrong(table, layout):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         validator = fitted(table)
-    assert f"Layout: {layout}\n" in validator.summary()
+    assert f"; {layout}\n" in validator.summary()
     assert validator.by_model_["passed"].to_dict() == {"sound": True, "mean": False}
     assert not validator.passed_
 
@@ -123,11 +124,11 @@ def test_series_too_short_to_test_alone_are_not_marked_as_passed():
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (backtest(4, windows=2), "there are 2, and at least 3 are needed"),
-        (backtest(500, windows=2, horizon=1, spacing=1), "there are 2, and at least 3"),
-        (backtest(windows=6), "there are 6, and at least 7"),
-        (backtest(windows=1), "there are 1, and at least 7"),
-        (backtest(windows=20, spacing=1).query("ds - cutoff == 4"), "are 20, and at least 25"),
+        (backtest(4, windows=2), "has 2, and at least 3 are needed"),
+        (backtest(500, windows=2, horizon=1, spacing=1), "has 2, and at least 3"),
+        (backtest(windows=6), "has 6, and at least 7"),
+        (backtest(windows=1), "has 1, and at least 7"),
+        (backtest(windows=20, spacing=1).query("ds - cutoff == 4"), "has 20, and at least 25"),
     ],
 )
 def test_too_few_cutoffs(table, message):
@@ -175,13 +176,16 @@ def test_row_order_units_and_calendar_play_no_part(seed, factor, frequency):
 @pytest.mark.parametrize(
     ("table", "covers"),
     [
-        (backtest(spacing=7), "7 apart, 1 to 4 steps"),
-        (backtest(spacing=30), "30 apart, 1 to 4 steps"),
-        (backtest(spacing=10).query("ds - cutoff == 4"), "10 apart, 4 steps"),
+        (backtest(spacing=7), "1 to 4 steps ahead .* 7 steps apart"),
+        (backtest(spacing=30), "1 to 4 steps ahead .* 30 steps apart"),
+        (
+            backtest(spacing=10).query("ds - cutoff == 4"),
+            "forecast 4 steps ahead .* 10 steps apart",
+        ),
     ],
 )
 def test_days_between_windows_are_counted(table, covers):
-    assert covers in fitted(dated(table, "D"), n_replicates=19).summary()
+    assert re.search(covers, fitted(dated(table, "D"), n_replicates=19).summary())
 
 
 def test_workers_change_nothing():

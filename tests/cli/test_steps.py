@@ -92,7 +92,7 @@ def test_a_plain_file_is_held_against_its_baseline(command, columns, challenger,
         assert f"{errors['noisy'] / errors['old']:.3g} times the error" in report["verdict"]
         report = command(f"check plain.csv {flags} --predicted old")[1]
         assert report["mae"] == pytest.approx(errors.to_dict())
-        assert "Passing, but far less accurate than 'old'" in report["verdict"]
+        assert "far less than 'noisy'" in report["verdict"]
 
 
 def test_actual_values_are_joined_from_another_file(command):
@@ -121,7 +121,7 @@ def test_a_plain_file_takes_them_too(command):
 @pytest.mark.parametrize(
     ("sales", "message"),
     [
-        (PAST.assign(unique_id=PAST["unique_id"] + 50), "no row has a partner"),
+        (PAST.assign(unique_id=PAST["unique_id"] + 50), "no forecast has an actual value"),
         (pd.concat([PAST, PAST[:1].assign(y=1)]), "two values for 0, 2024-01-02"),
         (PAST.drop(columns="y"), "in sales.csv, there is no column 'y'"),
     ],
@@ -355,7 +355,7 @@ def test_a_folders_names_keep_their_zeros_and_a_files_own_columns_count(command)
     report = command("check past --cutoff cutoff")[1]
     assert [row["model"] for row in report["by_model"]] == ["flat", "last"]
     assert "Some files lack the column 'last', first unique_id=000/data" in report["warnings"][0]
-    assert "first '000'" in report["warnings"][1]
+    assert "series '000'" in report["warnings"][1]
 
 
 def test_a_column_that_only_some_files_have_is_written_back_unchanged(command):

@@ -17,6 +17,7 @@ import pandas as pd
 from sklearn.linear_model import LinearRegression
 from sktime.forecasting.naive import NaiveForecaster
 from sktime.split import ExpandingWindowSplitter, SingleWindowSplitter
+from sktime.transformations.boxcox import LogTransformer
 
 import sk_portmanteau as skp
 from sk_portmanteau.cli.main import main
@@ -69,6 +70,32 @@ def with_effects():
         "backtest_effects": validator.clone().fit(past),
         "backtest_effects_updated": validator.clone().fit(past[early]).update(past[~early]),
         "corrected_effects": corrected.fit(one["y"], X=one[["promotion"]]),
+    }
+
+
+def with_several():
+    """Return the objects that compare or combine models, or hold several tests."""
+    test = skp.PortmanteauTest(**QUICK)
+    squares = test.clone().set_params(residual_transform="squared")
+    table = backtest().assign(low=47.0)
+    folds = ExpandingWindowSplitter([1, 2, 3], 6, 3)
+    both = [("mean", NaiveForecaster("mean")), ("last", NaiveForecaster())]
+    grid = {"strategy": ["last", "mean"]}
+    gate = skp.BacktestValidator(test)
+    return {
+        "backtest_combined": skp.BacktestValidator(test, loss="squared", weight_by="volume").fit(
+            table
+        ),
+        "backtest_baseline": skp.BacktestValidator(test, baseline="low", max_windows=20).fit(table),
+        "forecaster_combined": skp.CorrectedForecaster(both, folds, test).fit(Y),
+        "diagnosed_twice": (NaiveForecaster() * test * squares).fit(Y),
+        "pipeline": (LogTransformer() * (NaiveForecaster() * test)).fit(Y),
+        "search_on_folds": skp.GatedSearchCV(
+            NaiveForecaster(), folds, grid, test=gate, if_none_pass="warn", n_iter=2, random_state=0
+        ).fit(Y),
+        "monitor_strict": skp.ResidualMonitor(strict=True).fit(
+            NOISE.mask(MONTHS >= "2025-01", 0.0)
+        ),
     }
 
 
@@ -154,11 +181,13 @@ def behaviour(name, stored):
         record["summary"] = str(stored.summary())
     if name == "portmanteau_with_model":
         record["score"] = stored.score(Y[48:])
+    later = pd.DataFrame({"unique_id": ["a", "b"], "ds": MONTHS[-1] + 1, "mean": 50.0, "low": 47.0})
+    if name == "forecaster_combined":
+        record["interval"] = np.ravel(stored.predict_interval([1, 2], coverage=0.8)).tolist()
     if name == "backtest_corrected":
-        later = pd.DataFrame(
-            {"unique_id": ["a", "b"], "ds": MONTHS[-1] + 1, "mean": 50.0, "low": 47.0}
-        )
         record["forecast"] = stored.correct(later)["low"].tolist()
+    elif name == "backtest_combined":
+        record["forecast"] = np.ravel(stored.combine(later, 80).filter(like="combined")).tolist()
     elif name.startswith("backtest_effects"):
         record["forecast"] = stored.correct(promotions()[1])["flat"].tolist()
     elif name == "corrected_effects":
@@ -175,7 +204,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()  # a release's files are never remade
     records = {}
-    for name, estimator in (fitted() | with_effects()).items():
+    for name, estimator in (fitted() | with_effects() | with_several()).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(estimator))
         records[name] = behaviour(name, estimator)
     run_monitor(folder / "monitor_state.json", slice(0, 40))

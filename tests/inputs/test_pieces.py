@@ -139,7 +139,7 @@ def test_a_backtest(spelling, cuts):
     parts[0] = parts[0].iloc[3:]
     validator = skp.BacktestValidator(QUICK.clone().set_params(lags=1), actual="e")
     whole = validator.clone().fit(table.iloc[3:])
-    assert "1 steps ahead" in whole.summary()
+    assert "1 step ahead" in whole.summary()
     assert fed(validator, parts).to_dict() == whole.to_dict()
 
 
@@ -310,7 +310,7 @@ def test_a_whole_number_names_one_series(first, later, tmp_path):
 
 def test_a_number_and_its_text_are_refused_and_leading_zeros_count():
     for estimator in estimators():
-        with pytest.raises(ValueError, match="series '7' came as 7 before"):
+        with pytest.raises(ValueError, match="series '7' was named 7 before"):
             estimator.fit(errors(DAYS[:40], unique_id=7)).update(errors(DAYS[40:41], unique_id="7"))
     both = pd.concat([errors(DAYS, unique_id=key) for key in ("7", "007", "7.10", "7.1")])
     assert len(QUICK.clone().fit(both).by_series_) == 4

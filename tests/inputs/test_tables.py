@@ -67,7 +67,7 @@ def test_the_columns_that_were_taken_are_reported():
         (LONG.assign(cutoff=LONG.ds), {}, "BacktestValidator"),
         (LONG.set_axis(["id", "a", "y"], axis=1).assign(b=LONG.ds), {}, "name one with time="),
         (LONG.drop(columns="unique_id"), {}, "group="),
-        (LONG.set_axis(["a", "ds", "y"], axis=1).assign(b="x"), {}, "say with group="),
+        (LONG.set_axis(["a", "ds", "y"], axis=1).assign(b="x"), {}, "choose one with group="),
         (LONG, {"time": "date"}, "no column 'date'"),
         (LONG.assign(note="x"), {}, "column="),
     ],

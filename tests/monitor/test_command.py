@@ -203,7 +203,7 @@ def test_a_state_of_0_2_learns_of_gross_faults_and_is_rewritten(state, capsys):
     months = pd.period_range("2023-05", periods=3, freq="M")
     pd.DataFrame({"id": "a", "month": months, "noise": -12.0}).to_csv("a.csv", index=False)
     found = report(capsys, "a.csv", "--state", "state.json", "--group", "id")
-    assert found["verdict"].startswith("Alarm in 1 of 2 series, first 'a' at 2023-07")
+    assert found["verdict"].startswith("Alarm in 1 of 2 series, first in series 'a' at 2023-07")
     assert json.loads(state.read_text())["schema_version"] == 2
 
 

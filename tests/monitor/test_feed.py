@@ -68,10 +68,10 @@ def test_counts_that_repeat_by_chance_are_no_news(rate):
 )
 def test_a_new_name_that_looks_like_an_old_one_is_news(old, new):
     monitor = ResidualMonitor().fit(table([old, "other"])[:100])
-    with pytest.warns(DiagnosticWarning, match="look like old ones") as caught:
+    with pytest.warns(DiagnosticWarning, match="named almost like known ones") as caught:
         monitor.update(table([new, "other"])[100:101])
     assert f"{new!a} like {old!a}" in str(caught[0].message)
-    assert "look like old ones" in second_line(monitor)
+    assert "named almost like known ones" in second_line(monitor)
 
 
 def test_names_are_compared_by_level_and_within_a_first_table():

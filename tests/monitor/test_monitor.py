@@ -158,7 +158,7 @@ def test_a_revised_point_is_reported_and_used():
     monitor = ResidualMonitor().fit(errors)
     revised = errors.copy()
     revised["2024-10-01"] = 2.5
-    with pytest.warns(DiagnosticWarning, match="another value, first 2024-10-01.* became 2.5"):
+    with pytest.warns(DiagnosticWarning, match="The first, 2024-10-01, changed .* to 2.5"):
         monitor.update(revised[-40:])
     assert_same(monitor, ResidualMonitor().fit(revised))
 
@@ -170,7 +170,7 @@ def test_a_revised_point_is_reported_and_used():
         (daily(["a"], "2025"), "numeric"),
         ([0.5], "need times"),
         (pd.Series([0.5], [400]), "times are dates without a zone, but the new ones are steps"),
-        (stores(), "watches one series"),
+        (stores(), "fitted to one series"),
         (daily([9.0], "2024-10-01"), "another value"),  # a warning that a filter made an error
     ],
 )
@@ -184,7 +184,7 @@ def test_a_refused_update_changes_nothing(new, message):
 
 @pytest.mark.parametrize("n", [150, 2000])
 def test_row_numbers_that_start_again_are_not_taken_for_revisions(n):
-    with pytest.raises(ValueError, match="numbered from 0 again"):
+    with pytest.raises(ValueError, match="numbered from 0, as the earlier"):
         ResidualMonitor().fit(series(n)).update(series(5, seed=1))
 
 
@@ -194,7 +194,7 @@ def test_a_revision_older_than_the_kept_points_is_reported_too():
     errors["steady", pd.Timestamp("2024-01-05")] += 0.1
     with pytest.warns(DiagnosticWarning, match="up to 'steady' at .* were revised or came late"):
         monitor.update(errors)
-    with pytest.warns(DiagnosticWarning, match="All 9 points are older than the 90"):
+    with pytest.warns(DiagnosticWarning, match="All 9 points are older than the last 90"):
         monitor.update(errors[:9])
 
 

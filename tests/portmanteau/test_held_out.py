@@ -417,5 +417,5 @@ def test_a_direct_reduction_for_a_later_step_is_not_taken_for_one_step_ahead():
 def test_a_series_that_starts_at_the_last_training_point_is_not_held_out():
     y = series(160, ar=[0.7])
     test = quick().fit(y[:100], model=AutoREG(1).fit(y[:100]))
-    with pytest.warns(UserWarning, match="neither the training series nor"):
+    with pytest.warns(UserWarning, match="not the training series and"):
         assert test.score(y[99:]) == quick().score(y[99:])

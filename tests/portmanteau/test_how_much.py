@@ -69,11 +69,11 @@ def test_a_clear_bias_is_in_the_first_lines_unasked():
 
 def test_a_panel_names_its_biased_series():
     summary = quick().fit(panel(a=series(), b=series(seed=1) + 50, c=series(seed=2))).summary()
-    assert "biased: for 'b', the mean is" in summary.splitlines()[1]
+    assert "biased: for series 'b', the mean is" in summary.splitlines()[1]
 
 
 def test_a_fit_that_forces_the_mean_says_so():
-    assert "no power" in quick(bias=True).fit(AutoReg(series() + 2, 1).fit()).summary()
+    assert "cannot find a bias" in quick(bias=True).fit(AutoReg(series() + 2, 1).fit()).summary()
 
 
 def test_changing_variance_and_heavy_tails_are_remarked_on():
@@ -81,8 +81,7 @@ def test_changing_variance_and_heavy_tails_are_remarked_on():
     assert "Variance (not part of the verdict): the size of the errors changes" in wild
     assert "Tails (not part of the verdict): heavy" in wild
     calm = quick().fit(series(300)).summary()
-    assert "no clear change" in calm
-    assert "not heavy" in calm
+    assert "not part of the verdict" not in calm
 
 
 def test_names_with_control_characters_stay_text():

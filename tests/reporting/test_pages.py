@@ -109,7 +109,8 @@ def test_the_verdict_and_the_picture_lead_and_every_failed_series_is_marked(
     assert page.evaluate(BROKEN) == []
     assert page.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
     picture = page.locator("img").bounding_box()
-    assert picture["height"] > 2 * picture["width"]  # the charts are stacked
+    # The charts are stacked. A backtest of one model and one step has only two.
+    assert picture["height"] > (1 if name == "backtest" else 2) * picture["width"]
 
 
 def test_dark_mode_is_dark_and_print_is_light_and_whole(pages, show):

@@ -106,7 +106,7 @@ def test_a_panel(by_series):
 def test_a_series_with_too_few_folds_gets_a_fallback_but_does_not_pass():
     y = pd.concat({"long": Y, "short": Y[:118]}).to_frame("y")
     search = gate({"weight": [0.9]}, tune_by_instance=True, if_none_pass="warn")
-    with pytest.warns(skp.InadequateModelWarning, match="too few folds"):
+    with pytest.warns(skp.InadequateModelWarning, match="needs more folds"):
         search.fit(y)
     assert search.by_series_["passed"].tolist() == [True, False]
     assert search.predict([1]).notna().all(axis=None)
@@ -123,7 +123,7 @@ def test_an_update_judges_the_new_folds_too():
 def test_nothing_passes():
     with pytest.raises(skp.NoAdequateModelError):
         gate({"weight": [0.0]}).fit(Y)
-    with pytest.warns(skp.InadequateModelWarning, match="Falling back to {'weight': 0.2}"):
+    with pytest.warns(skp.InadequateModelWarning, match="Falling back to weight=0\\.2"):
         search = gate({"weight": [0.0, 0.2]}, if_none_pass="warn").fit(Y)
     assert not search.passed_
     assert not search.test_.passed_
@@ -159,10 +159,10 @@ def test_regressors_are_taken_from_x():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cv": ExpandingGreedySplitter(3, folds=3)}, r"there are 3, and at least \d+ are needed"),
+        ({"cv": ExpandingGreedySplitter(3, folds=3)}, r"has 3, and at least \d+ are needed"),
         ({"cv": None, "select": "simplest"}, "needs cv"),
         ({"select": "simplest"}, "numbers of parameters"),
-        ({"test": BacktestValidator(cutoff=None)}, "leave out cutoff="),
+        ({"test": BacktestValidator(cutoff=None)}, "leave cutoff= out"),
         ({"test": BacktestValidator(exog="price")}, "columns of X"),
         ({"test": BacktestValidator(quick(n_replicates=5))}, "replicates"),
         ({"n_iter": 0}, "n_iter"),

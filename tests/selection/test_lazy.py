@@ -44,7 +44,7 @@ def test_the_choice_is_the_same_and_no_worse_candidate_is_tested(seed, options):
 
 def test_the_summary_does_not_count_untested_candidates_as_failed():
     lazy = both(grid={"lags": [2, 3, 4]})[1]
-    assert lazy.summary().startswith("Passed: 1 of 1 tested candidates (2 more scored worse)")
+    assert lazy.summary().startswith("Passed: 1 of 1 tested candidates passed; 2 more scored worse")
     assert lazy.cv_results_["reason"].str.startswith("not tested").sum() == 2
     assert "<img" in lazy.to_html()
 
@@ -68,7 +68,7 @@ def test_if_none_passes_all_are_tested():
     columns = ["pvalue", "passed", "mean_test_MeanAbsolutePercentageError"]
     pd.testing.assert_frame_equal(lazy.cv_results_[columns], eager.cv_results_[columns])
     assert lazy.best_index_ == eager.best_index_
-    with pytest.raises(NoAdequateModelError, match=r"least removable share is [\d.]+%"):
+    with pytest.raises(NoAdequateModelError, match=r"At best, earlier errors predict [\d.]+%"):
         GatedSearchCV(AutoREG(), CV, grid, lazy=True, test=quick()).fit(Y)
 
 

@@ -274,7 +274,7 @@ def test_a_fallback_with_no_scores_says_so():
     cv = ExpandingWindowSplitter([1], initial_window=2, step_length=150)
     with warnings.catch_warnings(record=True, action="always") as seen:
         assert search([1, 2], cv, if_none_pass="warn").fit(Y).best_params_ == {"lags": 2}
-    assert any("p-values ranked them" in str(w.message) for w in seen)
+    assert any("ranked by their p-values" in str(w.message) for w in seen)
 
 
 def test_what_a_fit_warns_of_arrives_too(monkeypatch):

@@ -18,8 +18,8 @@ _COMFORTABLE_POWERS = 1.5
 
 def _sentence(library: str, gain: float, advice: str) -> str:
     return (
-        f"{library} stopped short of the best fit: the same model reaches a log likelihood "
-        f"higher by {gain:,.1f}. {advice}"
+        f"{library} did not converge: the same model can reach a log likelihood that is higher by "
+        f"{gain:,.1f}. {advice}"
     )
 
 

@@ -111,7 +111,7 @@ def _adapt_or_roll(
             rolled = None
         if rolled is not None:
             return with_warning(rolled, moved_warning(results, error))
-        instead = "reported residuals, with no refit and so leniently,"
+        instead = "Those that it reports, which pass more easily without a refit,"
         return with_warning(_public_residuals(results), moved_warning(results, error, instead))
     if exog is None:
         return adapted

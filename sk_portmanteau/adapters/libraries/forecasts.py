@@ -19,7 +19,7 @@ from ..common import UnknownModel, class_names, column
 from ..rolling import Refittable
 from .results import function_for, library_of, training_values, unwrapped
 from .smoothing import fit_ets_again, fit_holt_winters_again, statsmodels_specification
-from .state_space import run_filter
+from .state_space import given_regressors, run_filter
 
 #: Errors this many times as large as the training residuals are of untransformed values.
 _OTHER_SCALE = 20
@@ -50,8 +50,18 @@ def refit_by_apply(results: Any, values: Array, exog: Array | None) -> Any:
         options = {"start_params": None}  # the user's estimates have seen the future
         if "statsmodels.ARIMAResults" not in class_names(results):
             options |= {"disp": False}  # type: ignore[dict-item]
-    fitted = results.apply(np.squeeze(values), exog=exog, refit=True, fit_kwargs=options)
-    return lambda now: fitted.forecast(1, exog=now)
+    fitted = results.apply(
+        np.squeeze(values), _named(results, exog), refit=True, fit_kwargs=options
+    )
+    return lambda now: fitted.forecast(1, exog=_named(results, now))
+
+
+def _named(results: Any, exog: Any) -> Any:
+    """An ARDL knows the orders of its regressors by their names."""
+    model = results.model
+    if "statsmodels.ARDL" in class_names(model) and isinstance(model.data.orig_exog, pd.DataFrame):
+        return pd.DataFrame(exog, columns=model.data.orig_exog.columns)
+    return exog
 
 
 def refit_ets(results: Any, values: Array, exog: Array | None) -> Any:
@@ -145,7 +155,7 @@ def _whole_series(results: Any, later: Array) -> Array:
 def _own_regressors(model: Any) -> Any:
     if getattr(model, "simple_differencing", False):
         return model.orig_exog
-    return getattr(model, "_input_exog", getattr(model, "exog", None))  # without ARIMA's trend
+    return given_regressors(model)
 
 
 def _later_regressors(results: Any, exog: Any) -> Array | None:
@@ -178,11 +188,9 @@ def state_space_errors(results: Any, later: Array, exog: Any) -> Array:
 def autoregression_errors(results: Any, later: Array, exog: Any) -> Array:
     """Apply an autoregression's coefficients to the longer series."""
     model = results.model
-    if "statsmodels.UECM" in class_names(model) or np.size(getattr(model, "_fixed", ())):
+    if "statsmodels.UECM" in class_names(model) or getattr(model, "fixed", None) is not None:
         raise UnknownModel("its further terms are not known for later points")
-    regressors: Any = _all_regressors(results, exog)
-    if "statsmodels.ARDL" in class_names(model) and isinstance(model.data.orig_exog, pd.DataFrame):
-        regressors = pd.DataFrame(regressors, columns=model.data.orig_exog.columns)
+    regressors = _named(results, _all_regressors(results, exog))
     applied = results.apply(pd.Series(_whole_series(results, later)[:, 0]), exog=regressors)
     return column(applied.resid)[-len(later) :]
 
@@ -285,7 +293,7 @@ def pmdarima_errors(model: Any, later: Array, exog: Any) -> Array:
 def statsforecast_errors(model: Any, later: Array, exog: Any) -> Array:
     """Forecast each later point through the model's ``forward``."""
     if training_values(model) is None or model.model_.get("xreg") is not None:
-        raise UnknownModel(f"{type(model).__name__} cannot take in a value without a refit")
+        raise UnknownModel(f"{type(model).__name__} cannot use a new observation without a refit")
     series = _whole_series(model, later)[:, 0]
     model = copy.deepcopy(model)
     ends = range(len(series) - len(later), len(series))
@@ -306,7 +314,7 @@ def later_errors(results: Any, later: Array, exog: pd.DataFrame | None) -> Array
     results = unwrapped(results)
     errors_of = function_for(results, "later_errors")
     if errors_of is None:
-        raise UnknownModel(f"{type(results).__name__} cannot take in a value without a refit")
+        raise UnknownModel(f"{type(results).__name__} cannot use a new observation without a refit")
     if errors_of in (
         state_space_errors,
         pmdarima_errors,

@@ -145,7 +145,7 @@ def adapt_regression(results: Any, *, library: bool) -> AdaptedModel:
     model = results.model
     family = known_base(model, [f"statsmodels.{name}" for name in ("OLS", "WLS", "GLS", "GLSAR")])
     if family is None:
-        raise UnknownModel(f"no adapter knows the innovations of {type(model).__name__}")
+        raise UnknownModel(f"this package cannot read the residuals of {type(model).__name__}")
     if family == "statsmodels.OLS" or (family == "statsmodels.GLS" and model.sigma is None):
         return adapt_ols(results, library=library)
 

@@ -107,7 +107,7 @@ def looks_ahead(results: Any, *, library: bool) -> AdaptedModel:
 
 def has_no_adapter(model: Any, *, library: bool) -> AdaptedModel:
     """Send statsforecast's other models the rolling route."""
-    raise UnknownModel(f"no adapter knows the innovations of {type(model).__name__}")
+    raise UnknownModel(f"this package cannot read the residuals of {type(model).__name__}")
 
 
 def library_of(results: Any) -> str:

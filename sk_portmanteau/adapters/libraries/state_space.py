@@ -35,9 +35,15 @@ _ZERO_SCORE = 1e-3
 _SHORTEST_SAMPLE = 10
 
 
+def given_regressors(model: Any) -> Any:
+    """Return the regressors that the user passed, to which ARIMA adds its trend in ``exog``."""
+    is_arima = "statsmodels.ARIMA" in class_names(model)
+    return model._input_exog if is_arima else getattr(model, "exog", None)
+
+
 def rebuilt(model: Any, endog: Array) -> Any:
     """Return the same model on other values, as many as it has or fewer."""
-    exog = getattr(model, "_input_exog", model.exog)  # ARIMA adds its trend to `exog`
+    exog = given_regressors(model)
     options: dict[str, Any] = {}
     if exog is not None and np.size(exog):
         options["exog"] = np.asarray(exog)[: len(endog)]

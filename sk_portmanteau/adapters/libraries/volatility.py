@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.types import Array
 from ...models.base import AdaptedModel, FittedModel, LibraryModel
 from ...models.garch import Garch
-from ..common import BY_LIBRARY, class_name, unestimated
+from ..common import BY_LIBRARY, class_name, class_names, unestimated
 from .convergence import awkward_units, with_convergence_advice, with_rescaling_advice
 
 _LINEAR_MEANS = {"arch.ZeroMean", "arch.ConstantMean", "arch.ARX", "arch.HARX", "arch.LS"}
@@ -20,6 +20,10 @@ _BY_LIKELIHOOD = "simulated from the model and refitted by maximum likelihood (c
 _ADVICE = "Fit again with other starting_values."
 #: Our start-up variance differs a little from arch's, and so do the standardized residuals.
 _SAME_RESIDUALS = 1e-3
+
+
+def _has_lags(model: Any) -> bool:
+    return "arch.HARX" in class_names(model)
 
 
 def _compiled(results: Any, series: Array, lags: Array, residuals: Array) -> Garch | None:
@@ -53,7 +57,7 @@ def _simulate(model: Any, params: Array, series: Array, x: Any, innovations: Arr
     model = copy.deepcopy(model)
     start = len(series) - innovations.shape[1]
     options = {}
-    if start and hasattr(model, "_lags"):
+    if start and _has_lags(model):
         options["initial_value"] = series[:start]
     simulated = []
     for shocks in innovations[..., 0]:
@@ -100,7 +104,7 @@ def _by_library(results: Any, span: slice, lags: Array, residuals: Array) -> Fit
     if np.size(getattr(model, "x", ())) > 1:
         x = np.asarray(model.x, float).reshape(len(model._y), -1)[span]
     simulate = partial(_simulate, model, np.asarray(results.params), series, x)
-    model_df = lags.shape[1] if hasattr(model, "_lags") else model.lags
+    model_df = lags.shape[1] if _has_lags(model) else model.lags
     fitted = LibraryModel(residuals, simulate, partial(_refit, model, x), model_df)
     fitted.arch_terms = _arch_terms(model.volatility)
     return fitted
@@ -118,7 +122,7 @@ def adapt(results: Any, *, library: bool) -> AdaptedModel:
     model = results.model
     start, stop = model._fit_indices
     residuals = np.asarray(results.std_resid, float)[start:stop, None]
-    lags = np.asarray(getattr(model, "_lags", np.empty((2, 0))), int).reshape(2, -1)
+    lags = np.asarray(model._lags if _has_lags(model) else (), int).reshape(2, -1)
     span = slice(start - lags.max(initial=0), stop)
     compiled = _compiled(results, np.asarray(model._y, float)[span], lags, residuals)
     if compiled is None or library:

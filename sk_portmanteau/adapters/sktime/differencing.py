@@ -54,14 +54,14 @@ def with_caveats(
     if updated:
         adapted = with_warning(
             adapted,
-            "sktime's Differencer has not taken in the updates, so this forecaster's forecasts "
-            "are not those of the model that was tested. Fit it again on the whole series.",
+            "sktime's Differencer has ignored the updates, so this forecaster's forecasts are not "
+            "those of the model that was tested. Fit it again on the whole series.",
         )
     lag = int(np.max(differencer.lags))
     if lag == 1 or (horizon or 0) >= lag or not _fails_on_short_horizons():
         return adapted
     caveat = (
         f"sktime's Differencer gives wrong forecasts unless it is asked for {lag} steps or more; "
-        f"the errors tested are those of the first of {lag}."
+        "the errors tested are those of the first step of a forecast that long."
     )
     return with_warning(adapted, caveat) if horizon else with_note(adapted, caveat)

@@ -202,8 +202,8 @@ def _from_final_estimators(
         return adapted
     return with_warning(
         adapted,
-        f"The forecaster has not taken in the last {unseen} observations, so the test covers "
-        f"the points up to {last}. Fit it again to include them.",
+        f"The forecaster has ignored the last {unseen} observations, so the test covers the "
+        f"points up to {last}. Fit it again to include them.",
     )
 
 
@@ -294,7 +294,7 @@ def _check_cutoff(forecaster: Any, times: pd.Index) -> None:
 
 def fitted_columns(forecaster: Any) -> list[Any]:
     """Return the names of the variables that a forecaster was fitted to."""
-    return list(getattr(forecaster, "_y_metadata", {}).get("feature_names", ()))
+    return list(forecaster._y_metadata["feature_names"])
 
 
 def _adapt_series(

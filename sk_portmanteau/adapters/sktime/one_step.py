@@ -67,9 +67,9 @@ _STATIC = [
 
 
 def _refuse(forecaster: Any, history: "History") -> Array:
-    if history.y.index.nlevels > 1 and getattr(forecaster, "_is_vectorized", False):
+    if history.y.index.nlevels > 1 and forecaster._is_vectorized:
         raise UnknownModel("some of its parts pool the series and others do not")
-    raise UnknownModel(f"{type(forecaster).__name__} cannot take in a value without a refit")
+    raise UnknownModel(f"{type(forecaster).__name__} cannot use a new observation without a refit")
 
 
 @dataclass(frozen=True)
@@ -239,7 +239,7 @@ def one_step_forecasts(forecaster: Any, history: History) -> Array:
 
     Raises `UnknownModel` unless it is a reduction, or a known composition of them.
     """
-    if history.y.index.nlevels > 1 and getattr(forecaster, "_is_vectorized", False):
+    if history.y.index.nlevels > 1 and forecaster._is_vectorized:
         return history.otherwise(forecaster, history)
     if (copies := copies_of(forecaster, "forecasters_", None)) is not None:
         y = pd.DataFrame(history.y)
@@ -372,7 +372,7 @@ def _each_column(ensemble: Any, history: History) -> Array:
 
 
 def _final_estimator(forecaster: Any, history: History) -> Array:
-    if getattr(forecaster, "_is_vectorized", False):
+    if forecaster._is_vectorized:
         return _each_series(forecaster, history)
     if compositions.composite_kind(forecaster) == compositions.BY_COLUMN:
         return _each_column(forecaster, history)
@@ -384,7 +384,9 @@ def _final_estimator(forecaster: Any, history: History) -> Array:
     # One part of a composite could take in the values while another ignores them.
     is_composite = any(isinstance(branch, BaseObject) for branch in vars(forecaster).values())
     if is_composite or forecaster.is_composite() or not _takes_in_updates(forecaster, history):
-        raise UnknownModel(f"{type(forecaster).__name__} cannot take in a value without a refit")
+        raise UnknownModel(
+            f"{type(forecaster).__name__} cannot use a new observation without a refit"
+        )
     return by_update(forecaster, history)
 
 
@@ -401,7 +403,9 @@ def _check_first_forecasts(forecaster: Any, history: History, forecasts: Array) 
         first = ~history.ahead.droplevel(-1).duplicated()
     known = first[:, None] & np.isfinite(forecasts + expected)
     if not same_predictions(forecasts[known], expected[known]):
-        raise UnknownModel("taking it apart did not give its own forecast")
+        raise UnknownModel(
+            "forecasting with its parameters fixed did not reproduce its own forecast"
+        )
 
 
 def fixed_forecasts(forecaster: Any, y: Any, exog: Any, ahead: pd.Index) -> Array:
@@ -411,6 +415,6 @@ def fixed_forecasts(forecaster: Any, y: Any, exog: Any, ahead: pd.Index) -> Arra
         try:
             forecasts = one_step_forecasts(copy.deepcopy(forecaster), history)
         except (*MOVED_ATTRIBUTE, ValueError) as error:
-            raise UnknownModel(f"giving it the values failed ({error})") from error
+            raise UnknownModel(f"forecasting with its parameters fixed failed ({error})") from error
         _check_first_forecasts(forecaster, history, forecasts)
     return forecasts

@@ -146,6 +146,6 @@ def adapter_of(forecaster: Any) -> Adapter:
     name = known_base(forecaster, ADAPTERS)
     if name is None:
         check_not_overridden(forecaster)
-        raise UnknownModel(f"no adapter knows the innovations of {type(forecaster).__name__}")
+        raise UnknownModel(f"this package cannot read the residuals of {type(forecaster).__name__}")
     check_options(forecaster, ADAPTERS[name].options.split())
     return ADAPTERS[name]

@@ -64,7 +64,9 @@ def fitted_exog(forecaster: Any, key: Any) -> FittedExog:
     for attribute in ("_cur_X", "_X"):
         if hasattr(frame := getattr(forecaster, attribute, None), "iloc"):
             return FittedExog(used=True, frame=rows_of(frame, key))
-    if hasattr(forecaster, "_cur_X") and remembered_series(forecaster, key) is not None:
+    # sktime keeps the two together, so one without the other raises, as having been renamed.
+    keeps_series = hasattr(forecaster, "_cur_y") and remembered_series(forecaster, key) is not None
+    if keeps_series and forecaster._cur_X is None:
         return FittedExog(used=False)
     if composite_kind(forecaster) == TARGET_PIPELINE:
         inner_exog = fitted_exog(forecaster.forecaster_, key)
