@@ -34,10 +34,8 @@ nav:
       - evidence/rivals.md
       - evidence/monitoring.md
       - evidence/speed.md
-      - evidence/files.md
       - evidence/gate.md
       - evidence/papers.md
-      - evidence/paper-tables.md
 plugins:
   - search
   - mkdocstrings:

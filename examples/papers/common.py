@@ -17,7 +17,7 @@ __all__ = ["TWELVE", "arma", "fractional", "markdown", "settings", "stable", "vo
 
 
 def run(description, *parts):
-    Study(description, "evidence/paper-tables.md", series=200).run(*parts)
+    Study(description, "evidence/papers.md", series=200).run(*parts)
 
 
 def data(name):

@@ -51,6 +51,10 @@ def candidates(sp):
     }
 
 
+#: The advice on combine=3 was chosen on so many series of each data set, which are left out.
+N_FOR_CHOOSING = 185
+
+
 @cache
 def shuffled(data):
     source, frequency = data.split()
@@ -111,7 +115,7 @@ def plain_score(model, cv, y):
 
 
 def cached(folder, data, position):
-    series = shuffled(data)[position]
+    series = shuffled(data)[N_FOR_CHOOSING + position]
     path = folder / f"gate {data} {series.sn}.json"
     if not path.exists():
         with warnings.catch_warnings(action="ignore"):
@@ -124,7 +128,8 @@ def cached(folder, data, position):
 def records(study):
     """Return the first ``--series`` records of each data set. The sets advance together."""
     study.options.cache.mkdir(parents=True, exist_ok=True)
-    tasks = [(data, i) for i in range(study.series) for data in DATA if i < len(shuffled(data))]
+    left = {data: len(shuffled(data)) - N_FOR_CHOOSING for data in DATA}
+    tasks = [(data, i) for i in range(study.series) for data in DATA if i < left[data]]
     done = Parallel(study.options.jobs)(delayed(cached)(study.options.cache, *t) for t in tasks)
     by_data = {data: [] for data in DATA}
     for (data, _), record in zip(tasks, done, strict=True):
@@ -217,4 +222,4 @@ def sample(study):
 
 
 if __name__ == "__main__":
-    Study(__doc__, "evidence/gate.md", series=185).run(mean_of_three, one_winner, levels, sample)
+    Study(__doc__, "evidence/gate.md", series=180).run(mean_of_three, one_winner, levels, sample)

@@ -69,9 +69,12 @@ def registry(study):
     ]
     found = pd.concat(study.trials(wrapped, installed)).droplevel(1).rename_axis("Forecaster")
     skipped = found.pop("skipped").dropna() if "skipped" in found else pd.Series()
+    found = found.drop(skipped.index)
+    rolled = found["Residuals"].str.startswith("rolling") & (found["Same forecasts"] == "yes")
     return (
-        f"{markdown(found.drop(skipped.index))}\n\nThese fail on the study's data "
-        f"without the wrapper too: {', '.join(skipped.index) or 'none'}."
+        f"{markdown(found[~rolled])}\n\nThese get rolling errors, which are tested as white noise, "
+        f"and forecast the same: {', '.join(found.index[rolled])}.\n\nThese fail on the study's "
+        f"data without the wrapper too: {', '.join(skipped.index) or 'none'}."
     )
 
 

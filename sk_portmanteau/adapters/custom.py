@@ -31,7 +31,7 @@ class CustomModel:
     simulate : callable
         ``simulate(state, innovations)`` returns the series that the innovations drive.
     model_df : int, default=0
-        The number of fitted dynamic parameters, for the default lags and limiting laws.
+        The number of fitted dynamic parameters, for the default lags and asymptotic methods.
 
     Examples
     --------

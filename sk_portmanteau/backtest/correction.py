@@ -131,8 +131,8 @@ class Correction:
             return None
         gain = training.gain(learnt)
         # Going from the median to the mean may raise the absolute error, and never the squared one.
-        mends_total = abs(gain.bias_before) - abs(gain.bias_after) >= _LARGE_BIAS
-        if gain.share <= 0 and not (mends_total and loss.power == 1):
+        improves_total = abs(gain.bias_before) - abs(gain.bias_after) >= _LARGE_BIAS
+        if gain.share <= 0 and not (improves_total and loss.power == 1):
             return None
         correction = cls(
             gain,

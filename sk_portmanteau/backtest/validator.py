@@ -39,7 +39,7 @@ TOLERANCE = 0.01
 class BacktestValidator(Validator):
     """Test each model in a table of backtest forecasts, at any horizon and from any library.
 
-    A sound forecast's errors cannot be predicted from those known at its cutoff. ``fit(frame)``
+    A good forecast's errors cannot be predicted from those known at its cutoff. ``fit(frame)``
     takes the long table, in any row order, the result of sktime's
     ``evaluate(..., return_data=True)``, or a dict of such backtests by the model's name. The
     defaults read the ``cross_validation`` output of statsforecast, mlforecast, neuralforecast and
@@ -70,7 +70,7 @@ class BacktestValidator(Validator):
         A column of steps ahead, counted from 1, in place of ``cutoff``.
     exog : str or list of str, optional
         Columns that were known at the cutoff, such as a promotion. They are never models:
-        `correct` uses them where that pays, and a test with ``predictors=["exog"]`` tests them.
+        `correct` uses them if that helps, and a test with ``predictors=["exog"]`` tests them.
     model_column : str, optional
         The column that names each row's model, in a table with one column of forecasts.
     window_start : str, optional
@@ -105,7 +105,7 @@ class BacktestValidator(Validator):
         model's, and ``pvalue_vs_best`` tests that the two are equal. ``percent_bias`` is the sum
         of the errors in percent of the actual total, and is positive for too low forecasts.
         ``gain`` is the share of the loss that `correct` removed on left-out windows; 0 where it
-        leaves the model alone, and negative if mending a large bias raised the absolute error.
+        leaves the model alone, and negative if removing a large bias raised the absolute error.
         The corrections are learnt when this table, a report or `correct` first needs them.
         With a ``baseline`` it also has ``relative_to_baseline``, ``pvalue_vs_baseline`` and
         ``n_skipped``, the number of the baseline's forecasts that the model lacks.

@@ -67,7 +67,9 @@ TEST_OPTIONS = {
     "predictors": Option(
         listed(str), "also test calendar, shift or forecast, such as calendar,shift"
     ),
-    "model_df": Option(int, "AR and MA coefficients behind the residuals, for a limiting law"),
+    "model_df": Option(
+        int, "AR and MA coefficients behind the residuals, for an asymptotic method"
+    ),
     "innovations": Option(
         str, "auto, signflip, bootstrap, permutation, gaussian, t, stable, garch"
     ),

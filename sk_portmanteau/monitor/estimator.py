@@ -39,8 +39,8 @@ class ResidualMonitor(Reports, Composes, SktimeMixin, BaseParamFitter):
     period : int or "year", default=365
         The number of points over which false alarms are counted. "year" reads it from the dates.
     p_threshold : float, default=0.05
-        On a sound model, the chance of a false alarm within ``period`` points is about this or
-        less. For a panel it is the chance that any of its sound series alarms.
+        The chance of a false alarm within ``period`` points is about this or less. For a panel it
+        is the chance of a false alarm in any series.
     sp : int, optional
         The seasonal lag to watch, beside lags 1 and 2. By default it is read from the times.
     horizon : int, default=1

@@ -236,7 +236,7 @@ def _remember_distinct(row: Array, error: float) -> None:
 
 @step
 def _clip_earlier_outliers(row: Array, clip: float) -> None:
-    """Mend the scale for outliers that came before there was a size to clip them at."""
+    """Correct the scale for outliers that came before there was a size to clip them at."""
     if max(row[LARGEST], np.sqrt(_mean_square(row))) > clip:
         squares = (row[N_CHANGES] + 1) * _clipped_mean_square(row, clip)
         row[SUM_OF_SQUARES] = min(row[SUM_OF_SQUARES], squares)

@@ -66,7 +66,7 @@ def _pvalues_by_lag(ax: Any, diagnosis: SeriesResult) -> None:
     with_lag = (diagnosis.table["lag"] > 0) & (diagnosis.table["lag"] <= diagnosis.lags[-1])
     row_places = np.interp(diagnosis.table["lag"][with_lag], diagnosis.lags, places)
     joint = np.maximum(diagnosis.table["pvalue"][with_lag], PVALUE_FLOOR)
-    ax.plot(row_places, joint, "D", color="black", fillstyle="none", label="all lags up to here")
+    ax.plot(row_places, joint, "D", color="black", fillstyle="none", label="joint test")
     axes.threshold_line(ax.axhline, diagnosis.threshold)
     ax.set(title="P-value by lag", xlabel="lag", ylabel="p-value", ylim=(None, 1.4))
     ax.legend(fontsize="small")

@@ -178,8 +178,8 @@ def _adapt_final(final: FinalEstimator) -> AdaptedModel:
     imputed = np.asarray(final.imputed[rows].any(axis=1))
     return with_note(
         left_untested(adapted, imputed),
-        f"The {imputed.sum()} imputed points are not tested, but the forecasts after them rest on "
-        "them: a poor fill can make a sound model fail.",
+        f"The {imputed.sum()} imputed points are not tested, but the forecasts after them depend "
+        "on them, so poor imputation can get a good model rejected.",
     )
 
 
