@@ -273,7 +273,8 @@ def fit_stable(values: Any) -> StableParameters:
         known = column[~np.isnan(column)]
         if len(known) < _FEWEST_FOR_STABLE:
             raise ValueError(
-                f"a stable law needs at least {_FEWEST_FOR_STABLE} values; got {len(known)}"
+                f"a stable distribution needs at least {_FEWEST_FOR_STABLE} values; got "
+                f"{len(known)}"
             )
         laws.append(mcculloch(known))
     if len(laws) == 1:

@@ -87,7 +87,7 @@ def by_panel(study):
             "Horizon": panel.horizon,
             "Mean of the models": with_interval(errors),
             "Most accurate model": f"{models.apply(change)[models.mean()['before'].idxmin()]:+.1f}",
-            "Worst model": f"{models.apply(change).max():+.1f}",
+            "Least gain": f"{models.apply(change).max():+.1f}",
             "Worst single window": f"{windows.max():+.1f}",
         }
     return markdown(pd.DataFrame(rows).T.rename_axis("Panel"))
@@ -102,8 +102,8 @@ def promises(study):
     promised, kept = 100 * groups["gain"].max(), -groups[["before", "after"]].apply(change)
     overall = errors.groupby(["panel", "model"])[["before", "after"]].apply(change)
     return (
-        f"On the seven new panels, the mean change is {overall.mean():+.1f}%. Of their "
-        f"{errors.groupby(cases).ngroups} backtests of one model, {len(kept)} gave a correction. "
+        f"On the seven new panels, the mean change is {overall.mean():+.1f}%. A model was "
+        f"corrected in {len(kept)} of their {errors.groupby(cases).ngroups} cases. "
         f"For those, `gain` promised {promised.mean():.0f}% on average and the next window gained "
         f"{kept.mean():.0f}%."
     )

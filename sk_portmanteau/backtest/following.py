@@ -17,7 +17,7 @@ from .panel import COUNT, Marked, row_text
 from .table import Backtest
 
 #: Why a forecast cannot be placed.
-UNKNOWN = "their series is not in the backtest"
+UNKNOWN = "the series is not in the backtest"
 _NOT_NEXT = "they do not directly follow their series' backtest{}, which ends at {}"
 _TOO_FAR = "the backtest has no forecasts so many steps ahead"
 

@@ -45,11 +45,10 @@ _LEAST_GAIN = 0.01
 _COMBINING_LEVEL = 0.2
 
 _BASELINE_COLUMNS = ["relative_to_baseline", "pvalue_vs_baseline", "n_skipped"]
-_SUMMARY_COLUMNS = [
-    *("model", "relative_error", "relative_to_baseline", "n_skipped", "mae", "percent_bias"),
-    *("passed", "pvalue", "removable_share", "gain"),
-]
+_SUMMARY_COLUMNS = ["model", "mae", "percent_bias", "passed", "gain"]
+_ABOUT_PATTERNS = ["relative_error", "pvalue", "removable_share"]
 
+_NOTHING_TO_TRY = "Nothing; judge the model by its accuracy."
 _FIND_THE_BIAS = (
     "Look for events that the model misses, such as promotions, and name them with exog=; its bias "
     "is not steady enough to correct."
@@ -163,10 +162,10 @@ def backtest_report(backtest: BacktestResult) -> Report:
     page_facts = {"Method": backtest.null_text}
     if backtest.baseline is None:
         headline = _headline(backtest, ranked)
-        lead = {
-            "How much": _how_much(backtest, ranked),
-            WHAT_TO_TRY: _what_to_try(backtest, ranked),
-        }
+        step = _what_to_try(backtest, ranked)
+        if _is_unproven(backtest.models[best]):
+            step += " Backtest on more windows to see whether the pattern is real."
+        lead = {"How much": _how_much(backtest, ranked), WHAT_TO_TRY: step}
     else:
         headline, lead = _against_baseline(backtest, ranked)
     # The summary has the correction or the combination only where it bears on the next step.
@@ -233,7 +232,10 @@ def _model_listing(backtest: BacktestResult, ranked: pd.DataFrame) -> Listing:
     models = ranked[shown].reset_index()
     if len(ranked) > 1 and backtest.weights:
         models.insert(len(shown), "weight", [backtest.weights[name] for name in ranked.index])
-    brief = models[[name for name in models if name in _SUMMARY_COLUMNS]].head(_MODELS_LISTED)
+    wanted = _SUMMARY_COLUMNS + (
+        _ABOUT_PATTERNS if backtest.baseline is None else _BASELINE_COLUMNS
+    )
+    brief = models[[name for name in models if name in wanted]].head(_MODELS_LISTED)
     digits = {"percent_bias": 1, "removable_share": 3, "gain": 3}
     rounded = {name: brief[name].round(n) + 0.0 for name, n in digits.items() if name in brief}
     return Listing("Models", models, brief.assign(**rounded))
@@ -258,6 +260,8 @@ def _headline(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
         )
     whose = f"the {len(models)} models" if len(models) > 2 else some_of(list(models))
     finding = ", and ".join(findings) or f"no pattern was found in the errors of {whose}"
+    if untested and not rejected:
+        finding += ", and the others pass"
     return backtest.headline(finding, "smallest p" if len(ranked) > 1 else "p")
 
 
@@ -266,7 +270,7 @@ def _times(ratio: float) -> str:
     if ratio < 2:
         return f"{percent(abs(ratio - 1))} {'more' if ratio >= 1 else 'less'} error"
     if np.isinf(ratio):
-        return "not exact, as the other is"
+        return "infinitely more error"
     return f"{ratio:.3g} times the error"
 
 
@@ -299,7 +303,10 @@ def _against_baseline(backtest: BacktestResult, ranked: pd.DataFrame) -> tuple[s
                 "matter most, set weight_by='volume' (--weight-by)."
             )
         if not backtest.passed:
-            step += f" To gate on it alone, set predicted={passing[0]!r} (--predicted)."
+            step += (
+                f" To leave the other models out of the verdict, set predicted={passing[0]!r} "
+                "(--predicted)."
+            )
     if any(
         each.n_skipped and each.ratio <= 1 + backtest.tolerance for each in comparisons.values()
     ):
@@ -324,12 +331,13 @@ def _comparison_text(name: Any, comparison: Comparison, backtest: BacktestResult
         side = "better" if comparison.ratio < 1 else "worse"
         is_clear = comparison.pvalue <= backtest.threshold
         clarity = f"{'clearly' if is_clear else 'not clearly'} {side}, p = {comparison.pvalue:.2g}"
-    verb = "is" if np.isinf(comparison.ratio) else "has"
-    text = f"{name!r} {verb} {_times(comparison.ratio)} ({clarity})"
+    text = f"{name!r} has {_times(comparison.ratio)} ({clarity})"
     if comparison.n_more:
         n_rows = comparison.n_shared + comparison.n_more
         text += f" on the {comparison.n_shared:,} of its {n_rows:,} rows that the baseline has"
     fails_otherwise = comparison.reason and comparison.ratio <= 1 + backtest.tolerance
+    if comparison.n_skipped and not fails_otherwise:
+        text += f", and lacks {comparison.n_skipped:,} of the baseline's forecasts"
     return f"{text}, but {comparison.reason}" if fails_otherwise else text
 
 
@@ -410,10 +418,11 @@ def _predictable_share(backtest: BacktestResult, name: Any) -> str:
     series = model.by_series
     if n_failed := int(series["rejected"].sum()) * (len(backtest.keys) > 1):
         shares = np.where(series["rejected"], series["removable_share"], -1)
-        worst = quoted(backtest.keys.to_list()[shares.argmax()])
+        worst = f"series {quoted(backtest.keys.to_list()[shares.argmax()])}"
+        verb = "is" if n_failed == 1 else "are"
         return (
-            f"{found}. In {n_failed:,} of {len(backtest.keys):,} series that is clear from the "
-            f"series alone, most of all in series {worst} ({percent(shares.max())})."
+            f"{found}. Tested one by one, {n_failed:,} of {len(backtest.keys):,} series {verb} "
+            f"rejected; in the worst, {worst}, that share is {percent(shares.max())}."
         )
     if model.significant or model.rejected:
         return f"{found}."
@@ -429,10 +438,12 @@ def _predictable_share(backtest: BacktestResult, name: Any) -> str:
 
 
 def _how_much(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
-    """Size the fault of the most accurate model that is rejected, and any bias of those in view."""
+    """Size the fault of the most accurate model that has one, and any bias of usable models."""
     best = ranked.index[0]
     model = backtest.models[best]
-    faulty = next((name for name in ranked.index if backtest.models[name].rejected), best)
+    rejected = [name for name in ranked.index if backtest.models[name].rejected]
+    tolerated = [name for name in ranked.index if backtest.models[name].significant]
+    faulty = [*rejected, *tolerated, best][0]
     text = _predictable_share(backtest, faulty)
     if faulty != best and _is_unproven(model):
         text += f" For {best!r} it is {percent(model.removable_share)}, which may be chance."
@@ -466,9 +477,7 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
         advice = ADVICE["exog" if "exog" in gain.effects else "calendar"]
     elif gain and len(backtest.keys) == 1 and _rests_on(gain, (features.INTERCEPT,)):
         advice = BIAS_STEP  # which the test of one series leaves out
-    if _is_unproven(model):
-        advice = f"Backtest on more windows and, if the pattern holds, {as_clause(advice)}"
-    elif not model.rejected:
+    if not model.rejected:
         advice = ""
     if _is_biased(model) and len(backtest.keys) == 1 and not backtest.bias_tested:
         advice = f"{advice.removesuffix(BIAS_STEP)} {BIAS_STEP} {BIAS_IN_THE_VERDICT}".strip()
@@ -481,7 +490,7 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     if gain:
         advice = "Call correct(forecasts)" + (f", or {as_clause(advice)}" if advice else ".")
     if len(ranked) == 1:
-        return advice or "Nothing; judge the model by its accuracy."
+        return advice or ("Nothing yet." if _is_unproven(model) else _NOTHING_TO_TRY)
     unbiased = [
         other
         for other in ranked.index[1:]
@@ -496,7 +505,9 @@ def _what_to_try(backtest: BacktestResult, ranked: pd.DataFrame) -> str:
     if model.rejected:
         return f"Keep {name!r}. {advice}"
     if not backtest.passed:
-        advice += f" To gate on it alone, set predicted={name!r} (--predicted)."
+        advice += (
+            f" To leave the other models out of the verdict, set predicted={name!r} (--predicted)."
+        )
     return f"Use {name!r}. {advice.strip()}".strip()
 
 
@@ -518,9 +529,8 @@ def _advice_to_combine(backtest: BacktestResult, best: Any) -> str:
     is_worse = gain.pvalue >= 1 - backtest.threshold
     if max(backtest.weights.values()) < 0.5 and not is_worse and not np.isnan(gain.share):
         return (
-            "Call combine(forecasts). No model is best throughout, so that is safer than picking "
-            f"one, although on left-out windows it was not clearly better than {best!r} "
-            f"({_times(1 - gain.share)})."
+            "Call combine(forecasts), since no model is best throughout. On left-out windows it "
+            f"had {_times(1 - gain.share)} than {best!r}, which is no clear difference."
         )
     return ""
 
@@ -530,6 +540,8 @@ def _combination(backtest: BacktestResult, gain: CombinedGain, best: Any) -> str
     used = [f"{name!r} {weight:.0%}" for name, weight in weights if weight >= 0.005]
     more = f" and {len(used) - _MODELS_NAMED} more" * (len(used) > _MODELS_NAMED)
     text = f"the mean weights are {', '.join(used[:_MODELS_NAMED])}{more}."
+    if len(used) == 1:
+        text = f"it uses only {weights[0][0]!r}."
     if np.isnan(gain.share):
         return f"{text} The windows overlap too much to measure what that would gain."
     if _advice_to_combine(backtest, best) or len(used) == 1:
@@ -574,7 +586,7 @@ def _gain_text(name: Any, gain: Gain, model: ModelResult) -> str:
     )
     if model.has_a_total and abs(gain.bias_before - gain.bias_after) >= _NOTABLE_CHANGE:
         text += (
-            f" It moved the total from {_missed_by(gain.bias_before)} to "
+            f" It moved their total from {_missed_by(gain.bias_before)} to "
             f"{_missed_by(gain.bias_after)}{', outliers aside' if model.accidents else ''}."
         )
     if gain.share <= 0:
@@ -616,12 +628,15 @@ def _intervals(backtest: BacktestResult, names: pd.Index) -> str:
         return ""
     name, intervals = next(iter(found.items()))
     text = f"{in_words([covered(each) for each in intervals])} for {name!r}."
-    if off := [
-        name
-        for name, intervals in found.items()
-        if any(each.get("pvalue", 1) <= backtest.threshold for each in intervals)
-    ]:
-        which = "That is" if off == [name] else f"The intervals of {some_of(off)} are"
+    off = {
+        model: [each for each in own if each.get("pvalue", 1) <= backtest.threshold]
+        for model, own in found.items()
+    }
+    if models := [model for model, own in off.items() if own]:
+        which = f"Some intervals of {some_of(models)} are"
+        if models == [name]:
+            shares = [f"{each['coverage']:.0%}" for each in off[name]]
+            which = f"The coverage of {in_words(shares)} is"
         text += f" {which} clearly off; correct(forecasts, level=...) gives new intervals."
     return text + " by_interval_ has every model." * (len(found) > 1)
 

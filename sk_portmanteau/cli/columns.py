@@ -289,7 +289,10 @@ def blank_columns(sheet: Sheet) -> list[str]:
 def _only_numbers(sheet: Sheet, taken: list[str | None]) -> str:
     numeric = [name for name in numeric_columns(sheet) if name not in taken]
     if len(numeric) != 1:
-        raise ValueError(f"say what to test with --column; the columns are {sheet.names[:30]}")
+        backtest = ", or give --cutoff cutoff for a backtest" * ("cutoff" in sheet.names)
+        raise ValueError(
+            f"say what to test with --column{backtest}; the columns are {sheet.names[:30]}"
+        )
     return sheet.find(numeric[0])
 
 

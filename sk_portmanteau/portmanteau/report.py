@@ -148,7 +148,7 @@ def panel_report(panel: PanelResult) -> Report:
     lead = _panel_lead(panel, next(i for i in order if i in biases))
     if n_biased := sum(bias.is_clear(among=len(biases)) for bias in biases.values()):
         lead["How much"] += f" The errors of {n_biased} series are biased: {bias_text}."
-        if not panel.rejected:
+        if panel.passed:
             lead[WHAT_TO_TRY] = BIAS_STEP
     unasked = {i: unasked_effects(each, among=len(biases)) for i, each in panel.diagnoses.items()}
     if marked := [i for i, effects in unasked.items() if effects]:
@@ -162,7 +162,7 @@ def panel_report(panel: PanelResult) -> Report:
             lead[WHAT_TO_TRY] = _unasked_step(effect)
     return Report(
         passed=panel.passed,
-        headline=panel.headline(_panel_finding(panel), "smallest adjusted p"),
+        headline=panel.headline(_panel_finding(panel, n_biased), "smallest adjusted p"),
         lead=lead,
         facts={"Residuals": panel.source, "Method": f"{panel.null_text}; {adjustment}"},
         listings=(Listing.worst_first("Series", table.reset_index(drop=True).iloc[order]),),
@@ -173,7 +173,7 @@ def panel_report(panel: PanelResult) -> Report:
     )
 
 
-def _panel_finding(panel: PanelResult) -> str:
+def _panel_finding(panel: PanelResult, n_biased: int) -> str:
     n_series, n_rejected = len(panel.series), int(panel.rejected_series.sum())
     n_untested = int(panel.untested.sum())
     if n_rejected:
@@ -182,7 +182,9 @@ def _panel_finding(panel: PanelResult) -> str:
     if n_untested:
         return f"{n_untested:,} of {n_series:,} series could not be tested"
     beyond = f" beyond the tolerance of {panel.tolerance:g}" * panel.significant
-    return f"no pattern{beyond} was found in the residuals of {n_series:,} series"
+    biased = f", but those of {n_biased:,} are biased" * bool(n_biased)
+    what = _structure(panel.tested[0]) + beyond
+    return f"no {what} was found in the residuals of {n_series:,} series{biased}"
 
 
 def _panel_lead(panel: PanelResult, worst: int) -> dict[str, str]:
@@ -196,7 +198,7 @@ def _panel_lead(panel: PanelResult, worst: int) -> dict[str, str]:
         growth = growth_step(diagnosis, panel.model)
         return {"How much": how_much, WHAT_TO_TRY: f"{step} {growth}" if growth else step}
     if not panel.significant:
-        how_much = "no series stands out from chance."
+        how_much = "in no series do earlier errors predict more than chance would."
     if panel.untested.any():
         return {
             "How much": how_much,

@@ -144,7 +144,7 @@ def _longer_windows(pattern: Pattern, current: int) -> Iterator[tuple[str, int]]
     most = pattern.n_points // (_POINTS_PER_LAG * pattern.n_variables)
     season = pattern.repeats or pattern.season
     longer = [
-        ("Use the lags up to the season", season + 1 if season else 0),
+        ("Use lags past the season", season + 1 if season else 0),
         (f"Use the lags up to {pattern.lags[0]}", pattern.lags[0] if pattern.lags[0] > 2 else 0),
         ("Use the lags of one more season", season * (current // season + 1) + 1 if season else 0),
         ("Add two lags", current + 2),

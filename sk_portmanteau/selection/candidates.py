@@ -420,8 +420,8 @@ class Selection:
         if np.isfinite(shares).any():
             least = percent(np.nanmin(shares))
             lines.append(
-                f"At best, earlier errors predict {least} of the error variance. If that is "
-                "acceptable, give the test a tolerance above it."
+                f"Even for the best candidate, earlier errors predict {least} of the error "
+                "variance. If that is acceptable, give the test a tolerance above it."
             )
         return "\n".join([f"{self._none_passed()}. Closest:", *lines])
 

@@ -132,7 +132,9 @@ def mcculloch(values: Array) -> StableParameters:
     """Estimate a stable law from five quantiles of a sample, by McCulloch's (1986) tables."""
     q5, q25, median, q75, q95 = np.percentile(values, [5, 25, 50, 75, 95]).tolist()
     if not q75 > q25:
-        raise UntestableError("a stable law cannot be fitted: half of the values are equal")
+        raise UntestableError(
+            "a stable distribution cannot be fitted: half of the values are equal"
+        )
     tail_ratio = (q95 - q5) / (q75 - q25)
     skew_ratio = ((q95 - median) - (median - q5)) / (q95 - q5)
     side = math.copysign(1.0, skew_ratio)

@@ -123,7 +123,7 @@ def test_a_trifle_passes_by_default_and_in_the_command(tmp_path, capsys):
 def test_a_large_share_that_three_windows_cannot_prove_asks_for_more():
     validator = BacktestValidator().fit(table_of(model=filtered([1], [1, -0.9], (30, 3, 1))))
     assert validator.passed_
-    assert "backtest on more windows" in validator.summary().splitlines()[2]
+    assert "Backtest on more windows" in validator.summary().splitlines()[2]
 
 
 def test_errors_with_a_mean_of_zero_are_not_called_biased():

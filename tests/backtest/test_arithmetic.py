@@ -15,6 +15,7 @@ from sk_portmanteau import BacktestValidator
 from sk_portmanteau.backtest import correction
 from sk_portmanteau.backtest.containers import corrected
 from sk_portmanteau.backtest.correction import huber_ridge
+from sk_portmanteau.backtest.folds import Folds
 from sk_portmanteau.backtest.panel import Panel
 from sk_portmanteau.backtest.past import Past, Zeros
 from sk_portmanteau.backtest.read import read_backtest
@@ -225,3 +226,27 @@ def test_a_sample_estimates_the_volume_and_does_not_follow_the_names(monkeypatch
         )
     assert (found[0]["flat"] != 50).all()
     np.testing.assert_allclose(found[0]["flat"], found[1]["flat"])
+
+
+def test_a_correction_by_a_factor_still_weighs_the_errors_in_their_own_units(monkeypatch):
+    """Dividing an error by its forecast must not let the small forecasts decide."""
+    spreads = []
+
+    def spying(values, errors, weights, *others):
+        spreads.append(weights.max() / weights[weights > 0].min())
+        return huber_ridge(values, errors, weights, *others)
+
+    monkeypatch.setattr(correction, "huber_ridge", spying)
+    past, later = (
+        table.assign(flat=np.where(table["ds"] % 2, 20.0, 80.0)) for table in tables(MEMORY)
+    )
+    past["y"] = past["flat"] * (1.2 + (past["y"] - 50) / 100)
+    BacktestValidator(quick(), predicted="flat").fit(past).correct(later)
+    assert max(spreads) == pytest.approx((80 / 20) ** 2, rel=0.2)
+
+
+def test_every_series_ends_in_the_last_fold_however_few_windows_it_has():
+    past = tables(MEMORY)[0]
+    backtest = panel_of(past[(past["unique_id"] < 30) | (past["cutoff"] < 20)], "flat").outline
+    folds = Folds.of(backtest)
+    assert set(backtest.by_series(folds.numbers.astype(float), "max")) == {folds.n_folds - 1}

@@ -327,3 +327,11 @@ def test_too_few_windows_give_the_mean_with_a_warning():
         model = CorrectedForecaster(MEMBERS, CV).fit(SERIES[:34])
     own = [each.predict([1]).item() for _, each in model.forecasters_]
     assert model.predict([1]).item() == pytest.approx(np.mean(own))
+
+
+def test_a_model_that_fails_in_one_series_keeps_its_weight_in_the_others():
+    spread = np.r_[60, np.ones(39)][:, None]
+    models = {"a": WIDE + spread * noise(1), "b": WIDE + noise(2), "c": WIDE + noise(3)}
+    weights = fitted(backtest_of(WIDE, **models)[0]).weights_["a"]
+    assert weights.iloc[0] < 0.01
+    assert weights.iloc[1:].mean() == pytest.approx(1 / 3, abs=0.08)

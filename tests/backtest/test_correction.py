@@ -253,7 +253,7 @@ def test_the_calendar_is_used_where_it_pays():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"unique_id": 99}, "their series is not in the backtest"),
+        ({"unique_id": 99}, "the series is not in the backtest"),
         ({"ds": lambda t: t["ds"] + pd.Timedelta("2D")}, "do not directly follow"),
         ({"ds": lambda t: t["ds"] - pd.Timedelta("4D")}, "do not directly follow"),
         ({"ds": lambda t: t["ds"] - pd.Timedelta("1D")}, "do not directly follow"),

@@ -260,3 +260,20 @@ def test_only_the_level_that_is_too_high_falls_back():
     with pytest.warns(DiagnosticWarning, match="own intervals"):
         both = model.predict_interval([1], coverage=[0.8, 0.999])
     np.testing.assert_allclose(both.iloc[:, :2], model.predict_interval([1], coverage=0.8))
+
+
+def test_recent_errors_count_more_for_a_series_width_than_early_ones():
+    late, early = np.linspace(1, 5, SHAPE[1]), np.r_[np.linspace(4.4, 1, 43), np.ones(7)]
+    spread = np.where(np.arange(SHAPE[0])[:, None] % 2, late, early)
+    spread *= np.geomspace(0.1, 3, SHAPE[0] // 2).repeat(2)[:, None]  # so that own sizes matter
+    found = with_intervals(100 + spread * noise(), m=100.0)
+    calmer, wilder = half_widths(found).groupby(found["unique_id"] % 2).mean()
+    assert wilder > 1.1 * calmer
+
+
+def test_one_outlier_does_not_widen_its_series_intervals():
+    y = 100 + noise()
+    spoiled = y.copy()
+    spoiled[0, 38] += 200
+    plain, found = (half_widths(with_intervals(each, m=100.0))[:7] for each in (y, spoiled))
+    np.testing.assert_allclose(found, plain, rtol=0.1)

@@ -58,7 +58,7 @@ def test_a_forecast_of_the_median_of_skewed_demand_is_raised_to_the_mean(loss, a
     validator = fitted(past, loss=loss)
     assert validator.correct(later)["m"].mean() == pytest.approx(aim, rel=0.08)
     assert np.sign(validator.by_model_["gain"].item()) == sign
-    assert "It moved the total from 39% too low to 4.6% too low" in lead(validator)
+    assert "It moved their total from 39% too low to 4.6% too low" in lead(validator)
     assert fitted(past, loss="absolute").correct(later)["m"].mean() == pytest.approx(1, rel=0.03)
 
 

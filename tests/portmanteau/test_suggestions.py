@@ -183,3 +183,11 @@ def test_a_panels_suggestions_suit_its_shortest_series(forecaster):
     assert not model.passed_
     for params in model.suggested_params_:
         assert forecaster.clone().set_params(**params).fit(y).is_fitted
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_two_seasons_are_too_few_to_show_that_the_season_lasts():
+    y = np.sin(np.arange(24) * np.pi / 6) + 0.1 * series(24)
+    step = quick("ljung_box", "asymptotic", sp=12).fit(y).to_dict()["next_step"]
+    assert step
+    assert "seasonal difference" not in step

@@ -8,7 +8,7 @@ from sktime.forecasting.compose import TransformedTargetForecaster
 from sktime.forecasting.naive import NaiveForecaster
 from sktime.split import ExpandingWindowSplitter
 from sktime.transformations.boxcox import LogTransformer
-from support import quick, series
+from support import panel, quick, series
 
 from sk_portmanteau import BacktestValidator, CorrectedForecaster
 from sk_portmanteau._core.wording import counted, quoted, some_of
@@ -110,6 +110,8 @@ def test_the_command_names_flags_where_python_names_parameters(text, expected):
 def test_an_error_of_the_command_names_the_flag(tmp_path, capsys):
     table = backtest_of(PANEL, flat=100.0)[0].rename(columns={"unique_id": "store"})
     table.drop(columns="store").to_csv(path := tmp_path / "backtest.csv", index=False)
+    assert main(["check", str(path)]) == 2
+    assert "give --cutoff cutoff for a backtest" in capsys.readouterr().err
     assert main(["check", str(path), "--cutoff", "cutoff"]) == 2
     assert capsys.readouterr().err.endswith("name their column with --group\n")
 
@@ -123,3 +125,28 @@ def test_names_and_counts_read_as_english():
     ]
     assert quoted((np.int64(2), np.str_("a"))) == "(2, 'a')"
     assert [counted(n, "row") for n in (1, 2000)] == ["1 row", "2,000 rows"]
+
+
+def test_a_comparison_shows_its_own_pvalue_and_the_rows_that_a_model_lacks():
+    table = backtest_of(PANEL, old=at_cutoff(PANEL), new=100.0)[0]
+    validator = BacktestValidator(baseline="old").fit(table.assign(new=table["new"][9:]))
+    lines = validator.summary().splitlines()
+    header = next(line for line in lines if line.startswith("model ")).split()
+    assert "pvalue_vs_baseline" in header
+    assert "pvalue" not in header
+    assert "lacks 9 of the baseline's forecasts" in lines[0]
+
+
+def test_only_the_interval_that_is_off_is_called_so():
+    y = 100 + np.random.default_rng(0).standard_normal(PANEL.shape)
+    bounds = {"m-lo-80": 98.72, "m-hi-80": 101.28, "m-lo-95": 98.6, "m-hi-95": 101.4}
+    validator = BacktestValidator().fit(backtest_of(y, m=100.0, **bounds)[0])
+    coverage = validator.by_interval_["coverage"].iloc[1]
+    assert f"The coverage of {coverage:.0%} is clearly off" in validator.summary()
+
+
+def test_a_panel_with_an_untested_series_is_told_to_fix_that_before_a_bias():
+    members = {"a": series(), "biased": series() + 3}
+    assert "but those of 1 are biased" in quick().fit(panel(**members)).to_dict()["verdict"]
+    step = quick().fit(panel(**members, flat=0 * series())).summary().splitlines()[2]
+    assert step == "What to try: Fix or drop the series that could not be tested."

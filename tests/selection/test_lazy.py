@@ -68,7 +68,9 @@ def test_if_none_passes_all_are_tested():
     columns = ["pvalue", "passed", "mean_test_MeanAbsolutePercentageError"]
     pd.testing.assert_frame_equal(lazy.cv_results_[columns], eager.cv_results_[columns])
     assert lazy.best_index_ == eager.best_index_
-    with pytest.raises(NoAdequateModelError, match=r"At best, earlier errors predict [\d.]+%"):
+    with pytest.raises(
+        NoAdequateModelError, match=r"best candidate, earlier errors predict [\d.]+%"
+    ):
         GatedSearchCV(AutoREG(), CV, grid, lazy=True, test=quick()).fit(Y)
 
 

@@ -227,3 +227,11 @@ def test_a_key_that_replaces_more_than_it_does_alone_warns():
 def test_a_saved_test_times_a_transformer_still_takes_a_forecaster():
     saved = pickle.loads(b"csk_portmanteau._core.composing\nTestThenTransformer\n.")
     assert not (saved(STRICT, LOG) * MEAN).fit(Y).passed_
+
+
+def test_the_pvalue_is_the_smallest_even_if_another_test_decides():
+    y = series(200, ar=[0.8])
+    tolerant, strict = quick("ljung_box", "asymptotic", tolerance=0.99), quick()
+    model = (NaiveForecaster("mean") * tolerant * strict).set_params(on_failure="ignore").fit(y)
+    assert not model.passed_
+    assert model.pvalue_ == pytest.approx(tolerant.fit(y).pvalue_, rel=1e-6, abs=0)
