@@ -272,7 +272,7 @@ def test_recent_errors_count_more_for_a_series_width_than_early_ones():
 
 
 def test_one_outlier_does_not_widen_its_series_intervals():
-    y = 100 + noise()
+    y = 100 + np.geomspace(3, 0.1, SHAPE[0])[:, None] * noise()  # so that own sizes matter
     spoiled = y.copy()
     spoiled[0, 38] += 200
     plain, found = (half_widths(with_intervals(each, m=100.0))[:7] for each in (y, spoiled))
