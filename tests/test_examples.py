@@ -102,6 +102,12 @@ def test_the_other_shell_blocks_name_scripts_that_exist():
     assert [name for name in scripts if not (ROOT / name).exists()] == []
 
 
+def test_the_benchmarks_can_be_imported():
+    folder = ROOT / "tests" / "benchmarks"
+    names = ", ".join(path.stem for path in folder.glob("*.py"))
+    assert subprocess.run([sys.executable, "-c", f"import {names}"], cwd=folder).returncode == 0
+
+
 def test_the_calibration_study_writes_its_page_and_resumes(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(ROOT / "examples" / "studies")
     flags = "--series", "1", "--jobs", "1", "--docs", "out", "--only", "sizes|sparse|pooling"

@@ -1,9 +1,11 @@
 """One day's update of 10,000 series, beside a loop of Ljung-Box over their last 90 days."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
-from backtests import cpu_seconds
 from statsmodels.stats.diagnostic import acorr_ljungbox
+from timing import seconds
 
 from sk_portmanteau import ResidualMonitor
 
@@ -23,9 +25,9 @@ def ljung_box_loop():
 
 
 if __name__ == "__main__":
-    loop = cpu_seconds(ljung_box_loop)
+    loop = seconds(ljung_box_loop)
     for history in (100, 400):
         monitor = ResidualMonitor().fit(rows(DAYS[:history]))
         days = [rows(DAYS[[day]]) for day in range(history, history + 9)]
-        ours = np.median([cpu_seconds(monitor.update, day) for day in days])
+        ours = np.median([seconds(partial(monitor.update, day)) for day in days])
         print(f"after {history} days: {1e3 * ours:.0f} ms, {ours / loop:.3f} of the loop")
