@@ -33,6 +33,8 @@ _UNLIKE_AR = 0.1
 _SHORTEST_WITH_NEIGHBOURS = 4
 #: Errors count as growing if their last third is at least this many times their first.
 _LEAST_GROWTH = 1.3
+#: A remark on a longer series needs no more of it than this.
+ENOUGH_POINTS = 100_000
 #: So many of a panel's rejected series, the worst, vote on its parameters.
 _MOST_VOTERS = 100
 _CORRECT = "wrap the model in CorrectedForecaster, which removes the predictable part of its errors"
@@ -167,9 +169,10 @@ def growth_of(diagnosis: SeriesResult) -> float | None:
     residuals = diagnosis.residuals[complete_rows(diagnosis.residuals)]
     scaled = residuals / magnitude(residuals)
     sizes = np.abs(scaled - np.median(scaled, axis=0))
+    first, middle, last = (part.mean(axis=0) for part in np.array_split(sizes, 3))
+    sizes = sizes[:: 1 + len(sizes) // ENOUGH_POINTS]
     n, k = sizes.shape
     scores = np.array([np.searchsorted(np.sort(column), column) for column in sizes.T], float) ** 2
-    first, middle, last = (part.mean(axis=0) for part in np.array_split(sizes, 3))
     with np.errstate(all="ignore"):
         correlations = np.corrcoef(np.arange(n), scores)[0, 1:]
         ratios = last / first

@@ -25,6 +25,7 @@ from ..reporting.report import (
 )
 from ..statistics.correlogram import correlogram
 from .advice import (
+    ENOUGH_POINTS,
     blamed_effects,
     blamed_lags,
     blames_bias,
@@ -52,8 +53,6 @@ _DEPENDENCE = {
 _STRETCHES = 5
 _VOLATILITY_LAGS = 10
 _MEANS_SHOWN = 6
-#: A remark on a longer series needs no more of it than this.
-_ENOUGH_POINTS = 100_000
 
 
 def series_report(diagnosis: SeriesResult) -> Report:
@@ -259,7 +258,7 @@ def bias_of(diagnosis: SeriesResult) -> Bias:
     scaled = residuals / unit
     mean = scaled.mean(axis=0)
     distances = np.abs(mean) / scaled.std(axis=0) * np.sqrt(len(scaled))
-    cautious = distances / np.sqrt(_inflation(scaled[-_ENOUGH_POINTS:], diagnosis.horizon))
+    cautious = distances / np.sqrt(_inflation(scaled[-ENOUGH_POINTS:], diagnosis.horizon))
     # Sound errors further ahead overlap, so only the cautious distance means anything.
     shown = cautious if diagnosis.horizon > 1 else distances
     return Bias(mean * unit, float(shown.max()), float(cautious.max()))
@@ -283,7 +282,7 @@ def variance_text(diagnosis: SeriesResult) -> str:
     if growth := growth_of(diagnosis):
         return f"the errors grow; their last third is {growth:.1f} times the size of their first"
     scaled = _scaled(diagnosis)
-    scaled = scaled[:: 1 + len(scaled) // _ENOUGH_POINTS]
+    scaled = scaled[:: 1 + len(scaled) // ENOUGH_POINTS]
     sizes = np.abs(scaled - np.median(scaled, axis=0))
     ranks = np.array([np.searchsorted(np.sort(column), column) for column in sizes.T], float)
     first = diagnosis.horizon

@@ -176,6 +176,12 @@ def test_logarithms_are_not_advised_twice_or_for_negative_values():
         assert "logarithms" not in model.summary()
 
 
+def test_growth_is_found_in_a_series_too_long_to_rank():
+    errors = np.random.default_rng(0).standard_normal(250_000) * np.linspace(1, 4, 250_000)
+    summary = quick(method="asymptotic", lags=5).fit(errors).summary()
+    assert "their last third is 2.3 times" in summary  # 3.5 over 1.5
+
+
 @pytest.mark.parametrize("forecaster", [AutoREG(1), ExponentialSmoothing()])
 def test_a_panels_suggestions_suit_its_shortest_series(forecaster):
     y = pd.concat({"long": SEASON, "short": SEASON[:7]}).to_frame("y")
