@@ -28,6 +28,10 @@ def as_pandas(data: Any, name: str = "the series") -> Any:
         if is_darts(data[0]) and all(frame.shape[1] == 1 for frame in frames):
             frames = [frame.set_axis(frames[0].columns, axis=1) for frame in frames]  # any names
         return pd.concat(frames, keys=range(len(data)))
+    if type(data).__module__.startswith("dask.dataframe"):  # narwhals deprecates reading these
+        data = data.compute()
+        if data.ndim == 1:
+            return data
     foreign = nw.from_native(data, pass_through=True, allow_series=True)
     if isinstance(foreign, nw.LazyFrame):
         foreign = foreign.collect()

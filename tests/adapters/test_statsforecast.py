@@ -90,7 +90,7 @@ def test_other_models_are_rolled():
     y = series(30, mean=20).to_numpy()
     model = models.WindowAverage(3).fit(y)
     test = limiting_test(y, model)
-    assert "no adapter knows the innovations of WindowAverage" in notes_of(test)
+    assert "cannot read the residuals of WindowAverage" in notes_of(test)
     assert test.residuals_[29] == pytest.approx(y[29] - y[26:29].mean())
     with pytest.raises(ValueError, match=r"call fit\(y, model="):
         limiting_test(model)

@@ -248,6 +248,15 @@ def test_what_a_cluster_cannot_do_is_said(monkeypatch):
         validator.correct(on_dask(later))
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
+@pytest.mark.parametrize("part", ["error", ["error"]], ids=["series", "frame"])
+def test_one_series_on_dask_keeps_its_dates(part):
+    errors = np.random.default_rng(0).standard_normal(80)
+    table = pd.DataFrame({"error": errors}, pd.date_range("2020", periods=80))
+    spread = dd.from_pandas(table, npartitions=2)
+    assert quick().fit(spread[part]).summary() == quick().fit(table[part]).summary()
+
+
 def test_a_saved_validator_keeps_its_report_and_says_that_it_has_no_rows():
     validator = BacktestValidator().fit(on_dask(plain()[0]))
     code = (
