@@ -161,18 +161,32 @@ def _season_beside(diagnosis: SeriesResult, lag: int) -> int:
     return season if lag > 1 and season > _SHORTEST_WITH_NEIGHBOURS else 0
 
 
+def scaled_residuals(diagnosis: SeriesResult) -> Array:
+    """Return the complete rows of the residuals, in a unit in which no sum overflows."""
+    residuals = diagnosis.residuals[complete_rows(diagnosis.residuals)]
+    return residuals / magnitude(residuals)
+
+
+def thinned(values: Array) -> Array:
+    """Return evenly spaced rows, as many as a remark needs."""
+    return values[:: 1 + len(values) // ENOUGH_POINTS]
+
+
+def ranks_of(values: Array) -> Array:
+    """Return how many values of its column lie below each one, by (column, row)."""
+    return np.array([np.searchsorted(np.sort(column), column) for column in values.T], float)
+
+
 def growth_of(diagnosis: SeriesResult) -> float | None:
     """Return how many times the errors' last third exceeds their first, if they clearly grow.
 
     The test correlates the squared ranks of their sizes with time, as Conover's does with groups.
     """
-    residuals = diagnosis.residuals[complete_rows(diagnosis.residuals)]
-    scaled = residuals / magnitude(residuals)
+    scaled = scaled_residuals(diagnosis)
     sizes = np.abs(scaled - np.median(scaled, axis=0))
     first, middle, last = (part.mean(axis=0) for part in np.array_split(sizes, 3))
-    sizes = sizes[:: 1 + len(sizes) // ENOUGH_POINTS]
-    n, k = sizes.shape
-    scores = np.array([np.searchsorted(np.sort(column), column) for column in sizes.T], float) ** 2
+    scores = ranks_of(thinned(sizes)) ** 2
+    k, n = scores.shape
     with np.errstate(all="ignore"):
         correlations = np.corrcoef(np.arange(n), scores)[0, 1:]
         ratios = last / first

@@ -33,8 +33,11 @@ from .advice import (
     growth_of,
     growth_step,
     next_step,
+    ranks_of,
     revision_step,
     revisions_of,
+    scaled_residuals,
+    thinned,
     unasked_effects,
 )
 from .effects import ADVICE, REASONS, Effect
@@ -246,11 +249,6 @@ class Bias:
         return f"the mean is {means}, which is {distance}"
 
 
-def _scaled(diagnosis: SeriesResult) -> Array:
-    residuals = diagnosis.residuals[complete_rows(diagnosis.residuals)]
-    return residuals / magnitude(residuals)
-
-
 def bias_of(diagnosis: SeriesResult) -> Bias:
     """Measure the residuals' mean against its standard error."""
     residuals = diagnosis.residuals[complete_rows(diagnosis.residuals)]
@@ -281,10 +279,9 @@ def variance_text(diagnosis: SeriesResult) -> str:
     """Say so if the size of the errors changes, judged by the autocorrelation of its ranks."""
     if growth := growth_of(diagnosis):
         return f"the errors grow; their last third is {growth:.1f} times the size of their first"
-    scaled = _scaled(diagnosis)
-    scaled = scaled[:: 1 + len(scaled) // ENOUGH_POINTS]
+    scaled = thinned(scaled_residuals(diagnosis))
     sizes = np.abs(scaled - np.median(scaled, axis=0))
-    ranks = np.array([np.searchsorted(np.sort(column), column) for column in sizes.T], float)
+    ranks = ranks_of(sizes)
     first = diagnosis.horizon
     m = min(first - 1 + _VOLATILITY_LAGS, len(sizes) // 3)
     if m < first:
@@ -304,7 +301,7 @@ def variance_text(diagnosis: SeriesResult) -> str:
 
 def tails_text(diagnosis: SeriesResult) -> str:
     """Say so if large errors are commoner than in a normal distribution."""
-    scaled = _scaled(diagnosis)
+    scaled = scaled_residuals(diagnosis)
     squares = (scaled - scaled.mean(axis=0)) ** 2
     kurtosis = ((squares**2).mean(axis=0) / squares.mean(axis=0) ** 2).max()
     if kurtosis < HEAVY_KURTOSIS:
